@@ -3,9 +3,9 @@
 import numpy as np
 
 from benchmarks.measuring import Training, heading, line, timed
-from hch_core.kmeans import ROUNDS
+from hch_core.numerics.kmeans import ROUNDS
+from hch_core.numerics.threads import serial_blas
 from hch_core.settings import Settings
-from hch_core.threads import serial_blas
 
 
 def flops_per_second() -> float:

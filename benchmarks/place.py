@@ -13,12 +13,12 @@ from benchmarks.measuring import MIB, VERSUS, hch, heading, line, timed, train, 
 from hch_core.arrays import Codes, Matrix
 from hch_core.baselines import BASELINES
 from hch_core.metrics import mean_average_precision
-from hch_core.threads import on_threads
-from hch_pipeline.queries import Queries
+from hch_core.numerics.threads import on_threads
+from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.evaluate import score_labels
 from hch_storage import open_run
-from hch_storage.contents import Contents
-from hch_storage.location import Location
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import Location
 
 _THREADS = 2
 _GRAPH_ROWS = 2000

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.measuring import heading, line, timed
 from hch_core.arrays import Matrix
 from hch_core.metrics import neighbor_recall
-from hch_core.threads import serial_blas
+from hch_core.numerics.threads import serial_blas
 from hch_pipeline import train
 
 _QUERIES = 2000

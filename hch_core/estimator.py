@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hch_core.arrays import Codes
 from hch_core.checks import check_finite
 from hch_core.errors import InputError
-from hch_core.frame import NoVariationError
-from hch_core.memory import train_in_memory
+from hch_core.method.normalizing import NoVariationError
 from hch_core.settings import MIN_ROWS, Settings
-from hch_core.stages.model import trained_model
+from hch_core.training.memory import train_in_memory
+from hch_core.training.stages.model import trained_model
 
 
 class HCH(TransformerMixin, BaseEstimator):

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import digamma
 
 from hch_core.arrays import Array, Codes, Matrix, Vector, spans
-from hch_core.blocks import members
 from hch_core.errors import InputError
-from hch_core.popcount import as_groups, as_words
-from hch_core.scan import distance_counts
+from hch_core.method.blocks import members
+from hch_core.search.popcount import as_groups, as_words
+from hch_core.search.scan import distance_counts
 
 TRUE_NEIGHBORS = 10
 RECALL_DEPTH = 100

@@ -6,9 +6,9 @@ import numpy as np
 
 from hch_core.arrays import Arrays, Codes, Matrix, Vector, spans, unit
 from hch_core.checks import as_rows, check_finite
-from hch_core.frame import Frame
-from hch_core.smoothing import Smoother
-from hch_core.threads import on_threads
+from hch_core.method.normalizing import Frame
+from hch_core.method.smoothing import Smoother
+from hch_core.numerics.threads import on_threads
 
 _TILE_VALUES = 1 << 18  # a tile of rows stays in the cache from one step to the next
 _TILES_PER_TASK = 8

@@ -102,14 +102,14 @@ def report(
 ) -> None:
     """Write a web page that works offline, with its figures beside it as PDF, PNG and SVG."""
     from hch_pipeline.experiments.reporting import write_report
-    from hch_storage.location import Location
+    from hch_storage.objects.location import Location
 
     show(str(write_report(Location(folder), Location(out) if out else None)))
 
 
 def _show_report(report: "Report", tables: list["Table"], out: str) -> None:
     from hch_pipeline.reports.publishing import PAGE
-    from hch_storage.location import Location
+    from hch_storage.objects.location import Location
 
     blocks = [table([[each.title, *each.header[1:]], *each.rows]) for each in tables]
     show("\n\n".join([*blocks, table([*report.facts.items(), ("Report", Location(out) / PAGE)])]))

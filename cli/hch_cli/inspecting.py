@@ -23,7 +23,7 @@ def evaluate(
     """Score a run: mAP, precision, and recall of the true neighbours."""
     from hch_cli.opening import finished_run
     from hch_cli.summary import score_summary
-    from hch_pipeline.scoring import score_run
+    from hch_pipeline.operations.score import score_run
 
     with finished_run(run) as contents:
         scores = score_run(contents, queries, query_labels, taken(Reading, options), shortlist, rescore)
@@ -33,9 +33,9 @@ def evaluate(
 def info(run: RunArgument, as_json: Json = False) -> None:
     """Show what a run or an ingested store holds, finished or not."""
     from hch_cli.summary import run_facts, run_summary
-    from hch_storage.contents import Contents
-    from hch_storage.faults import storage_faults
-    from hch_storage.location import Location
+    from hch_storage.folder.reader import Contents
+    from hch_storage.objects.faults import storage_faults
+    from hch_storage.objects.location import Location
 
     with storage_faults(location := Location(run)):
         contents = Contents.find(location)
@@ -45,7 +45,7 @@ def info(run: RunArgument, as_json: Json = False) -> None:
 def verify(run: RunArgument) -> None:
     """Check every stored object of a run against its checksum."""
     from hch_cli.opening import finished_run
-    from hch_core.threads import on_threads
+    from hch_core.numerics.threads import on_threads
 
     with finished_run(run, trained=False) as contents:
         show(f"{contents.folder}: all {contents.verify(on_threads()):,} objects are intact.")

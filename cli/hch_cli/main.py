@@ -76,7 +76,7 @@ def main() -> None:
 def _report(error: Exception, debug: bool) -> int:
     import traceback
 
-    from hch_storage.location import redact
+    from hch_storage.objects.location import redact
 
     if debug:
         tell(redact("".join(traceback.format_exception(error))))

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hch_core.errors import InputError
-from hch_storage.contents import Contents
-from hch_storage.faults import storage_faults
-from hch_storage.location import Location
-from hch_storage.record import CONTENT, RECORD
+from hch_storage.folder.reader import Contents
+from hch_storage.folder.record import CONTENT, RECORD
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location
 
 
 @contextmanager

@@ -10,8 +10,8 @@ from hch_core.errors import InputError
 from hch_pipeline.options import Reading, taken
 
 if TYPE_CHECKING:
-    from hch_storage.exports import Export
-    from hch_storage.location import Location
+    from hch_storage.objects.location import Location
+    from hch_storage.outputs.exports import Export
 
 CodesOut = Annotated[
     str, typer.Option("--out", metavar="FILE", help="The file to write; its ending names the format.")
@@ -40,8 +40,8 @@ def search(
 ) -> None:
     """Find the rows nearest to each query."""
     from hch_cli.opening import finished_run, output
-    from hch_pipeline.searching import search_file
-    from hch_storage.hit_files import COLUMNS, hits_format, write_hits
+    from hch_pipeline.operations.search import search_file
+    from hch_storage.outputs.hit_files import COLUMNS, hits_format, write_hits
 
     if rescore and radius is not None:
         raise InputError(
@@ -73,12 +73,12 @@ def encode(
     import numpy as np
 
     from hch_cli.opening import output
-    from hch_pipeline.streaming import Stream
-    from hch_storage.contents import Contents
-    from hch_storage.exports import Export, export_format
-    from hch_storage.faults import storage_faults
-    from hch_storage.location import Location
+    from hch_pipeline.inputs.streaming import Stream
+    from hch_storage.folder.reader import Contents
     from hch_storage.model_file import load_model
+    from hch_storage.objects.faults import storage_faults
+    from hch_storage.objects.location import Location
+    from hch_storage.outputs.exports import Export, export_format
 
     with storage_faults(location := Location(run)):
         if location.exists() and not location.is_folder():
@@ -103,8 +103,8 @@ def export(
 ) -> None:
     """Write a run's own codes, in source order, or its model."""
     from hch_cli.opening import finished_run, output
-    from hch_storage.exports import Export, export_format
     from hch_storage.model_file import save_model
+    from hch_storage.outputs.exports import Export, export_format
     from hch_storage.run import Run
 
     with finished_run(run) as contents:
@@ -117,7 +117,7 @@ def export(
 
 
 def _write(codes: "Export", target: "Location", form: str) -> None:
-    from hch_storage.exports import write_codes
+    from hch_storage.outputs.exports import write_codes
 
     ids = write_codes(codes, target, form)
     tell(

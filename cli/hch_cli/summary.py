@@ -6,9 +6,9 @@ import textwrap
 from typing import Any
 
 from hch_cli.terminal import table
-from hch_storage.contents import Contents
-from hch_storage.location import redact
-from hch_storage.stored_array import StoredArray
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import redact
+from hch_storage.objects.stored_array import StoredArray
 
 Line = tuple[str, str]
 

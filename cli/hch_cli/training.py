@@ -65,9 +65,9 @@ def add(
     **options: Any,
 ) -> None:
     """Encode new rows and append them to a run, all or nothing, without training again."""
-    from hch_pipeline.adding import add_rows
-    from hch_storage.faults import storage_faults
-    from hch_storage.location import Location
+    from hch_pipeline.operations.add import add_rows
+    from hch_storage.objects.faults import storage_faults
+    from hch_storage.objects.location import Location
 
     with storage_faults(location := Location(run)):
         added, total = add_rows(location.absolute(), source, taken(Reading, options), labels)

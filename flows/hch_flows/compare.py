@@ -11,7 +11,7 @@ from hch_flows.server import prefect_session
 from hch_flows.steps import flow_outcome, step
 from hch_pipeline.experiments.compare import Comparison
 from hch_pipeline.progress import Progress
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 
 
 def run_as_flow(comparison: Comparison, shown: Progress) -> dict[str, Any]:

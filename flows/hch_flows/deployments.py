@@ -21,7 +21,7 @@ from hch_flows.training import hch
 from hch_pipeline.options import Request, taken
 from hch_pipeline.progress import log
 from hch_pipeline.series import Policy
-from hch_storage.location import redact
+from hch_storage.objects.location import redact
 
 
 def serve(parameters: dict[str, Any], cron: str | None) -> None:

@@ -3,8 +3,8 @@
 import os
 
 from hch_core.errors import InputError
-from hch_storage.faults import storage_faults
-from hch_storage.location import Location
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location
 
 PLACE = "place"
 _FILE = "data/Places205_AlexNet_fc7_PCA128.mat"

@@ -11,8 +11,8 @@ from prefect.artifacts import create_progress_artifact, create_table_artifact, u
 from prefect.exceptions import MissingContextError
 
 from hch_pipeline.progress import Progress, log
-from hch_storage.contents import Contents
-from hch_storage.location import redact
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import redact
 
 _UPDATE_SECONDS = 2
 

@@ -17,7 +17,7 @@ from prefect.settings import get_current_settings, temporary_settings
 
 from hch_core.errors import InputError, ResourceError
 from hch_pipeline.progress import log
-from hch_storage.location import redact
+from hch_storage.objects.location import redact
 
 _LOOPBACK = "127.0.0.1"
 _START_SECONDS = 300

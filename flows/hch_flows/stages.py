@@ -8,8 +8,8 @@ from hch_flows.reporting import StageProgress
 from hch_flows.steps import step
 from hch_pipeline.progress import Progress
 from hch_pipeline.training import Prepared, Training
-from hch_storage.contents import Contents
-from hch_storage.location import Location
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import Location
 
 
 class Stages(ExitStack):

@@ -11,7 +11,7 @@ from prefect.states import Failed
 
 from hch_core.errors import InputError, ResourceError
 from hch_flows.reporting import logs_forwarded
-from hch_storage.location import redact
+from hch_storage.objects.location import redact
 
 Result = TypeVar("Result")
 

@@ -18,8 +18,8 @@ from hch_pipeline.options import Request, taken
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.series import Policy, Series, open_series
 from hch_pipeline.training import Prepared
-from hch_storage.contents import Contents
-from hch_storage.location import Location, redact
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import Location, redact
 
 _RETRY_DELAYS = (5, 30, 120)
 

@@ -8,8 +8,8 @@ from scipy.special import softmax
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.baselines.hasher import Hasher
-from hch_core.kmeans import kmeans
-from hch_core.nearest import nearest
+from hch_core.numerics.kmeans import kmeans
+from hch_core.numerics.nearest import nearest
 
 ANCHORS = 300
 ROWS_PER_ANCHOR = 4  # at least

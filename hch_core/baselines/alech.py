@@ -15,7 +15,7 @@ from hch_core.arrays import Matrix, unit
 from hch_core.baselines import itq
 from hch_core.baselines.hasher import Hasher
 from hch_core.baselines.linear import LinearHasher, centre
-from hch_core.rotation import polar
+from hch_core.method.rotation import polar
 
 ANCHORS = 1000
 ITERATIONS = 10

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
-from hch_core.compiled import kernel
+from hch_core.numerics.compiled import kernel
 
 TREES = 100
 DEPTH = 4

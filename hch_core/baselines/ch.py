@@ -5,7 +5,7 @@ import numpy as np
 from hch_core.arrays import Matrix
 from hch_core.baselines import itq
 from hch_core.baselines.linear import LinearHasher
-from hch_core.kmeans import assign, kmeans
+from hch_core.numerics.kmeans import assign, kmeans
 
 LONG_CODE = 64
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from hch_core.arrays import Matrix
 from hch_core.baselines.linear import LinearHasher, principal_components
-from hch_core.rotation import itq_rotation
+from hch_core.method.rotation import itq_rotation
 
 
 def learn(rows: Matrix, bits: int, rng: np.random.Generator) -> LinearHasher:

@@ -7,8 +7,8 @@ import numpy as np
 from hch_core.arrays import Matrix
 from hch_core.baselines.hasher import Hasher
 from hch_core.baselines.linear import LinearHasher, principal_components
-from hch_core.nearest import nearest
-from hch_core.rotation import itq_rotation
+from hch_core.method.rotation import itq_rotation
+from hch_core.numerics.nearest import nearest
 
 NEIGHBORS = 20
 

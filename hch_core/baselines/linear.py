@@ -7,7 +7,7 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.baselines.hasher import Hasher
-from hch_core.components import principal_axes
+from hch_core.method.components import principal_axes
 
 
 @dataclass(frozen=True)

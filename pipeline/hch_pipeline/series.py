@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hch_core.errors import DamageError, InputError
-from hch_core.threads import on_threads
+from hch_core.numerics.threads import on_threads
 from hch_pipeline.progress import log
 from hch_pipeline.training import Prepared
-from hch_storage.build import Build, differences
-from hch_storage.claim import claim
-from hch_storage.contents import Contents
-from hch_storage.faults import storage_faults
-from hch_storage.location import Location
-from hch_storage.record import RECORD, Record
-from hch_storage.series import latest, point_to
+from hch_storage.folder.build import Build, differences
+from hch_storage.folder.reader import Contents
+from hch_storage.folder.record import RECORD, Record
+from hch_storage.folder.series import latest, point_to
+from hch_storage.objects.claim import claim
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location
 
 _RUN_NAME = re.compile(r"(\d{4,})-\d{8}T\d{6}Z")
 

@@ -10,34 +10,34 @@ from typing import TYPE_CHECKING, Any
 
 from hch_core.checks import check_row_count
 from hch_core.errors import InputError
-from hch_core.frame import NoVariationError
-from hch_core.job import Job, Summary, shard_rows
+from hch_core.method.normalizing import NoVariationError
+from hch_core.numerics.threads import Map, on_threads, serial_blas
 from hch_core.settings import Settings
-from hch_core.stages import STAGES
-from hch_core.stages.model import trained_model
-from hch_core.threads import Map, on_threads, serial_blas
-from hch_pipeline.holdout import check_holdout
-from hch_pipeline.inputs import Inputs, open_inputs
+from hch_core.training.job import Job, Summary, shard_rows
+from hch_core.training.stages import STAGES
+from hch_core.training.stages.model import trained_model
+from hch_pipeline.execution.remote import Witness
+from hch_pipeline.inputs.holdout import check_holdout
+from hch_pipeline.inputs.opening import Inputs, open_inputs
+from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.options import FILES_ONLY, Request
 from hch_pipeline.progress import Progress, log
-from hch_pipeline.queries import Queries
-from hch_pipeline.remote import Witness
 from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.evaluate import evaluate
 from hch_pipeline.stages.ingest import ingest
-from hch_storage.build import Build, building
-from hch_storage.contents import Contents
-from hch_storage.faults import storage_faults
-from hch_storage.location import Location, Place
+from hch_storage.folder.build import Build, building
+from hch_storage.folder.reader import Contents
+from hch_storage.folder.record import CODES, DATA, MODEL, RECORD, TRUTH
+from hch_storage.folder.scratch import Scratch
 from hch_storage.model_file import write_model
-from hch_storage.record import CODES, DATA, MODEL, RECORD, TRUTH
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location, Place
+from hch_storage.objects.stored_array import StoredArray
 from hch_storage.run import Run
-from hch_storage.scratch import Scratch
 from hch_storage.sources import describe
-from hch_storage.stored_array import StoredArray
 
 if TYPE_CHECKING:
-    from hch_pipeline.cluster import Cluster
+    from hch_pipeline.execution.cluster import Cluster
 
 STAGE_NAMES = ("ingest", *STAGES, "encode", "evaluate")
 
@@ -135,7 +135,7 @@ class Training:
 
     @cached_property
     def _cluster(self) -> "Cluster":
-        from hch_pipeline.cluster import open_cluster
+        from hch_pipeline.execution.cluster import open_cluster
 
         rows, columns = self._prepared.inputs.source.rows.vectors.shape
         witness, useful = Witness(self._build.place / RECORD, self.record.id), rows // shard_rows(columns) + 2

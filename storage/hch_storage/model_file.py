@@ -9,10 +9,10 @@ import numpy as np
 from hch_core.arrays import Arrays
 from hch_core.errors import InputError
 from hch_core.model import Model
-from hch_storage.faults import storage_faults
-from hch_storage.location import Location, Place
-from hch_storage.record import check_version
-from hch_storage.sealed import checksum, damaged, stored_bytes
+from hch_storage.folder.record import check_version
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location, Place
+from hch_storage.objects.sealed import checksum, damaged, stored_bytes
 
 _FORMAT = "hch-model"
 _VERSION = 1

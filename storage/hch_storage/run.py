@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from hch_core.arrays import Array, Codes, Matrix, Vector
 from hch_core.model import Model
-from hch_storage.contents import Contents
-from hch_storage.dataset import Counting
-from hch_storage.location import Location, Place
+from hch_storage.folder.dataset import Counting
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import Location, Place
 from hch_storage.searcher import Searcher
 from hch_storage.sources import read_all
 from hch_storage.sources.columns import Joined

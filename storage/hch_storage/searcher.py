@@ -5,15 +5,22 @@ from functools import cached_property
 import numpy as np
 
 from hch_core.arrays import Codes, Matrix, Vector, spans
-from hch_core.blocks import members
 from hch_core.checks import as_rows, check_finite
-from hch_core.decoder import decoded_distances
 from hch_core.errors import InputError
-from hch_core.index import HammingIndex, whole_number
+from hch_core.method.blocks import members
 from hch_core.model import Model
-from hch_core.rescoring import RESCORERS, SHORTLIST, best_of, in_own_units, pair_distances, zero_row_excess
-from hch_core.threads import on_threads
-from hch_storage.contents import Contents, Shard, shards_of
+from hch_core.numerics.threads import on_threads
+from hch_core.search.decoder import decoded_distances
+from hch_core.search.index import HammingIndex, whole_number
+from hch_core.search.rescoring import (
+    RESCORERS,
+    SHORTLIST,
+    best_of,
+    in_own_units,
+    pair_distances,
+    zero_row_excess,
+)
+from hch_storage.folder.reader import Contents, Shard, shards_of
 from hch_storage.sources import read_all
 from hch_storage.sources.columns import Joined
 

@@ -4,10 +4,10 @@ from sklearn.decomposition import PCA
 from sklearn.utils.estimator_checks import check_estimator
 
 from hch_core import HCH, InputError
-from hch_core.memory import retrain, train_in_memory
 from hch_core.metrics import mean_average_precision
 from hch_core.settings import PARAMETERS, PRESETS, Settings
-from hch_core.stages.model import trained_model
+from hch_core.training.memory import retrain, train_in_memory
+from hch_core.training.stages.model import trained_model
 
 
 def score(model, digits, change=lambda rows: rows):

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from hch_pipeline.training import STAGE_NAMES
-from hch_storage.claim import claim
-from hch_storage.contents import Contents
-from hch_storage.location import Location
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.claim import claim
+from hch_storage.objects.location import Location
 from tests.processes import hch, wait_until
 
 

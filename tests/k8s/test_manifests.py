@@ -9,7 +9,7 @@ import yaml
 from dask.config import collect_env
 from dask.utils import parse_bytes
 
-from hch_pipeline.local_cluster import _WORKER_ENVIRONMENT
+from hch_pipeline.execution.local_cluster import _WORKER_ENVIRONMENT
 from tests.k8s.pods import K8S, VARIANTS, cluster_of, of_kind, pods_of, rendered
 
 KUBERNETES_VERSION = "1.34"

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from hch_core import InputError
-from hch_storage import claim as claims
-from hch_storage.location import Location
+from hch_storage.objects import claim as claims
+from hch_storage.objects.location import Location
 from tests.processes import hch, running
 
 

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector, spans
-from hch_core.frame import Frame
+from hch_core.method.normalizing import Frame
 from hch_core.metrics import TRUE_NEIGHBORS
-from hch_core.nearest import nearest
-from hch_core.rescoring import merged
-from hch_core.stages.sample import first_distinct
-from hch_core.threads import Map
-from hch_pipeline.holdout import source_rows
-from hch_pipeline.queries import Queries
-from hch_storage.dataset import Dataset
-from hch_storage.location import Location
-from hch_storage.scratch import Scratch
+from hch_core.numerics.nearest import nearest
+from hch_core.numerics.threads import Map
+from hch_core.search.rescoring import merged
+from hch_core.training.stages.sample import first_distinct
+from hch_pipeline.inputs.holdout import source_rows
+from hch_pipeline.inputs.queries import Queries
+from hch_storage.folder.dataset import Dataset
+from hch_storage.folder.scratch import Scratch
+from hch_storage.objects.location import Location
 from hch_storage.sources import read_all
 
 _FRAME_ROWS = 2048

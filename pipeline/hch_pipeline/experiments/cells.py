@@ -13,7 +13,7 @@ from hch_pipeline.experiments.documents import read_document, write_document
 from hch_pipeline.experiments.folder import CELLS, SCRATCH
 from hch_pipeline.experiments.methods import Trial
 from hch_pipeline.experiments.scores import scores
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 
 Cell: TypeAlias = dict[str, Any]
 _FORMAT = "hch-cell"

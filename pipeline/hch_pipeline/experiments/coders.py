@@ -8,15 +8,15 @@ import numpy as np
 
 from hch_core.arrays import Codes, Matrix
 from hch_core.baselines import BASELINES
-from hch_core.frame import are_tame
-from hch_core.job import Job
-from hch_core.memory import finished, retrain
-from hch_core.stages.model import trained_model
-from hch_core.threads import on_threads
+from hch_core.method.normalizing import are_tame
+from hch_core.numerics.threads import on_threads
+from hch_core.training.job import Job
+from hch_core.training.memory import finished, retrain
+from hch_core.training.stages.model import trained_model
 from hch_pipeline.experiments.bench import Bench, frame_around
 from hch_pipeline.experiments.methods import BaselineSettings, Trial
-from hch_storage.location import Location
-from hch_storage.scratch import Scratch
+from hch_storage.folder.scratch import Scratch
+from hch_storage.objects.location import Location
 
 Affinity = Callable[[Codes, Codes], Matrix]
 

@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
-from hch_storage.location import Location
-from hch_storage.record import check_version
-from hch_storage.sealed import json_checksum
+from hch_storage.folder.record import check_version
+from hch_storage.objects.location import Location
+from hch_storage.objects.sealed import json_checksum
 
 _VERSION = 1
 

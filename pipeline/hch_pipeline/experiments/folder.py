@@ -8,16 +8,16 @@ from typing import Any
 
 from hch_core.checks import check_row_count
 from hch_core.errors import DamageError, InputError
-from hch_core.threads import on_threads
+from hch_core.numerics.threads import on_threads
 from hch_pipeline.experiments.documents import read_document, write_document
-from hch_pipeline.inputs import Inputs
+from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.reports.publishing import OUTPUTS
 from hch_pipeline.stages.ingest import ingest
-from hch_storage.build import differences
-from hch_storage.claim import claim, lasting_names
-from hch_storage.dataset import Dataset
-from hch_storage.location import Location
-from hch_storage.sealed import damaged
+from hch_storage.folder.build import differences
+from hch_storage.folder.dataset import Dataset
+from hch_storage.objects.claim import claim, lasting_names
+from hch_storage.objects.location import Location
+from hch_storage.objects.sealed import damaged
 
 MANIFEST = "experiment.json"
 CELLS = "cells"

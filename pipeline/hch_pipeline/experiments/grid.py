@@ -8,7 +8,7 @@ from typing import Any
 
 from hch_core.errors import InputError
 from hch_core.settings import PARAMETERS, BetaBoundError, Settings
-from hch_core.stages import STAGES
+from hch_core.training.stages import STAGES
 from hch_pipeline.experiments.methods import setting_name
 
 _PAPER_SETTINGS = ("alpha", "beta", "lam")

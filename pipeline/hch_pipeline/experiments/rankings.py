@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hch_core.arrays import Array, Codes, Matrix, Vector, spans
-from hch_core.index import HammingIndex
 from hch_core.metrics import Histograms, histograms
-from hch_core.rescoring import best_of
+from hch_core.search.index import HammingIndex
+from hch_core.search.rescoring import best_of
 from hch_pipeline.experiments.coders import Affinity
-from hch_pipeline.queries import Queries
+from hch_pipeline.inputs.queries import Queries
 
 _HISTOGRAM_VALUES = 1 << 20
 _AFFINITY_VALUES = 1 << 24

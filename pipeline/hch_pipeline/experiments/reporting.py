@@ -3,9 +3,9 @@
 from hch_core.errors import InputError
 from hch_pipeline.experiments.folder import Manifest
 from hch_pipeline.reports.publishing import PAGE, publish_experiment, publish_run
-from hch_storage.contents import Contents
-from hch_storage.faults import storage_faults
-from hch_storage.location import Location
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location
 
 
 def write_report(folder: Location, out: Location | None) -> Location:

@@ -7,22 +7,22 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from hch_core.errors import DamageError, InputError
-from hch_core.frame import NoVariationError
+from hch_core.method.normalizing import NoVariationError
+from hch_pipeline.execution.remote import Witness
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.cells import Cell, Cells
 from hch_pipeline.experiments.folder import MANIFEST, SCRATCH, Folder, Manifest, claimed
 from hch_pipeline.experiments.methods import Trial
 from hch_pipeline.options import Companions, Compute, Reading, Request, taken
 from hch_pipeline.progress import Progress, log
-from hch_pipeline.remote import Witness
 from hch_pipeline.reports.publishing import publish_experiment
 from hch_pipeline.training import Prepared
-from hch_storage.faults import storage_faults
-from hch_storage.location import Location
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location
 from hch_storage.sources import describe
 
 if TYPE_CHECKING:
-    from hch_pipeline.cluster import Cluster
+    from hch_pipeline.execution.cluster import Cluster
 
 Work: TypeAlias = Callable[[], None]
 Runner: TypeAlias = Callable[[str, Work], None]  # does the named stage's work; a flow makes a task of it
@@ -85,7 +85,7 @@ class Session:
 
     def _fill(self, stage: str, cells: Cells, chains: list[list[Trial]]) -> None:
         if self._cluster is None:
-            from hch_pipeline.cluster import open_cluster
+            from hch_pipeline.execution.cluster import open_cluster
 
             witness = Witness(self._folder.out / MANIFEST, self._folder.manifest.id)
             compute = self._prepared.request.compute

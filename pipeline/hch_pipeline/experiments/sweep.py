@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hch_core.errors import InputError
+from hch_core.numerics.threads import thread_count
 from hch_core.settings import MIN_ROWS
-from hch_core.threads import thread_count
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.cells import Cell
 from hch_pipeline.experiments.grid import Grid, in_reusing_order
@@ -18,7 +18,7 @@ from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.reports.measures import SCORES
 from hch_pipeline.training import Prepared
-from hch_storage.location import redact
+from hch_storage.objects.location import redact
 
 _MOST_HELD_OUT = 1000
 _HELD_OUT_SHARE = 0.2

@@ -8,8 +8,8 @@ from hch_pipeline.reports.page import Chart, Report, as_html
 from hch_pipeline.reports.run import run_report
 from hch_pipeline.reports.sensitivity import sweep_report
 from hch_pipeline.reports.tables import as_csv, as_latex, as_markdown, markdown_text
-from hch_storage.contents import Contents
-from hch_storage.location import Location
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import Location
 
 PAGE = "report.html"
 _TABLES = ("results.csv", "results.md", "results.tex")

@@ -10,7 +10,7 @@ from hch_pipeline.reports.drawing import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY
 from hch_pipeline.reports.measures import MEANINGS, SCORES, measured, query_count
 from hch_pipeline.reports.page import Chart, Report
 from hch_pipeline.reports.tables import Table
-from hch_storage.contents import Contents, shards_of
+from hch_storage.folder.reader import Contents, shards_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

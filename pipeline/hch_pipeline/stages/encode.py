@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from hch_core.arrays import spans
-from hch_core.threads import Map
-from hch_storage.location import Location
+from hch_core.numerics.threads import Map
 from hch_storage.model_file import read_model
-from hch_storage.stored_array import StoredArray
+from hch_storage.objects.location import Location
+from hch_storage.objects.stored_array import StoredArray
 
 _SHARDS_PER_TASK = 2
 

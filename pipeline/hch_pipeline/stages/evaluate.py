@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Array, Codes, Matrix, Vector, even_spans, spans
-from hch_core.frame import Frame
-from hch_core.index import HammingIndex
+from hch_core.method.normalizing import Frame
 from hch_core.metrics import (
     RECALL_DEPTH,
     TRUE_NEIGHBORS,
@@ -19,13 +18,14 @@ from hch_core.metrics import (
     label_scores,
     neighbor_recall,
 )
-from hch_core.nearest import nearest
-from hch_core.rescoring import RESCORERS, merged
-from hch_core.threads import Map
-from hch_pipeline.queries import Queries
-from hch_storage.contents import Contents, Shard, shards_of
+from hch_core.numerics.nearest import nearest
+from hch_core.numerics.threads import Map
+from hch_core.search.index import HammingIndex
+from hch_core.search.rescoring import RESCORERS, merged
+from hch_pipeline.inputs.queries import Queries
+from hch_storage.folder.reader import Contents, Shard, shards_of
+from hch_storage.objects.stored_array import StoredArray
 from hch_storage.searcher import Searcher
-from hch_storage.stored_array import StoredArray
 
 _CODE_BYTES_PER_TASK = 8 << 20
 _VALUES_PER_TASK = 1 << 24

@@ -8,16 +8,16 @@ import numpy as np
 from hch_core.arrays import Array, Vector, spans
 from hch_core.checks import invalid_rows, invalid_rows_error
 from hch_core.errors import InputError
-from hch_core.job import shard_rows
-from hch_core.threads import Map
-from hch_pipeline.holdout import held_out_rows, source_rows
-from hch_pipeline.inputs import Inputs
+from hch_core.numerics.threads import Map
+from hch_core.training.job import shard_rows
+from hch_pipeline.inputs.holdout import held_out_rows, source_rows
+from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.progress import log
-from hch_storage.dataset import Counting, Dataset, write_group
-from hch_storage.location import Location
+from hch_storage.folder.dataset import Counting, Dataset, write_group
+from hch_storage.objects.location import Location
+from hch_storage.objects.stored_array import StoredArray
 from hch_storage.sources import Column, Table, read_all
 from hch_storage.sources.columns import Held, numbered_pieces
-from hch_storage.stored_array import StoredArray
 
 _SHARDS_PER_TASK = 4
 _NONE = np.empty(0, np.int64)

@@ -4,7 +4,7 @@ import re
 from pathlib import PurePosixPath
 
 from hch_core.errors import InputError
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.columns import Bundle
 from hch_storage.sources.formats import headed
 from hch_storage.sources.formats.hdf5 import read_hdf5
@@ -13,7 +13,7 @@ from hch_storage.sources.formats.numpy_files import read_npy, read_npz
 from hch_storage.sources.formats.parquet import ParquetSheet
 from hch_storage.sources.formats.safetensors import read_safetensors
 from hch_storage.sources.formats.zarr_stores import MARKERS, read_zarr
-from hch_storage.sources.layouts import Layout
+from hch_storage.sources.inference.layouts import Layout
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import reading
 from hch_storage.sources.streams import Gzipped, Plain, Stream

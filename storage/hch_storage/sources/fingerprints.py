@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.refusals import reading
 
 _VERSION_FIELDS = ("etag", "md5hash", "crc32c", "content-md5", "digest", "sha256", "sha", "checksum")

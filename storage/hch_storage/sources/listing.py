@@ -5,10 +5,10 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from hch_core.errors import InputError
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.detection import BINARY_SUFFIXES, is_zarr, suffix_of
 from hch_storage.sources.formats.zarr_stores import MARKERS
-from hch_storage.sources.names import NEIGHBORS, TEST, TRAIN, words
+from hch_storage.sources.inference.names import NEIGHBORS, TEST, TRAIN, words
 from hch_storage.sources.refusals import listed, reading
 
 _SUFFIX_RANKS = (BINARY_SUFFIXES, {".csv", ".tsv", ".jsonl", ".ndjson", ".vec"}, {".txt"})

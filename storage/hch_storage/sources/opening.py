@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hch_core.errors import InputError
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.columns import Joined
 from hch_storage.sources.detection import open_file
-from hch_storage.sources.forms import check_column_order, check_length, finished, settled
+from hch_storage.sources.inference.forms import check_column_order, check_length, finished, settled
+from hch_storage.sources.inference.names import names_ids
 from hch_storage.sources.listing import Listing, list_files
 from hch_storage.sources.named import NAMES, open_named
-from hch_storage.sources.names import names_ids
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import listed, reading
 from hch_storage.sources.table import AUTOMATIC, NONE, Column, Selection, Source, Table

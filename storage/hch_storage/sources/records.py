@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from hch_storage.sources.columns import Held, read_all
-from hch_storage.sources.fields import Field
-from hch_storage.sources.forms import as_ids, as_labels, as_neighbors, as_vectors
-from hch_storage.sources.names import role
+from hch_storage.sources.inference.fields import Field
+from hch_storage.sources.inference.forms import as_ids, as_labels, as_neighbors, as_vectors
+from hch_storage.sources.inference.names import role
+from hch_storage.sources.inference.roles import Roles
 from hch_storage.sources.refusals import check_width, listed
-from hch_storage.sources.roles import Roles
 from hch_storage.sources.table import AUTOMATIC, Column, Selection, Source, Table
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from hch_core.errors import InputError, ResourceError
-from hch_storage.location import redact
+from hch_storage.objects.location import redact
 
 MAX_COLUMNS = 65_536
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import IO, Any, Protocol, cast
 
 from hch_core.errors import InputError
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 
 BLOCK_BYTES = 4 << 20
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hch_core.arrays import Array
 from hch_core.errors import InputError
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 
 NONE = "none"  # as a label or id column: there is none
 

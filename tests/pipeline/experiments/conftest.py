@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from hch_core.threads import on_threads
+from hch_core.numerics.threads import on_threads
+from hch_pipeline.execution.local_cluster import local_client
 from hch_pipeline.experiments.bench import Bench
-from hch_pipeline.inputs import open_inputs
-from hch_pipeline.local_cluster import local_client
+from hch_pipeline.inputs.opening import open_inputs
 from hch_pipeline.options import Companions, Compute, Reading
 from hch_pipeline.stages.ingest import ingest
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 
 
 @pytest.fixture(scope="module")

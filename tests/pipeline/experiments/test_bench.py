@@ -5,15 +5,15 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from hch_core.baselines import BASELINES, lsh
-from hch_core.memory import train_in_memory
+from hch_core.numerics.threads import on_threads, serial_blas
 from hch_core.settings import PARAMETERS, Settings
-from hch_core.stages import STAGES
-from hch_core.stages.model import trained_model
-from hch_core.threads import on_threads, serial_blas
+from hch_core.training.memory import train_in_memory
+from hch_core.training.stages import STAGES
+from hch_core.training.stages.model import trained_model
 from hch_pipeline.experiments.coders import trained
 from hch_pipeline.experiments.grid import Grid, in_reusing_order
 from hch_pipeline.experiments.methods import BaselineSettings
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 
 CHANGES = dict(
     sweeps=2, iterations=2, beta=0.001, lam=2.0, init="random", anchors=50, smoothing=0, alpha=0.5,

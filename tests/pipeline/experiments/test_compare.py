@@ -14,8 +14,8 @@ from hch_core.settings import PRESETS
 from hch_pipeline import train
 from hch_pipeline.experiments.compare import Comparison
 from hch_pipeline.progress import Progress
-from hch_storage.claim import claim
-from hch_storage.location import Location
+from hch_storage.objects.claim import claim
+from hch_storage.objects.location import Location
 from tests.processes import hch, running, wait_until
 
 

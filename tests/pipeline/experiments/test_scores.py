@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import average_precision_score
 
 from hch_core.metrics import Histograms
-from hch_core.threads import on_threads
+from hch_core.numerics.threads import on_threads
 from hch_pipeline.experiments.coders import Coder
 from hch_pipeline.experiments.rankings import AffinityRanking, HammingRanking
 from hch_pipeline.experiments.scores import RECALL_LEVELS, precisions_by_recall, scores
-from hch_pipeline.queries import Queries
+from hch_pipeline.inputs.queries import Queries
 
 RNG = np.random.default_rng(0)
 

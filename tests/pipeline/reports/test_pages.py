@@ -14,16 +14,16 @@ from matplotlib.figure import Figure
 
 from hch_core.errors import InputError
 from hch_pipeline import train
+from hch_pipeline.execution.local_cluster import local_client
 from hch_pipeline.experiments.compare import Comparison
 from hch_pipeline.experiments.reporting import write_report
 from hch_pipeline.experiments.sweep import Sweep
-from hch_pipeline.local_cluster import local_client
 from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress
 from hch_pipeline.reports.run import run_report
 from hch_pipeline.reports.sensitivity import sweep_report
-from hch_storage.contents import Contents
-from hch_storage.location import Location
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import Location
 from tests.processes import hch
 
 MARKUP = "<img src=x onerror=alert(1)>$^&"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Array
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.chunked import Chunked
 from hch_storage.sources.columns import TEXT, Bundle, Deferred, Held, Stored
 from hch_storage.sources.streams import Plain

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from hch_core.errors import InputError
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.columns import PIECE_BYTES, Bundle, Deferred, Stored, read_all
 from hch_storage.sources.packed import Packed
 from hch_storage.sources.refusals import check_size, shown, truncated

@@ -9,9 +9,9 @@ import numpy as np
 
 from hch_core.arrays import Array
 from hch_core.errors import InputError
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.columns import PIECE_BYTES, TEXT, Held, piece_rows, read_all
-from hch_storage.sources.fields import Field, Kind
+from hch_storage.sources.inference.fields import Field, Kind
 from hch_storage.sources.refusals import check_width, listed, reading, shown
 from hch_storage.sources.streams import Plain
 from hch_storage.sources.table import Column

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hch_core.arrays import Array
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.columns import Bundle, Stored
 from hch_storage.sources.packed import Packed
 from hch_storage.sources.refusals import truncated

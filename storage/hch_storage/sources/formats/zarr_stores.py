@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from hch_core.errors import InputError
-from hch_storage.location import Location
+from hch_storage.objects.location import Location
 from hch_storage.sources.chunked import Chunked
 from hch_storage.sources.columns import Bundle, Stored
 from hch_storage.sources.refusals import shown

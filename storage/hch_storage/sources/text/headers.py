@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from hch_core.errors import InputError
-from hch_storage.sources.names import names_ids, names_labels
+from hch_storage.sources.inference.names import names_ids, names_labels
 from hch_storage.sources.refusals import shown
 from hch_storage.sources.table import Selection
 from hch_storage.sources.text.dialects import Row, list_items, usual_width

@@ -12,7 +12,7 @@ import numpy as np
 from hch_core.arrays import Array
 from hch_core.errors import InputError
 from hch_storage.sources.columns import TEXT, Held, piece_spans
-from hch_storage.sources.fields import Field
+from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.refusals import check_width, reading, shown, truncated
 from hch_storage.sources.table import Column
 from hch_storage.sources.text.dialects import Row, list_items

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hch_core.errors import InputError
-from hch_storage.sources.fields import Field, Kind
-from hch_storage.sources.names import names_ids, names_labels
+from hch_storage.sources.inference.fields import Field, Kind
+from hch_storage.sources.inference.names import names_ids, names_labels
 from hch_storage.sources.refusals import MAX_COLUMNS, check_width, shown
 from hch_storage.sources.table import Selection
 from hch_storage.sources.text.dialects import (

@@ -1,0 +1,1 @@
+"""The equations, each on arrays in memory."""

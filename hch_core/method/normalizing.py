@@ -1,0 +1,111 @@
+"""Coordinates in which the data is centred and about one unit wide, whatever its scale and offset."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hch_core.arrays import Arrays, Matrix, Vector
+from hch_core.errors import InputError
+from hch_core.numerics.compiled import kernel
+
+_WILD = 5.0  # a row this many radii from the centre takes no part in training
+_FAR = 1e9  # coordinates stop here, so that their squares stay finite in float32
+_ROUNDING = 1e-4  # the share of the data's width that rounding to float32 may cost
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+class NoVariationError(InputError):
+    """The rows are all alike."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Maps a row x to (x - centre) / radius in float32, after scaling it to unit length under cosine."""
+
+    cosine: bool
+    precise: bool  # otherwise rows are first rounded to float32, so that their file type cannot matter
+    centre: Vector  # (d,) float64
+    radius: float  # nine rows in ten lie within it
+
+    @classmethod
+    def around(cls, rows: Matrix, cosine: bool) -> "Frame":
+        """Fit to a sample by medians and quantiles, which a few wild rows do not move."""
+        exact, rounded = rows.astype(np.float64), _rounded(rows).astype(np.float64)
+        with np.errstate(over="ignore", invalid="ignore"):
+            precise = bool(_usual_size(exact - rounded) > _ROUNDING * _usual_size(exact - _middle(exact)))
+            points = exact if precise else rounded
+            if cosine:
+                points = points * np.array([_inverse_length(row) for row in points])[:, None]
+            centre = _middle(points)
+            radius = _usual_size(points - centre)
+        noise = np.finfo(np.float64 if precise else np.float32).eps / 4 if cosine else 0
+        if radius <= noise:
+            if len(np.unique(exact, axis=0)) > 1:
+                raise NoVariationError(
+                    "no variation: the rows differ only in length, which cosine ignores. "
+                    "Choose the euclidean metric."
+                )
+            raise NoVariationError("no variation: the rows are all the same. Give rows that differ.")
+        return cls(cosine, precise, centre, radius)
+
+    def __call__(self, rows: Matrix) -> Matrix:
+        source = rows.astype(np.float64, copy=False) if self.precise else _rounded(rows)
+        placed = np.empty(rows.shape, np.float32)
+        _place(np.ascontiguousarray(source), self.cosine, self.centre, 1 / self.radius, placed)
+        return placed
+
+    def tame(self, rows: Matrix) -> Matrix:
+        """The rows in this frame, without the wild ones."""
+        placed = self(rows)
+        kept = are_tame(placed)
+        return placed if kept.all() else placed[kept]
+
+    def centred_on(self, point: Vector) -> "Frame":
+        return replace(self, centre=self.centre + self.radius * point)
+
+    def arrays(self) -> Arrays:
+        return {name: np.asarray(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Frame":
+        return cls(bool(arrays["cosine"]), bool(arrays["precise"]), arrays["centre"], float(arrays["radius"]))
+
+
+def are_tame(placed: Matrix) -> Vector:
+    """For each row in a frame, whether it is near enough to the centre to be trained on."""
+    return np.einsum("ij,ij->i", placed, placed) <= _WILD**2
+
+
+def _rounded(rows: Matrix) -> Matrix:
+    if rows.dtype.kind == "f" and rows.itemsize > 4:
+        rows = np.clip(rows, -_FLOAT32_MAX, _FLOAT32_MAX)
+    return rows.astype(np.float32, copy=False)
+
+
+def _middle(rows: Matrix) -> Vector:
+    return np.quantile(rows, 0.5, axis=0, method="lower")
+
+
+def _usual_size(rows: Matrix) -> float:
+    """The length that nine in ten of the rows other than zero stay within."""
+    lengths = np.hypot.reduce(np.abs(rows), axis=1)
+    return float(np.quantile(lengths[lengths > 0], 0.9, method="lower")) if lengths.any() else 0.0
+
+
+@kernel
+def _inverse_length(row: Vector) -> float:
+    squares = 0.0
+    for j in range(len(row)):
+        squares += float(np.float64(row[j]) ** 2)
+    if 1e-280 < squares < 1e280:
+        return 1 / np.sqrt(squares)
+    peak = np.float64(np.abs(row).max())  # the squares left the range of float64
+    return 1 / np.sqrt(((row / peak) ** 2).sum()) / peak if peak > 1e-300 else 0.0
+
+
+@kernel
+def _place(rows: Matrix, cosine: bool, centre: Vector, scale: float, placed: Matrix) -> None:
+    for i in range(len(rows)):
+        gain = _inverse_length(rows[i]) if cosine else 1.0
+        for j in range(len(centre)):
+            placed[i, j] = min(max((rows[i, j] * gain - centre[j]) * scale, -_FAR), _FAR)

@@ -1,0 +1,94 @@
+"""The H step solved in a basis of anchors, so that it extends to rows that training never saw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_array
+
+from hch_core.arrays import Matrix, unit
+from hch_core.method.components import principal_axes
+from hch_core.numerics.compiled import kernel
+from hch_core.numerics.nearest import nearest
+
+_NEAR = 6
+_SHARPNESS = 3.0
+_PASSES = 3
+_RIDGE = 1e-4
+_WHITEN = 0.1  # smoothing leaves a few directions with most of the variance; this gives some back
+_OWN_SHARE = 0.25  # of the row itself, which tells apart rows with the same anchors
+
+
+def anchor_weights(reduced: Matrix, anchors: Matrix) -> tuple[Matrix, Matrix]:
+    """z(x): the nearest anchors, and weights that sum to 1 and fade towards the next one's distance."""
+    distances, ids = nearest(reduced, anchors, _NEAR + 1)
+    near = max(distances.shape[1] - 1, 1)
+    excess = distances - distances[:, :1]
+    weights = np.exp(-_SHARPNESS * excess[:, :near] / (excess[:, -1:] + 1e-12))
+    return ids[:, :near].astype(np.uint16), weights / np.einsum("ij->i", weights)[:, None]
+
+
+@kernel
+def add_anchor_sums(
+    reduced: Matrix,
+    z: tuple[Matrix, Matrix],
+    graph: tuple[Matrix, Matrix],
+    sums: tuple[Matrix, Matrix, Matrix],
+) -> None:
+    """Add a block's Z'DZ, Z'WZ and Z'DR to `sums`; D holds the degrees of (W + W') / 2."""
+    (anchors, shares), (candidates, weights), (mass, adjacency, moments) = z, graph, sums
+    degrees = np.zeros(len(reduced), np.float32)
+    for i in range(len(reduced)):
+        for k in range(weights.shape[1]):
+            if weights[i, k] > 0:
+                j = candidates[i, k]
+                degrees[i] += weights[i, k] / 2
+                degrees[j] += weights[i, k] / 2
+                for a in range(anchors.shape[1]):
+                    for b in range(anchors.shape[1]):
+                        adjacency[anchors[i, a], anchors[j, b]] += weights[i, k] * shares[i, a] * shares[j, b]
+    for i in range(len(reduced)):
+        for a in range(anchors.shape[1]):
+            anchor, share = anchors[i, a], degrees[i] * shares[i, a]
+            for b in range(anchors.shape[1]):
+                mass[anchor, anchors[i, b]] += share * shares[i, b]
+            for column in range(reduced.shape[1]):
+                moments[anchor, column] += share * reduced[i, column]
+
+
+def solve_smoothing(mass: Matrix, adjacency: Matrix, moments: Matrix, smoothing: float) -> Matrix:
+    """Three passes of G^-1 M over the anchors' rows, with G = M + t (M - A), at unit length between them."""
+    degrees = mass.sum(axis=1)
+    moments = moments - np.outer(degrees, moments.sum(axis=0) / degrees.sum())
+    mass = mass + _RIDGE * np.trace(mass) / len(mass) * np.eye(len(mass))
+    laplacian = mass - (adjacency + adjacency.T) / 2
+    factor = scipy.linalg.cho_factor(mass + smoothing * laplacian, overwrite_a=True, check_finite=False)
+    table = scipy.linalg.cho_solve(factor, moments, check_finite=False)
+    for _ in range(_PASSES - 1):
+        table = scipy.linalg.cho_solve(factor, csr_array(mass) @ unit(table), check_finite=False)
+    return table
+
+
+def anchor_table(mass: Matrix, adjacency: Matrix, moments: Matrix, smoothing: float) -> Matrix:
+    """T: the smoothed anchors, slightly whitened."""
+    table = solve_smoothing(mass, adjacency, moments, smoothing)
+    variances, axes = principal_axes(unit(table), table.shape[1])
+    gains = np.maximum(variances, 1e-12) ** -_WHITEN
+    return np.ascontiguousarray(table @ (axes * gains) @ axes.T, dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Moves a reduced row towards what the graph says of its neighbourhood."""
+
+    anchors: Matrix  # (m, p)
+    table: Matrix  # (m, p)
+
+    def __call__(self, reduced: Matrix) -> Matrix:
+        return self.with_weights(reduced, *anchor_weights(reduced, self.anchors))
+
+    def with_weights(self, reduced: Matrix, ids: Matrix, weights: Matrix) -> Matrix:
+        """unit(z(x) T) + r(x) / 4."""
+        starts = np.arange(0, weights.size + 1, weights.shape[1])
+        z = csr_array((weights.ravel(), ids.ravel(), starts), (len(reduced), len(self.anchors)))
+        return unit(z @ self.table) + _OWN_SHARE * reduced

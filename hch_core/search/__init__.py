@@ -1,0 +1,1 @@
+"""Finding the stored codes nearest to a query."""

@@ -1,0 +1,126 @@
+"""Exact search of binary codes by Hamming distance."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from hch_core.arrays import Codes, Matrix, Vector, even_spans
+from hch_core.errors import InputError
+from hch_core.numerics.threads import Result, on_threads, thread_count
+from hch_core.search.multi_index import MultiIndex, key_fields
+from hch_core.search.popcount import GROUP, as_groups, as_words
+from hch_core.search.scan import hits_within, nearest_hits, split_hits
+from hch_core.settings import MAX_BITS
+
+_BATCH = 512
+_THREAD_WORK = 1 << 21
+_HEAP_WORK = 2000  # keeping one more result costs about as much as comparing so many words
+_SCANS_PER_TABLE = 200  # building one hash table costs about as much as this many scans
+
+
+class HammingIndex:
+    """Holds uint8 codes of shape (n, bytes), as `HCH.transform` gives them. Ties rank by row number."""
+
+    def __init__(self, codes: Codes) -> None:
+        codes = _checked("codes", codes)
+        self._count, self._bytes = codes.shape
+        self._groups = as_groups(as_words(codes))
+        self._tables: tuple[int, MultiIndex] | None = None  # with the largest radius that it serves
+        self._scans = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def search(self, queries: Codes, k: int = 10, n_jobs: int | None = None) -> tuple[Matrix, Matrix]:
+        """Distances and row numbers of the nearest codes, each (queries, min(k, n)). All cores by default."""
+        k, words = min(whole_number("k", k, 1), self._count), self._words(queries)
+        if not (k and len(words)):
+            return split_hits(np.empty((len(words), k), np.int64))
+        work = len(words) * (self._groups.size + _HEAP_WORK * k)
+        if len(words) == 1:  # it waits for memory, so the threads share the codes instead of the queries
+            heaps = _in_batches(
+                lambda span: self._nearest(words, span, k), len(self._groups), work, n_jobs, None
+            )
+            return split_hits(np.sort(np.hstack(heaps), axis=1)[:, :k])
+        every = slice(0, len(self._groups))
+        heaps = _in_batches(lambda span: self._nearest(words[span], every, k), len(words), work, n_jobs)
+        return split_hits(np.sort(np.vstack(heaps), axis=1))
+
+    def _nearest(self, words: Matrix, groups: slice, k: int) -> Matrix:
+        first = groups.start * GROUP
+        return nearest_hits(self._groups[groups], self._count - first, words, k) + first
+
+    def search_radius(
+        self, queries: Codes, radius: int, n_jobs: int | None = None
+    ) -> tuple[Vector, Vector, Vector]:
+        """`offsets`, `distances`, `ids`: query q's hits, nearest first, are at `offsets[q] : offsets[q + 1]`.
+
+        Hash tables are built once the scans would have cost more than they do. The results are the same.
+        """
+        radius, words = min(whole_number("radius", radius, 0), 8 * self._bytes), self._words(queries)
+        if tables := self._tables_for(radius, len(words)):
+            groups, rows, (starts, stops) = tables.groups, tables.rows, tables.buckets(words, radius)
+        else:
+            groups, rows, starts = self._groups, np.empty(0, np.int64), np.zeros((len(words), 1), np.int64)
+            stops = starts + self._count
+
+        def find(span: slice) -> tuple[Vector, Vector]:
+            return hits_within(groups, rows, words[span], starts[span], stops[span], radius)
+
+        hits, counts = zip(
+            *_in_batches(find, len(words), words.shape[1] * (stops - starts).sum(), n_jobs), strict=True
+        )
+        return np.concatenate([[0], *counts]).cumsum(), *split_hits(np.concatenate(hits))
+
+    def _tables_for(self, radius: int, queries: int) -> MultiIndex | None:
+        if (built := self._tables) and built[0] >= radius:
+            return built[1]
+        self._scans += queries
+        if self._scans < _SCANS_PER_TABLE * (radius + 1):
+            return None
+        used = np.bitwise_or.reduce(self._groups, axis=(0, 2))  # padding bits would make useless keys
+        if not (
+            fields := key_fields(int.from_bytes(used.tobytes(), "little").bit_length(), self._count, radius)
+        ):
+            return None
+        words = self._groups.transpose(0, 2, 1).reshape(-1, len(used))[: self._count]
+        self._tables = built = radius, MultiIndex(words, fields)
+        return built[1]
+
+    def _words(self, queries: Codes) -> Matrix:
+        queries = _checked("queries", np.atleast_2d(queries))
+        if queries.shape[1] != self._bytes:
+            raise InputError(
+                f"queries: codes of {queries.shape[1]} bytes, but the index holds codes of {self._bytes}. "
+                "Encode both with the same model."
+            )
+        return as_words(queries)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least}.")
+    return int(value)
+
+
+def _checked(name: str, codes: Any) -> Codes:
+    codes = np.asarray(codes)
+    if codes.dtype != np.uint8 or codes.ndim != 2 or not 1 <= codes.shape[1] <= MAX_BITS // 8:
+        raise InputError(
+            f"{name}: an array of {codes.dtype}, shape {codes.shape}. Give packed codes, as a model encodes "
+            f"them: uint8, one row each, of 1 to {MAX_BITS // 8} bytes."
+        )
+    return codes
+
+
+def _in_batches(
+    task: Callable[[slice], Result], count: int, work: int, n_jobs: int | None, most: int | None = _BATCH
+) -> list[Result]:
+    """`task` on even slices of `range(count)`. Little `work`, in words, takes less than starting threads."""
+    threads = min(thread_count(n_jobs), count, work // _THREAD_WORK) or 1
+    if threads == 1 and count <= (most or count):
+        return [task(slice(0, count))]
+    batches = -(-count // ((most or count) * threads)) * threads
+    return list(on_threads(threads)(task, even_spans(count, batches)))

@@ -1,0 +1,1 @@
+"""The stages that learn a model, and what they run on."""

@@ -1,0 +1,100 @@
+"""What the stages of training work with, in memory or on a cluster.
+
+A task reads from the workspace, saves objects that no other task saves, and returns a small summary, so it
+can run twice. Summaries come back in the order of the tasks, and seeds derive from the tasks' numbers, so the
+result does not depend on who ran what.
+"""
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from hch_core.arrays import Arrays, Matrix
+from hch_core.numerics.threads import Map, Result
+from hch_core.settings import Settings
+
+Summary: TypeAlias = dict[str, Any]  # holds only what JSON can
+
+
+class Workspace(Protocol):
+    """The training rows, by shard, and named groups of arrays."""
+
+    def rows(self, shard: int) -> Matrix: ...
+
+    def load(self, name: str) -> Arrays: ...
+
+    def save(self, name: str, **arrays: Any) -> None: ...
+
+    def drop(self, folder: str) -> None:
+        """Forget everything whose name starts with `folder` and a slash."""
+
+
+class Piece(NamedTuple):
+    """Some rows in the workspace."""
+
+    name: str
+    rows: int
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every task is given."""
+
+    settings: Settings
+    space: Workspace
+
+    def rng(self, *purpose: Any) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, zlib.crc32("/".join(map(str, purpose)).encode())])
+
+    def gather(self, pieces: Iterable[Piece]) -> Matrix:
+        parts = [self.space.load(piece.name)["rows"] for piece in pieces]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def put(self, name: str, rows: Matrix) -> Piece:
+        self.space.save(name, rows=rows)
+        return Piece(name, len(rows))
+
+
+@dataclass(frozen=True)
+class Job(Context):
+    """What the driver of a training holds: nothing of the size of the data."""
+
+    shape: tuple[int, int]
+    run: Map
+    summaries: dict[str, Summary] = field(default_factory=dict)  # by stage
+    checkpoint: Callable[[Summary], None] = lambda summary: None  # records a stage's progress
+    resumed: Summary = field(default_factory=dict)  # the last such record, when a stage runs again
+
+    def map(self, task: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
+        """`task(context, *shared, item)` for each item, in order."""
+        return self.run(partial(task, Context(self.settings, self.space), *shared), items)
+
+    def total(self, task: Callable[..., Sequence[Any]], items: Iterable[Any], *shared: Any) -> list[Any]:
+        """The term-by-term sum of the tasks' results."""
+        results = self.map(task, items, *shared)
+        sums = list(next(results))
+        for result in results:
+            sums = [so_far + term for so_far, term in zip(sums, result, strict=True)]
+        return sums
+
+
+def shard_rows(columns: int) -> int:
+    """Rows in a shard of the data: a power of two, with at most 32 MiB of float32."""
+    return min(1 << 15, 1 << max(((1 << 23) // columns).bit_length() - 1, 0))
+
+
+def batches(pieces: Iterable[Piece], limit: int) -> list[list[Piece]]:
+    """Consecutive pieces, together while their rows stay within `limit`."""
+    found: list[list[Piece]] = []
+    room = -1
+    for piece in pieces:
+        if piece.rows > room:
+            found.append([])
+            room = limit
+        found[-1].append(piece)
+        room -= piece.rows
+    return found

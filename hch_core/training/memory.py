@@ -1,0 +1,58 @@
+"""Training on an array in memory, by the same stages that a cluster runs."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hch_core.arrays import Arrays, Matrix
+from hch_core.checks import check_row_count
+from hch_core.numerics.threads import on_threads, serial_blas
+from hch_core.settings import PARAMETERS, Settings
+from hch_core.training.job import Job, shard_rows
+from hch_core.training.stages import STAGES
+
+
+@dataclass(frozen=True)
+class MemoryWorkspace:
+    data: Matrix
+    saved: dict[str, Arrays] = field(default_factory=dict)
+
+    def rows(self, shard: int) -> Matrix:
+        size = shard_rows(self.data.shape[1])
+        return self.data[shard * size : (shard + 1) * size]
+
+    def load(self, name: str) -> Arrays:
+        return self.saved[name]
+
+    def save(self, name: str, **arrays: Any) -> None:
+        self.saved[name] = {key: np.asarray(array, order="C") for key, array in arrays.items()}
+
+    def drop(self, folder: str) -> None:
+        for name in [name for name in self.saved if name.startswith(f"{folder}/")]:
+            del self.saved[name]
+
+
+def train_in_memory(rows: Matrix, settings: Settings, n_jobs: int | None = None) -> Job:
+    """Run every stage on finite rows. `stages.model.trained_model` takes the model from the result."""
+    check_row_count("X", len(rows))
+    return finished(Job(settings, MemoryWorkspace(rows), (len(rows), rows.shape[1]), on_threads(n_jobs)))
+
+
+def retrain(job: Job, settings: Settings) -> Job:
+    """Go on from a finished job with other settings, running again only the stages that they touch."""
+    touched = {
+        PARAMETERS[name].stage for name, value in vars(settings).items() if value != vars(job.settings)[name]
+    }
+    untouched = min((list(STAGES).index(stage) for stage in touched), default=len(STAGES))
+    kept = {stage: job.summaries[stage] for stage in list(STAGES)[:untouched]}
+    return finished(replace(job, settings=settings, summaries=kept))
+
+
+def finished(job: Job) -> Job:
+    """Run the stages that the job has no summary of."""
+    with serial_blas():
+        for name, stage in STAGES.items():
+            if name not in job.summaries:
+                job.summaries[name] = stage(job)
+    return job

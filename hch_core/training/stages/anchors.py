@@ -1,0 +1,60 @@
+"""The anchors, and the table that smooths rows through them."""
+
+import numpy as np
+
+from hch_core.arrays import Matrix, Vector
+from hch_core.method.graph import mutual_weights, similarity_step
+from hch_core.method.smoothing import Smoother, add_anchor_sums, anchor_table, anchor_weights
+from hch_core.numerics.kmeans import ROUNDS, centre_sums, first_centres, moved_centres
+from hch_core.training.job import Context, Job, Piece
+from hch_core.training.stages.partition import group_blocks
+from hch_core.training.stages.reduce import Reduction
+from hch_core.training.stages.sample import sample_batches
+
+_ROWS_PER_ANCHOR = 3
+
+
+def learn_smoother(job: Job, overview: Matrix) -> Smoother:
+    """`overview` is r of a sample."""
+    partition = job.summaries["partition"]
+    count = max(min(job.settings.anchors, sum(partition["class_sizes"]) // _ROWS_PER_ANCHOR), 2)
+    anchors = first_centres(overview, count, job.rng("anchors"))
+    tasks = sample_batches(job, job.summaries["reduce"]["reduced_sample"])
+    for _ in range(ROUNDS):
+        anchors = moved_centres(anchors, *job.total(_centre_sums, tasks, job.put("anchors", anchors)))
+    groups = range(len(partition["group_classes"]))
+    mass, adjacency = np.zeros((2, len(anchors), len(anchors)))
+    moments = np.zeros(anchors.shape)
+    for terms in job.map(_anchor_sums, groups, job.put("anchors", anchors)):
+        for total, (places, values) in zip((mass, adjacency, moments), terms, strict=True):
+            total.ravel()[places] += values
+    return Smoother(anchors, anchor_table(mass, adjacency, moments, job.settings.smoothing))
+
+
+def _centre_sums(context: Context, anchors: Piece, pieces: list[Piece]) -> tuple[Matrix, Vector]:
+    return centre_sums(context.gather(pieces), context.gather([anchors]))
+
+
+def _anchor_sums(context: Context, anchors: Piece, number: int) -> list[tuple[Vector, Vector]]:
+    """The places and values of a group's sums, which are mostly 0. Saves its z, which is needed again."""
+    settings = context.settings
+    r = Reduction.load(context).r(context.space.load(f"groups/{number}")["rows"])
+    ids, shares = anchor_weights(r, context.gather([anchors]))
+    context.space.save(f"anchored/{number}", ids=ids, weights=shares)
+    square = (anchors.rows, anchors.rows)
+    sums: tuple[Matrix, ...] = (
+        np.zeros(square, np.float32),
+        np.zeros(square, np.float32),
+        np.zeros((anchors.rows, r.shape[1])),
+    )
+    for rows, candidates, distances in group_blocks(context, number):
+        weights = similarity_step(distances, settings.alpha, settings.graph_neighbors)[0]
+        add_anchor_sums(
+            r[rows], (ids[rows], shares[rows]), (candidates, mutual_weights(candidates, weights)), sums
+        )
+    return [_nonzero(np.ravel(term)) for term in sums]
+
+
+def _nonzero(values: Vector) -> tuple[Vector, Vector]:
+    places = np.flatnonzero(values != 0)
+    return places.astype(np.int32), values[places]

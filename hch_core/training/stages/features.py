@@ -1,0 +1,118 @@
+"""Features: Phi for every training row, and the U that the alternation starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hch_core.arrays import Matrix, Vector, spans
+from hch_core.method.components import principal_axes
+from hch_core.method.rotation import best_random_rotation, itq_rotation, random_rotation
+from hch_core.method.smoothing import Smoother
+from hch_core.model import Model
+from hch_core.training.job import Context, Job, Summary
+from hch_core.training.stages.anchors import learn_smoother
+from hch_core.training.stages.reduce import Reduction
+
+_TILE_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class LinearFeatures:
+    """Phi is the leading components."""
+
+    reduction: Reduction
+    width: int
+
+    def __call__(self, y: Matrix) -> Matrix:
+        return y[:, : self.width] / np.float32(np.sqrt(self.reduction.variances[: self.width].sum()))
+
+    def of_group(self, context: Context, number: int, y: Matrix) -> Matrix:
+        return self(y)
+
+    def model(self, u: Matrix) -> Model:
+        projection = self.reduction.axes[:, : self.width] @ u
+        return Model(self.reduction.frame, projection, np.zeros(u.shape[1], np.float32))
+
+
+@dataclass(frozen=True)
+class SmoothedFeatures:
+    """Phi is the principal components of smoothed r."""
+
+    reduction: Reduction
+    smoother: Smoother
+    centre: Vector  # (p,)
+    axes: Matrix  # (p, width)
+
+    @property
+    def width(self) -> int:
+        return self.axes.shape[1]
+
+    def __call__(self, y: Matrix) -> Matrix:
+        return (self.smoother(self.reduction.r(y)) - self.centre) @ self.axes
+
+    def of_group(self, context: Context, number: int, y: Matrix) -> Matrix:
+        z, phi = context.space.load(f"anchored/{number}"), np.empty((len(y), self.width), np.float32)
+        for span in spans(len(y), _TILE_ROWS):
+            smoothed = self.smoother.with_weights(
+                self.reduction.r(y[span]), z["ids"][span], z["weights"][span]
+            )
+            phi[span] = (smoothed - self.centre) @ self.axes
+        return phi
+
+    def model(self, u: Matrix) -> Model:
+        projection, axes = self.axes @ u, self.reduction.axes[:, : self.reduction.components].copy()
+        return Model(self.reduction.frame, projection, self.centre @ projection, axes, self.smoother)
+
+
+def load_features(context: Context) -> LinearFeatures | SmoothedFeatures:
+    settings, reduction = context.settings, Reduction.load(context)
+    if settings.smoothing:
+        arrays = context.space.load("smoothed")
+        smoother = Smoother(arrays["anchors"], arrays["table"])
+        return SmoothedFeatures(reduction, smoother, arrays["centre"], arrays["axes"])
+    width = len(reduction.variances)
+    return LinearFeatures(reduction, width if settings.published else min(width, settings.bits))
+
+
+def features(job: Job) -> Summary:
+    classes = np.array(job.summaries["partition"]["group_classes"])
+    overview = job.space.load("overview")["rows"]
+    if job.settings.smoothing:
+        _learn_smoothed(job, Reduction.load(job).r(overview))
+    phi = load_features(job)
+    sums, gram = np.zeros((classes.max() + 1, phi.width)), np.zeros(())
+    for hyper_class, (total, squares) in zip(
+        classes, job.map(_expand_group, range(len(classes))), strict=True
+    ):
+        sums[hyper_class] += total
+        gram = gram + squares
+    means = sums / np.array(job.summaries["partition"]["class_sizes"])[:, None]
+    job.space.save("moments", class_means=means.astype(np.float32), gram=gram)
+    job.space.save("start", u=_first_rotation(job, phi(overview), phi.width))
+    return {"width": phi.width}
+
+
+def _learn_smoothed(job: Job, overview: Matrix) -> None:
+    smoother = learn_smoother(job, overview)
+    smoothed = smoother(overview)
+    centre = smoothed.mean(axis=0, dtype=np.float64).astype(np.float32)
+    variances, axes = principal_axes(smoothed - centre, job.settings.bits)
+    job.space.save(
+        "smoothed", **vars(smoother), centre=centre, axes=axes / np.float32(np.sqrt(variances.sum()))
+    )
+
+
+def _expand_group(context: Context, number: int) -> tuple[Vector, Matrix | float]:
+    """Save a group's Phi; return its sum, and Phi'Phi where the U step needs it."""
+    phi = load_features(context).of_group(context, number, context.space.load(f"groups/{number}")["rows"])
+    context.put(f"features/{number}", phi)
+    return phi.sum(axis=0, dtype=np.float64), phi.T @ phi if context.settings.published else 0.0
+
+
+def _first_rotation(job: Job, sample: Matrix, width: int) -> Matrix:
+    bits, init, rng = job.settings.bits, job.settings.init, job.rng("start")
+    if init == "random":
+        return random_rotation(width, bits, rng)
+    u, leading = np.zeros((width, bits), np.float32), sample[:, :bits]
+    u[:bits] = (itq_rotation if init == "itq" else best_random_rotation)(leading, bits, rng)
+    return u

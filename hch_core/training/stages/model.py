@@ -1,0 +1,28 @@
+"""The model that training leaves in the workspace."""
+
+from dataclasses import replace
+
+from hch_core.arrays import Matrix
+from hch_core.model import Model
+from hch_core.search.decoder import decoder_sums, solve_decoder
+from hch_core.training.job import Context, Job, Piece
+from hch_core.training.stages.features import load_features
+from hch_core.training.stages.sample import sample_batches
+
+
+def save_model(job: Job, u: Matrix) -> None:
+    """Save the encoder that ends in `u`, with a decoder fitted on the sample."""
+    model = load_features(job).model(u)
+    job.space.save("encoder", **model.arrays())
+    sums = job.total(_decoder_sums, sample_batches(job, job.summaries["reduce"]["sample"]))
+    job.space.save("model", **replace(model, decoder=solve_decoder(*sums)).arrays())
+
+
+def trained_model(context: Context) -> Model:
+    return Model.of(context.space.load("model"))
+
+
+def _decoder_sums(context: Context, pieces: list[Piece]) -> tuple[Matrix, Matrix]:
+    model = Model.of(context.space.load("encoder"))
+    placed = model.frame.tame(context.gather(pieces))
+    return decoder_sums(model.codes_of(placed), placed, model.bits)

@@ -1,0 +1,60 @@
+"""Partition: hyper-classes, their groups and blocks, and each row's candidate neighbours."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from hch_core.arrays import Matrix
+from hch_core.method.blocks import candidate_count, candidates, cut_blocks
+from hch_core.method.decision import class_boundaries
+from hch_core.training.job import Context, Job, Summary
+from hch_core.training.stages.reduce import Reduction
+from hch_core.training.stages.shuffle import Group, shuffle
+
+_HISTOGRAM_BINS = 60
+
+
+def partition(job: Job) -> Summary:
+    feature = job.summaries["decision feature"]["feature"]
+    overview = Reduction.load(job).r(job.space.load("overview")["rows"])
+    boundaries = class_boundaries(overview[:, feature], job.settings.hyper_classes)
+    groups = shuffle(job, feature, boundaries, overview)
+    groups.sort(key=lambda group: -sum(piece.rows for piece in group.pieces))  # so that no long task is last
+    blocks = list(job.map(_link_group, enumerate(groups)))
+    classes = np.unique([group.hyper_class for group in groups], return_inverse=True)[1]
+    counts, edges = np.histogram(overview[:, feature].astype(np.float64), _HISTOGRAM_BINS)
+    return {
+        "boundaries": boundaries.tolist(),
+        "histogram": {"counts": counts.tolist(), "edges": edges.tolist()},
+        "class_sizes": np.bincount(classes, [sum(sizes) for sizes in blocks]).astype(int).tolist(),
+        "group_classes": classes.tolist(),
+        "blocks": sum(map(len, blocks)),
+        "largest_block": max(map(max, blocks)),
+        "block_pairs": sum(size**2 for sizes in blocks for size in sizes),
+    }
+
+
+def _link_group(context: Context, task: tuple[int, Group]) -> list[int]:
+    """Save a group's components, block after block, and its graph; return the blocks' sizes."""
+    number, group = task
+    settings, y = context.settings, context.gather(group.pieces)
+    r = Reduction.load(context).r(y)
+    blocks = cut_blocks(r, settings.block_rows, context.rng("blocks", number))
+    starts = np.cumsum([0, *map(len, blocks)])
+    ids = np.zeros((len(y), settings.candidates), np.uint16)
+    distances = np.zeros(ids.shape, np.float32)
+    for block, start in zip(blocks, starts, strict=False):
+        place = slice(start, start + len(block)), slice(candidate_count(len(block), settings.candidates))
+        distances[place], ids[place] = candidates(r[block], settings.candidates)
+    context.put(f"groups/{number}", y[np.concatenate(blocks)])
+    context.space.save(f"graphs/{number}", starts=starts, ids=ids, distances=distances)
+    return [len(block) for block in blocks]
+
+
+def group_blocks(context: Context, number: int) -> Iterator[tuple[slice, Matrix, Matrix]]:
+    """For each block of a group: its rows, their candidates within it, and the squared distances in r."""
+    graph = context.space.load(f"graphs/{number}")
+    for start, stop in pairwise(graph["starts"]):
+        place = slice(start, stop), slice(candidate_count(stop - start, context.settings.candidates))
+        yield place[0], graph["ids"][place].astype(np.int32), np.ascontiguousarray(graph["distances"][place])

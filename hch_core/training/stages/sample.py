@@ -1,0 +1,63 @@
+"""Which rows are trained on, and the sample of them on which the small gathered steps are fitted."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hch_core.arrays import Matrix, Vector, spans
+from hch_core.training.job import Context, Job, Piece, batches, shard_rows
+
+SAMPLE_ROWS = 131_072
+_SHARDS_PER_TASK = 4
+
+
+class Draw(NamedTuple):
+    """How many rows to take from one shard."""
+
+    shard: int
+    rows: int
+
+
+def draws(job: Job, limit: int | None = None) -> list[Draw]:
+    """Shares of the training rows, or of `limit` of them, in proportion to the shards' sizes."""
+    count, size = job.shape[0], shard_rows(job.shape[1])
+    wanted = min(count, job.settings.train_rows or count, limit or count)
+    shares = [span.stop * wanted // count - span.start * wanted // count for span in spans(count, size)]
+    return [Draw(shard, share) for shard, share in enumerate(shares) if share]
+
+
+def drawn_rows(context: Context, draw: Draw, shuffled: bool = False) -> Matrix:
+    """A smaller draw from a shard is a part of a larger one."""
+    rows = context.space.rows(draw.shard)
+    if draw.rows == len(rows) and not shuffled:
+        return rows
+    return rows[context.rng("draw", draw.shard).permutation(len(rows))[: draw.rows]]
+
+
+def draw_sample(job: Job) -> list[Piece]:
+    """Save the sample in pieces, each in random order."""
+    shares = draws(job, SAMPLE_ROWS)
+    together = min(_SHARDS_PER_TASK, max(shard_rows(job.shape[1]) // max(d.rows for d in shares), 1))
+    return list(job.map(_draw_piece, [shares[span] for span in spans(len(shares), together)]))
+
+
+def _draw_piece(context: Context, shares: list[Draw]) -> Piece:
+    rows = np.concatenate([drawn_rows(context, draw, shuffled=True) for draw in shares])
+    name = f"sample/{shares[0].shard}"
+    return context.put(name, rows[context.rng(name).permutation(len(rows))] if len(shares) > 1 else rows)
+
+
+def sample_batches(job: Job, pieces: Sequence[Sequence[Any]]) -> list[list[Piece]]:
+    """Pieces from a summary, grouped into tasks."""
+    return batches((Piece(*piece) for piece in pieces), shard_rows(job.shape[1]) // 2)
+
+
+def first_distinct(rows: Matrix, count: int) -> Vector:
+    """The numbers of the first `count` rows that differ from each other."""
+    seen: dict[bytes, int] = {}
+    for number, row in enumerate(rows):
+        seen.setdefault(row.tobytes(), number)
+        if len(seen) == count:
+            break
+    return np.array(list(seen.values()))

@@ -1,0 +1,1 @@
+"""Where tasks run: a Dask cluster, local or the user's."""

@@ -1,0 +1,173 @@
+"""Running tasks on Dask, in order, through lost workers."""
+
+import logging
+import os
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import islice
+from typing import Any
+
+import cloudpickle
+from distributed import Client, Future, KilledWorker
+
+from hch_core.errors import InputError, ResourceError
+from hch_core.numerics.threads import Item, Result
+from hch_pipeline.execution.local_cluster import local_client
+from hch_pipeline.execution.remote import Witness, entry_point, version
+from hch_pipeline.options import Compute
+from hch_pipeline.progress import Progress, log
+from hch_storage.objects.location import redact
+
+_CONNECT_SECONDS = 10
+_TASKS_AHEAD = 4  # for each worker thread; bounds the results that wait for the driver
+
+
+def scheduler_address(compute: Compute) -> str | None:
+    return compute.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS") or None
+
+
+def _patience() -> float:
+    """Seconds to wait while a cluster has no workers."""
+    return float(os.environ.get("HCH_WORKER_WAIT", 600))
+
+
+class Cluster:
+    """A `Map` over Dask futures."""
+
+    def __init__(self, client: Client, address: str | None, witness: Witness, progress: Progress) -> None:
+        self.local = address is None
+        self._client, self._witness, self._progress = client, witness, progress
+        self._name = redact(address) if address else "the local cluster"
+        self._entry = entry_point(None if self.local else version())
+        self._done = self._listed = 0
+
+    def restart_count(self) -> None:
+        self._done = self._listed = 0
+
+    def __call__(self, task: Callable[[Item], Result], items: Iterable[Item], /) -> Iterator[Result]:
+        items = list(items)
+        self._listed += len(items)
+        waiting, running = iter(items), deque[Future]()
+        try:
+            with self._connection_faults():
+                for number in range(len(items)):
+                    if number % _TASKS_AHEAD == 0:
+                        room = _TASKS_AHEAD * (sum(self._client.nthreads().values()) + 1)
+                    running.extend(
+                        self._submit(task, item) for item in islice(waiting, max(room - len(running), 0))
+                    )
+                    outcome = self._outcome(running[0])
+                    running.popleft()
+                    self._done += 1
+                    self._progress.advanced(self._done, self._listed)
+                    yield self._unwrapped(outcome)
+        finally:
+            for future in running:
+                future.release()  # the scheduler forgets what has not started
+
+    def check_workers(self) -> None:
+        """Wait for a worker, then have each prove that it can do the work."""
+        with self._connection_faults():
+            probe = self._submit(bool, 0)  # a waiting task is also what makes an autoscaler start workers
+            if not self._client.nthreads():
+                log.info(f"Waiting for workers at {self._name}")
+            outcomes = [self._outcome(probe)]
+            answers = self._client.run(self._entry, self._payload(bool, 0), on_error="ignore")
+        for outcome in (*outcomes, *answers.values()):
+            self._unwrapped(outcome)
+
+    def _payload(self, task: Callable[..., Any], item: Any) -> bytes:
+        """Bytes, which the scheduler passes on without needing this package."""
+        return cloudpickle.dumps((self._witness, task, item))
+
+    def _submit(self, task: Callable[..., Any], item: Any) -> Future:
+        name = getattr(task, "func", task).__name__.strip("_")
+        return self._client.submit(self._entry, self._payload(task, item), key=f"{name}-{uuid.uuid4().hex}")
+
+    def _outcome(self, future: Future) -> tuple[bool, Any]:
+        manned = time.monotonic()
+        while True:
+            try:
+                return future.result(timeout=2)
+            except TimeoutError:
+                if self._client.status != "running":
+                    raise ConnectionError("the connection closed") from None
+                if self._client.nthreads():
+                    manned = time.monotonic()
+            if time.monotonic() - manned > _patience():
+                raise ResourceError(
+                    f"{self._name}: had no workers for {_patience():g} s. Start some, and run the same "
+                    "command again; HCH_WORKER_WAIT sets the wait."
+                )
+
+    def _unwrapped(self, outcome: tuple[bool, Any]) -> Any:
+        succeeded, value = outcome
+        if succeeded:
+            return value
+        if isinstance(value, str):
+            raise InputError(f"{self._name}: a worker {value}. Install hch {version()} on every worker.")
+        raise value
+
+    @contextmanager
+    def _connection_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker as error:
+            raise ResourceError(
+                f"{self._name}: workers died again and again on one task, most likely out of memory. "
+                "Raise --memory-limit, and run the same command again."
+            ) from error
+        except (InputError, ResourceError):
+            raise
+        except (Exception, CancelledError) as error:
+            if self._client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
+            raise ResourceError(
+                f"{self._name}: lost the scheduler. Once it is back, run the same command again."
+            ) from error
+
+
+@contextmanager
+def open_cluster(compute: Compute, witness: Witness, progress: Progress, useful: int) -> Iterator[Cluster]:
+    """The user's cluster, which stays running, or a local one of up to `useful` workers."""
+    address = scheduler_address(compute)
+    with _dask_silenced(), _connected(address) if address else local_client(compute, useful) as client:
+        cluster = Cluster(client, address, witness, progress)
+        if address:
+            cluster.check_workers()
+        yield cluster
+
+
+@contextmanager
+def _dask_silenced() -> Iterator[None]:
+    """The driver reports each fault that matters, once."""
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("distributed", "distributed.client")):  # Dask sets both levels
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        yield
+
+
+class _Client(Client):
+    def __del__(self) -> None:
+        """It is closed explicitly. Dask's finaliser would wait for a connection that was never made."""
+
+
+def _connected(address: str) -> AbstractContextManager[Client]:
+    """TLS comes from Dask's own configuration."""
+    try:
+        return _Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise ResourceError(
+            redact(f"{address}: no Dask scheduler answers ({error.__cause__ or error}). ")
+            + "Check the address and the TLS settings, and run the same command again."
+        ) from error
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            redact(f"{address}: cannot connect ({error}). ")
+            + "Give an address such as tcp://host:8786; tls:// needs Dask's TLS settings."
+        ) from error

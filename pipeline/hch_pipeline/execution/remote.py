@@ -1,0 +1,90 @@
+"""What runs on a Dask worker around every task."""
+
+import atexit
+import gc
+import hashlib
+import pickle
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import hch_core
+import hch_pipeline
+import hch_storage
+from hch_core.errors import InputError
+from hch_core.numerics.threads import serial_blas
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location, redact
+
+
+@cache
+def version() -> str:
+    """The release, and a digest of the code that decides the result: installs from git share a number."""
+    digest = hashlib.sha256()
+    for package in (hch_core.__file__, hch_storage.__file__, hch_pipeline.__file__):
+        for file in sorted(Path(package).parent.rglob("*.py")):
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{metadata.version('hch')}+{digest.hexdigest()[:8]}"
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A file that the driver has written; a worker that reads `token` in it shares the driver's storage."""
+
+    file: Location
+    token: str
+
+    def check(self) -> None:
+        try:
+            seen = self.token.encode() in self.file.read()
+        except Exception as error:
+            seen, cause = False, f" ({redact(str(error))})"
+        else:
+            cause = ""
+        if not seen:
+            raise InputError(
+                f"{self.file}: a worker cannot see this folder{cause}. Mount it at the same path on every "
+                "worker, or use an s3:// URL and give the workers its credentials."
+            )
+
+
+@cache
+def _prepare(witness: Witness) -> None:
+    """Once per worker process and run, so that workers which join late are checked too."""
+    witness.check()
+    serial_blas().__enter__()
+    atexit.register(gc.freeze)  # a worker then stops without a last, long collection
+
+
+def execute(payload: bytes) -> tuple[bool, Any]:
+    """Whether the task succeeded, and its result or error. Dask would log a raising task's arguments."""
+    witness, task, item = pickle.loads(payload)  # from the driver, as every Dask task is
+    try:
+        _prepare(witness)
+        with storage_faults(witness.file):
+            return True, task(item)
+    except Exception as error:
+        error.add_note(redact(f"On the worker:\n{traceback.format_exc()}"))
+        error.__cause__ = error.__context__ = error.__traceback__ = None
+        return False, error
+
+
+def entry_point(expected: str | None) -> Callable[[bytes], tuple[bool, Any]]:
+    """A function that travels by value, so that it can speak for a worker that lacks this package."""
+
+    def hch_task(payload: bytes) -> tuple[bool, Any]:
+        try:
+            import importlib
+
+            remote = importlib.import_module("hch_pipeline.execution.remote")
+        except ImportError as error:
+            return False, f"cannot import hch ({error})"
+        if expected and remote.version() != expected:
+            return False, f"has hch {remote.version()}"
+        return remote.execute(payload)
+
+    return hch_task

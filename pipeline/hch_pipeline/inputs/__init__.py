@@ -1,0 +1,1 @@
+"""Opening and checking what the user names."""

@@ -1,0 +1,159 @@
+"""Opening all that the user named, and checking it before any long work."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, fields, replace
+
+from hch_core.checks import check_width
+from hch_core.errors import InputError
+from hch_core.metrics import check_comparable
+from hch_pipeline.options import Companions, Reading
+from hch_storage.folder.reader import Contents
+from hch_storage.folder.record import DATA, RECORD
+from hch_storage.folder.series import LATEST
+from hch_storage.objects.location import Location
+from hch_storage.sources import (
+    Selection,
+    Source,
+    Table,
+    fingerprint,
+    open_labels,
+    open_neighbors,
+    open_source,
+    read_all,
+)
+from hch_storage.sources.inference.forms import check_same_order, finished
+from hch_storage.sources.opening import ids_beside_labels
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A source, with the labels and queries that were given beside it."""
+
+    source: Source
+    files: dict[str, tuple[Location, ...]]  # by the option that named them
+    holdout: int
+    skip_invalid: bool
+    numbered_rows: int | None  # where the source's ids are only row numbers: how many numbers it used
+
+    def fingerprints(self) -> dict[str, str]:
+        """A named set has no files, and stands for itself."""
+        return {
+            part: fingerprint(files) if files else self.source.rows.name for part, files in self.files.items()
+        }
+
+
+def open_vectors(place: str, reading: Reading) -> Source:
+    """A file of any format, or the rows of an ingested store or run."""
+    stored = _stored(place)
+    return stored.as_source() if stored else open_source(place, _selection(reading))
+
+
+def open_inputs(place: str, reading: Reading, companions: Companions) -> Inputs:
+    stored, numbered = _stored(place), None
+    for_labels_file = [replace(reading, label_column=None)] if companions.labels else []
+    source = _first_that_opens(place, reading, *for_labels_file)
+    if stored and not any(dataset.own_ids for dataset in stored.datasets):
+        numbered = sum(dataset.source_rows for dataset in stored.datasets)
+    files = {"source": source.files}
+    for option in ("labels", "queries", "query_labels", "true_neighbors"):
+        if given := getattr(companions, option):
+            files[option] = (Location(given).absolute(),)
+    source = replace(source, rows=labelled(source.rows, companions.labels, reading))
+    if companions.holdout is not None:
+        source = replace(source, queries=None, neighbors=None, holdout_per_class=0)
+    if companions.queries:
+        keyless = replace(reading, key=None)
+        unlabelled = replace(keyless, label_column=None)
+        queries = _first_that_opens(
+            companions.queries, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
+        )
+        files["queries"] = queries.files
+        source = replace(source, queries=queries.rows, neighbors=None)
+    source = _with_query_files(source, companions, reading)
+    if source.queries or not source.rows.labels:
+        source = replace(source, holdout_per_class=0)
+    return Inputs(source, files, companions.holdout or 0, reading.skip_invalid, numbered)
+
+
+def _first_that_opens(place: str, reading: Reading, *fewer: Reading) -> Source:
+    """The options serve all of a command's files, and a file need not have each column that they name."""
+    try:
+        return open_vectors(place, reading)
+    except InputError:
+        for other in dict.fromkeys(each for each in fewer if each != reading):
+            with suppress(InputError):
+                return open_vectors(place, other)
+        raise
+
+
+def check_fit(table: Table, columns: int, names: Sequence[str]) -> None:
+    """Refuse vectors whose columns are not those of the training rows."""
+    check_width(table.name, table.vectors.shape[1], columns)
+    check_same_order(table, "the training source", names)
+
+
+def labelled(table: Table, place: str | None, reading: Reading) -> Table:
+    """`table` with the labels in the file at `place`, if one is named."""
+    if not place:
+        return table
+    rows = table.vectors.shape[0]
+    try:
+        labels = open_labels(place, _selection(replace(reading, key=None, id_column=None)), rows)
+    except InputError:
+        labels = open_labels(place, Selection(encoding=reading.encoding), rows)
+    if labels.shape[0] != rows:
+        raise InputError(
+            f"{Location(place)}: holds {labels.shape[0]:,} labels, but {table.name} has {rows:,} rows. "
+            "Give one label for each row."
+        )
+    _check_same_ids(table, place, reading)
+    return replace(table, labels=labels)
+
+
+def _check_same_ids(table: Table, place: str, reading: Reading) -> None:
+    """Labels are matched by position, so a file that names the same rows must name them in the same order."""
+    theirs = None
+    with suppress(InputError):  # its ids are not needed
+        theirs = table.ids and ids_beside_labels(
+            place, _selection(replace(reading, key=None, id_column=None))
+        )
+    if table.ids and theirs:
+        own, other = (list(map(str, read_all(ids).tolist())) for ids in (table.ids, theirs))
+        if own != other and not set(own).isdisjoint(other):
+            raise InputError(
+                f"{Location(place)}: its ids are not those of {table.name}, row for row. "
+                "Put the labels in the vectors' order."
+            )
+
+
+def _with_query_files(source: Source, companions: Companions, reading: Reading) -> Source:
+    if not source.queries:
+        if given := companions.query_labels or companions.true_neighbors:
+            raise InputError(
+                f"{Location(given)}: belongs to queries, and there are none. Give --queries too."
+            )
+        return source
+    queries = labelled(source.queries, companions.query_labels, reading)
+    check_fit(queries, source.rows.vectors.shape[1], source.rows.column_names)
+    if queries.labels and source.rows.labels:
+        check_comparable(queries.name, source.rows.labels, queries.labels)
+    if companions.true_neighbors:
+        source = replace(source, neighbors=open_neighbors(companions.true_neighbors))
+    return finished(replace(source, queries=queries))
+
+
+def _stored(place: str) -> Contents | None:
+    location = Location(place)
+    if location.name == DATA and location.sibling(RECORD).exists():  # read it with its checksums
+        location = location.absolute().sibling("")
+    if not location.is_folder():
+        return None
+    if {RECORD, LATEST} & set(location.names()):
+        return Contents.finished(location.absolute(), trained=False)
+    return None
+
+
+def _selection(reading: Reading) -> Selection:
+    given = asdict(reading)
+    return Selection(**{item.name: given[item.name] for item in fields(Selection)})

@@ -1,0 +1,55 @@
+"""The queries that a run is scored on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hch_core.arrays import Array, Matrix, Vector
+from hch_core.metrics import TRUE_NEIGHBORS
+from hch_storage.folder.dataset import Dataset
+from hch_storage.sources import read_all
+
+_SAMPLE_QUERIES = 1000
+_RECALL_PRODUCTS = 1e11  # what finding the true neighbours may cost, in multiplications
+_LEAST_RECALL_QUERIES = 300
+
+
+@dataclass(frozen=True)
+class Queries:
+    vectors: Matrix
+    labels: Array | None = None
+    truth: Matrix | None = None  # the true neighbours that came with the source
+    own_rows: Vector | None = None  # where the queries are stored rows: each is scored against the others
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "Queries":
+        """Those that were ingested; else a sample of the rows."""
+        arrays = dataset.arrays
+        if "queries" in arrays:
+            vectors, labels, truth = (
+                read_all(arrays[name]) if name in arrays else None
+                for name in ("queries", "query_labels", "neighbors")
+            )
+            return cls(vectors, labels, None if truth is None else truth[:, :TRUE_NEIGHBORS])  # type: ignore[arg-type]
+        count = dataset.vectors.shape[0]
+        rows = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE_QUERIES), replace=False))
+        return cls(
+            dataset.vectors.take(rows),
+            arrays["labels"].take(rows) if "labels" in arrays else None,
+            None,
+            rows,
+        )
+
+    def for_recall(self, rows: int) -> Vector:
+        """The queries to measure recall on: all, unless an exact search of `rows` costs too much."""
+        count, columns = self.vectors.shape
+        affordable = max(int(_RECALL_PRODUCTS / (rows * columns)), _LEAST_RECALL_QUERIES)
+        wanted = count if self.truth is not None else min(count, affordable)
+        return np.arange(wanted) * count // wanted
+
+    def others(self, found: Matrix, asked: Vector, k: int) -> Matrix:
+        """The first `k` of the rows found for the queries `asked`, a query's own row left out."""
+        if self.own_rows is None:
+            return found[:, :k]
+        own_last = np.argsort(found == self.own_rows[asked, None], axis=1, kind="stable")
+        return np.take_along_axis(found, own_last, axis=1)[:, : min(k, found.shape[1] - 1)]

@@ -1,0 +1,48 @@
+"""Reading a file of vectors for a trained model, piece by piece."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hch_core.arrays import Array, Matrix, Vector
+from hch_core.checks import invalid_rows
+from hch_pipeline.inputs.opening import check_fit, open_vectors
+from hch_pipeline.options import Reading
+from hch_pipeline.progress import log
+from hch_pipeline.stages.ingest import refuse_invalid, report_skipped
+from hch_storage.sources import Table, describe, read_all
+from hch_storage.sources.columns import numbered_pieces
+
+
+class Stream:
+    """A table's finite rows. Once they are read, `ids` names them."""
+
+    def __init__(self, table: Table, skip_invalid: bool) -> None:
+        self.table, self._skip_invalid = table, skip_invalid
+        self.skipped: Vector = np.empty(0, np.int64)
+
+    @classmethod
+    def open(
+        cls, place: str, reading: Reading, columns: int, names: Sequence[str], as_queries: bool = False
+    ) -> "Stream":
+        """For a model of so many `columns`, with those `names`. Of a split, the rows or else the queries."""
+        source = open_vectors(place, reading)
+        table = source.queries if as_queries and source.queries else source.rows
+        log.info(describe(source) + (f"; using {table.name}" if source.queries else ""))
+        check_fit(table, columns, names)
+        return cls(table, reading.skip_invalid)
+
+    def __iter__(self) -> Iterator[Matrix]:
+        vectors, skipped = self.table.vectors, []
+        for first, piece in numbered_pieces(vectors, slice(0, vectors.shape[0])):
+            invalid = invalid_rows(piece)
+            if len(invalid) and not self._skip_invalid:
+                raise refuse_invalid(self.table.name, vectors, first)
+            yield np.delete(piece, invalid, axis=0) if len(invalid) else piece
+            skipped.append(first + invalid)
+        self.skipped = np.concatenate(skipped)
+        report_skipped(self.table, self.skipped)
+
+    def ids(self) -> Array:
+        ids = read_all(self.table.ids) if self.table.ids else np.arange(self.table.vectors.shape[0])
+        return np.delete(ids, self.skipped)

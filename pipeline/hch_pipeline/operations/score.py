@@ -1,0 +1,51 @@
+"""Scoring a finished run again, in this process."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hch_core.errors import InputError
+from hch_core.metrics import check_comparable
+from hch_core.numerics.threads import on_threads
+from hch_pipeline.inputs.opening import labelled
+from hch_pipeline.inputs.queries import Queries
+from hch_pipeline.inputs.streaming import Stream
+from hch_pipeline.options import Reading
+from hch_pipeline.stages.evaluate import evaluate, score_rescoring
+from hch_storage.folder.reader import Contents
+from hch_storage.objects.location import Location
+from hch_storage.sources import read_all
+
+
+def score_run(
+    contents: Contents,
+    queries: str | None,
+    labels: str | None,
+    reading: Reading,
+    shortlist: int | None,
+    rescore: bool,
+) -> dict[str, Any]:
+    """On the run's own queries, or on those in the file `queries`."""
+    truth = None
+    if queries:
+        asking = _from_file(contents, queries, labels, reading)
+    elif labels:
+        raise InputError(f"{Location(labels)}: belongs to queries, and there are none. Give --queries too.")
+    elif contents.record.added:  # which may be nearer than the neighbours that were known
+        asking = replace(Queries.of(contents.datasets[0]), truth=None)
+    else:
+        asking, truth = Queries.of(contents.datasets[0]), read_all(contents.truth) if contents.truth else None
+    scores, truth = evaluate(contents, asking, on_threads(), truth)
+    return scores | ({"search": score_rescoring(contents, asking, truth, shortlist)} if rescore else {})
+
+
+def _from_file(contents: Contents, place: str, labels: str | None, reading: Reading) -> Queries:
+    first = contents.datasets[0]
+    stream = Stream.open(place, reading, first.vectors.shape[1], first.column_names, as_queries=True)
+    table, vectors = labelled(stream.table, labels, reading), np.concatenate(list(stream))
+    if not table.labels:
+        return Queries(vectors)
+    if stored := first.arrays.get("labels"):
+        check_comparable(table.name, stored, table.labels)
+    return Queries(vectors, np.delete(read_all(table.labels), stream.skipped, axis=0))

@@ -1,0 +1,39 @@
+"""Searching a run with a file of queries."""
+
+import numpy as np
+
+from hch_core.arrays import Array, Matrix, Vector
+from hch_pipeline.inputs.streaming import Stream
+from hch_pipeline.options import Reading
+from hch_storage.folder.reader import Contents
+from hch_storage.outputs.hit_files import HitList
+from hch_storage.run import Run
+
+
+def search_file(
+    contents: Contents,
+    queries: str,
+    reading: Reading,
+    k: int | None,
+    radius: int | None,
+    rescore: str | None,
+    shortlist: int | None,
+) -> HitList:
+    """The nearest `k`, by default 10; or all within `radius`, at most `k` if that is given too."""
+
+    run, names = Run(contents), contents.datasets[0].column_names
+
+    def nearest(piece: Matrix) -> tuple[Vector, Array, Vector]:
+        distances, ids = run.search(piece, k or 10, rescore=rescore, shortlist=shortlist)
+        return np.full(len(ids), ids.shape[1]), ids.ravel(), distances.ravel()
+
+    def within(piece: Matrix) -> tuple[Vector, Array, Vector]:
+        offsets, distances, ids = run.search_radius(piece, radius or 0)
+        counts, most = np.diff(offsets), k or len(run)
+        kept = np.arange(len(ids)) - np.repeat(offsets[:-1], counts) < most
+        return np.minimum(counts, most), ids[kept], distances[kept]
+
+    stream = Stream.open(queries, reading, run.model.columns, names, as_queries=True)
+    found = [(nearest if radius is None else within)(piece) for piece in stream if len(piece)]
+    counts, ids, distances = map(np.concatenate, zip(*found, strict=True))
+    return HitList(stream.ids(), counts, ids, distances, ragged=radius is not None)

@@ -1,0 +1,1 @@
+"""The run folder: its record, and reading and filling it."""

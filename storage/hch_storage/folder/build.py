@@ -1,0 +1,168 @@
+"""Filling a run folder: starting, resuming, and replacing an older run only once the new one is whole."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hch_core.errors import DamageError, InputError
+from hch_core.method.normalizing import NoVariationError
+from hch_storage.folder.record import CONTENT, RECORD, SCRATCH, Record
+from hch_storage.objects.claim import claim, lasting_names
+from hch_storage.objects.location import PARTIAL_SUFFIX, Location
+
+_NEXT = ".next"
+
+
+@dataclass
+class Build:
+    """A claimed folder, and the run that grows in it or, beside an older run, in its subfolder."""
+
+    out: Location
+    place: Location
+    record: Record
+    check_claim: Callable[[], None]
+
+    @property
+    def scratch(self) -> Location:
+        """Named by the run, so that a straggling task of an abandoned run cannot write into this one."""
+        return self.place / SCRATCH / self.record.id
+
+    def commit(self) -> None:
+        self.check_claim()
+        self.record.write(self.place)
+
+    def discard(self) -> None:
+        if self.place == self.out:
+            _clear(self.place, RECORD)
+        else:
+            self.place.remove()
+
+    def finish(self) -> None:
+        if not self.record.complete:
+            self.record.complete = True
+            self.commit()
+        (self.place / SCRATCH).remove()
+        if folder := self.place.local:
+            for unfinished in folder.glob(f"*.zarr/**/*{PARTIAL_SUFFIX}"):  # left by killed workers
+                unfinished.unlink(missing_ok=True)
+        if self.place != self.out:
+            replace(self.record, folder=_NEXT).write(self.out)
+            settle(self.out)
+
+
+@contextmanager
+def building(out: Location, source: str, request: dict[str, Any], overwrite: bool) -> Iterator[Build]:
+    """Claim `out` for this request. If its input proves bad, what was begun is removed again."""
+    existed = _check_target(out)
+    try:
+        with claim(out) as check:
+            build = Build(out, *_choose(out, Record(source, request), overwrite), check)
+            try:
+                yield build
+            except DamageError:
+                if not build.record.complete or build.place != out:
+                    build.record.damaged = True
+                    build.commit()
+                raise
+            except InputError as error:
+                if not build.record.stages or isinstance(error, NoVariationError):
+                    build.discard()
+                raise
+    finally:
+        if out.local and not existed:
+            with suppress(OSError):
+                out.local.rmdir()
+
+
+def settle(out: Location) -> None:
+    """Move a run that has replaced another to the top of its folder. It stays readable throughout."""
+    record = Record.read(out)
+    if record and record.folder:
+        _clear(out)
+        for name in set(CONTENT) & set((out / record.folder).names()):
+            (out / record.folder / name).copy_to(out / name)
+        replace(record, folder="").write(out)
+    if record and _NEXT in out.names():
+        staged = _staged(out)
+        if staged is None or staged.id == record.id:
+            (out / _NEXT).remove()
+
+
+def _staged(out: Location) -> Record | None:
+    with suppress(DamageError):
+        return Record.read(out / _NEXT)
+    return None
+
+
+def _check_target(out: Location) -> bool:
+    """Whether `out` exists; it must be empty, or a run."""
+    if not out.exists():
+        return False
+    if not out.is_folder():
+        raise InputError(f"{out}: is a file, not a run folder. Choose another --out.")
+    names = lasting_names(out)
+    if names and RECORD not in names:
+        raise InputError(
+            f"{out}: holds other things than a run, such as {names[0]}. Choose a new or empty folder."
+        )
+    return True
+
+
+def _choose(out: Location, fresh: Record, overwrite: bool) -> tuple[Location, Record]:
+    """Where to work, and the record to go on from."""
+    try:
+        settle(out)
+        current = Record.read(out)
+    except DamageError:
+        if not overwrite:
+            raise
+        return _beside(out, fresh)
+    if current is None:
+        return _begin(out, fresh)
+    changes = differences(current.request, fresh.request)
+    if not current.stages and (overwrite or not changes):
+        return _begin(out, fresh)
+    if overwrite and (changes or current.complete or current.damaged):
+        return _beside(out, fresh)
+    if changes:
+        raise InputError(
+            f"{out}: holds a run with other settings or input: {'; '.join(changes)}. "
+            "Choose another --out, or pass --overwrite to replace it."
+        )
+    return out, replace(current, damaged=False)
+
+
+def _beside(out: Location, fresh: Record) -> tuple[Location, Record]:
+    begun = _staged(out)
+    if begun and not begun.damaged and not differences(begun.request, fresh.request):
+        return out / _NEXT, begun
+    return _begin(out / _NEXT, fresh)
+
+
+def _begin(place: Location, fresh: Record) -> tuple[Location, Record]:
+    _clear(place)
+    fresh.write(place)
+    return place, fresh
+
+
+def _clear(place: Location, *last: str) -> None:
+    """Remove a run's own files, and nothing that the user put beside them."""
+    present = place.names()
+    for name in (*CONTENT, *(name for name in present if name.endswith(PARTIAL_SUFFIX)), *last):
+        if name in present:
+            (place / name).remove()
+
+
+def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """How two requests differ, in words."""
+    changes = []
+    for part in ("contents", "options", "settings"):
+        old, new = before.get(part) or {}, now.get(part) or {}
+        if part == "settings" and bool(old) != bool(new):
+            return ["it is a trained run" if old else "it is an ingested store"]
+        for name in dict.fromkeys([*old, *new]):
+            if old.get(name) != new.get(name):
+                values = f"was {old.get(name)}, is now {new.get(name)}"
+                changes.append(f"the {name} changed" if part == "contents" else f"{name} {values}")
+    return changes

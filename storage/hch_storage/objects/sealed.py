@@ -1,0 +1,49 @@
+"""Bytes that end in their CRC32C, and reading them back or naming the damage."""
+
+import json
+from typing import Any
+
+import google_crc32c
+
+from hch_core.errors import DamageError
+from hch_storage.objects.location import Location
+
+SEAL_BYTES = 4
+
+
+def checksum(*parts: Any) -> int:
+    value = 0
+    for part in parts:
+        value = google_crc32c.extend(value, part)
+    return value
+
+
+def json_checksum(content: Any) -> int:
+    return checksum(json.dumps(content, sort_keys=True).encode())
+
+
+def seal(*parts: Any) -> bytes:
+    """What to store after `parts`."""
+    return checksum(*parts).to_bytes(SEAL_BYTES, "little")
+
+
+def damaged(location: Location, fault: str) -> DamageError:
+    return DamageError(f"{location}: {fault}. Restore it from a copy, or make it again with --overwrite.")
+
+
+def stored_bytes(location: Location, start: int | None = None, stop: int | None = None) -> memoryview:
+    """An object that must be there."""
+    try:
+        data = location.read(start, stop)
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        raise damaged(location, "is missing") from None
+    if not data:
+        raise damaged(location, "is empty or cut short" if start else "is empty")
+    return memoryview(data)
+
+
+def unsealed(location: Location, data: memoryview) -> memoryview:
+    body = data[:-SEAL_BYTES]
+    if seal(body) != data[-SEAL_BYTES:]:
+        raise damaged(location, "does not match its checksum")
+    return body

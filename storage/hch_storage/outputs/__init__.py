@@ -1,0 +1,1 @@
+"""Files that HCH writes for other programs."""

@@ -1,0 +1,1 @@
+"""Deciding what a file's arrays and columns are for."""

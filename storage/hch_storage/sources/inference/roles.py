@@ -1,0 +1,158 @@
+"""Deciding which columns of a table are the vectors, the labels and the ids."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from hch_core.errors import InputError
+from hch_storage.sources.inference.fields import Field, odd_columns
+from hch_storage.sources.inference.names import names_ids, names_labels, squeezed
+from hch_storage.sources.refusals import listed, shown
+from hch_storage.sources.table import NONE, Selection
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns of one table, and the user's choices among them."""
+
+    name: str
+    fields: Sequence[Field]
+    selection: Selection
+
+    def assign(self) -> tuple[list[Field], Field | None, Field | None]:
+        """The columns of the vectors, the label column and the id column."""
+        keyed = self._keyed()
+        label, ids = self._label(keyed), self._ids(keyed)
+        if keyed:
+            return self._one_kind([field for field in keyed if field not in (label, ids)]), label, ids
+        free = [field for field in self.plain() if field not in (label, ids)]
+        if lists := [field for field in free if field.kind == "list"]:
+            return self._one_kind(lists), label, ids
+        label, ids = self._with_lone_text(free, label, ids)
+        numbers = [field for field in free if field.kind == "number"]
+        numbers = [field for field in numbers if not field.is_count] or numbers
+        self._ask_about_odd_columns(numbers, label, ids)
+        return self._one_kind(numbers), label, ids
+
+    def labels_alone(self) -> list[Field]:
+        """The column of labels, or the columns of a label matrix, in a file given for its labels."""
+        if self.selection.label_column != NONE and (label := self._label([])):
+            return [label]
+        fields = [field for field in self.fields if field.kind != "blank"]
+        fields = [field for field in self.plain() if field.kind != "blank" and not field.is_count] or fields
+        if len(fields) > 1 and any(field.kind != "number" for field in fields):
+            raise self._several("labels", fields, "--label-column")
+        return fields
+
+    def ids_alone(self) -> Field:
+        """The column of ids, in a file given for its ids."""
+        fields = [field for field in self.fields if field.kind != "blank"]
+        ids = self._ids([]) or self._only("ids", fields, "--id-column")
+        return ids or self.fields[0]
+
+    def plain(self) -> list[Field]:
+        """The columns whose names do not mark them as an index, ids or labels."""
+        marked = set(self._named_labels())
+        return [f for f in self.fields if not (f in marked or f.is_row_index or names_ids(f.name))]
+
+    def _named_labels(self) -> list[Field]:
+        coordinates = any(squeezed(field.name) == "x" and field.kind == "number" for field in self.fields)
+        named = [field for field in self.fields if names_labels(field.name)]
+        return [field for field in named if not (coordinates and squeezed(field.name) == "y")]
+
+    def _label(self, keyed: list[Field]) -> Field | None:
+        if (choice := self.selection.label_column) is not None:
+            return self._chosen(choice, "--label-column")
+        taken = {*keyed, self._chosen(self.selection.id_column, "--id-column")}
+        found = [field for field in self._named_labels() if field not in taken]
+        return self._only("labels", found, "--label-column")
+
+    def _ids(self, keyed: list[Field]) -> Field | None:
+        if (choice := self.selection.id_column) is not None:
+            return self._chosen(choice, "--id-column")
+        taken = {*keyed, self._chosen(self.selection.label_column, "--label-column")}
+        fields = [field for field in self.fields if field not in taken and field.kind in ("number", "text")]
+        found = (
+            [field for field in fields if squeezed(field.name) == "id"]
+            or [field for field in fields if names_ids(field.name)]
+            or [field for field in fields if field.is_row_index and field.kind == "text"]
+        )
+        return self._only("ids", found, "--id-column")
+
+    def _with_lone_text(
+        self, free: list[Field], label: Field | None, ids: Field | None
+    ) -> tuple[Field | None, Field | None]:
+        """The only text among numbers names the rows if it never repeats, and their classes otherwise."""
+        texts = [field for field in free if field.kind == "text"]
+        if len(texts) != 1 or "" in texts[0].sample:
+            return label, ids
+        if texts[0].is_distinct:
+            return label, ids or (texts[0] if self.selection.id_column is None else None)
+        return label or (texts[0] if self.selection.label_column is None else None), ids
+
+    def _ask_about_odd_columns(self, numbers: list[Field], label: Field | None, ids: Field | None) -> None:
+        for field in odd_columns(numbers):
+            if not label and self.selection.label_column is None:
+                keep = "--label-column none" + (" --id-column none" if field.is_distinct else "")
+            elif field.is_distinct and not ids and self.selection.id_column is None:
+                keep = "--id-column none"
+            else:
+                continue
+            choice = shown(field.name) or field.number
+            raise InputError(
+                f"{self.name}: {field} holds whole numbers and is unlike the other columns, so it may be"
+                f" labels or ids. Pass --label-column {choice} or --id-column {choice}; to keep it in the"
+                f" vectors, pass {keep}."
+            )
+
+    def _keyed(self) -> list[Field]:
+        """The columns that --key names: one, or a list of names, numbers and patterns."""
+        key = self.selection.key
+        if key is None:
+            return []
+        parts = [key] if any(field.name == key for field in self.fields) else map(str.strip, key.split(","))
+        return list(dict.fromkeys(field for part in parts for field in self._matching(part)))
+
+    def _matching(self, pattern: str) -> list[Field]:
+        matches = [field for field in self.fields if fnmatchcase(field.name, pattern)]
+        return matches or [self._called(pattern, "--key")]
+
+    def _chosen(self, choice: str | None, option: str) -> Field | None:
+        return None if choice is None or choice == NONE else self._called(choice, option)
+
+    def _called(self, choice: str, option: str) -> Field:
+        found = (
+            [field for field in self.fields if field.name == choice]
+            or [field for field in self.fields if field.name.casefold() == choice.casefold()]
+            or [field for field in self.fields if str(field.number) == choice]
+        )
+        if not found:
+            raise InputError(
+                f"{self.name}: has no column {shown(choice)!r}. Pass {option} a number from 1 to"
+                f" {len(self.fields):,}, or one of: {listed(map(str, self.fields), 20)}."
+            )
+        if len(found) > 1:
+            raise self._several(f"column {shown(choice)!r}", found, f"{option} and its number")
+        return found[0]
+
+    def _one_kind(self, fields: list[Field]) -> list[Field]:
+        kinds = {field.kind for field in fields}
+        if kinds == {"list"} and len(fields) > 1:
+            raise self._several("vectors", fields, "--key")
+        if kinds not in ({"list"}, {"number"}):
+            raise InputError(
+                f"{self.name}: has no numeric vectors in {listed(map(str, fields or self.fields))}."
+                " Choose numeric columns, or one column of lists, with --key."
+            )
+        return fields
+
+    def _only(self, what: str, found: list[Field], option: str) -> Field | None:
+        if len(found) > 1:
+            raise self._several(what, found, option)
+        return found[0] if found else None
+
+    def _several(self, what: str, found: list[Field], option: str) -> InputError:
+        return InputError(
+            f"{self.name}: several columns could be the {what}: {listed(map(str, found), 20)}."
+            f" Choose one with {option}."
+        )

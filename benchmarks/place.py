@@ -17,7 +17,7 @@ from hch_core.numerics.threads import on_threads
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.evaluate import score_labels
 from hch_storage import open_run
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 
 _THREADS = 2
@@ -38,12 +38,12 @@ def faiss_codes(itq: faiss.ITQTransform, rows: Matrix) -> Codes:
 
 
 def compare_scoring(run: Path) -> None:
-    contents, opened = Contents.finished(Location.of(run)), open_run(run)
-    queries = Queries.of(contents.datasets[0])
+    reader, opened = RunReader.open(Location.of(run)), open_run(run)
+    queries = Queries.of(reader.datasets[0])
     codes, peer = opened.model.encode(queries.vectors), faiss.IndexBinaryFlat(64)
     peer.add(opened.codes)
     theirs = timed(lambda: peer.search(codes, 100), 2)[0]
-    ours = timed(lambda: score_labels(contents, queries, codes, on_threads(_THREADS)), 2)[0]
+    ours = timed(lambda: score_labels(reader, queries, codes, on_threads(_THREADS)), 2)[0]
     versus("mAP of 4,100 queries, from storage", ours, "faiss's top 100", theirs)
     whole = timed(lambda: subprocess.run(hch("evaluate", run), capture_output=True, check=True), 2)[0]
     versus("all of `hch evaluate`: start-up, mAP, recall, rescoring", whole, "faiss's top 100", theirs)

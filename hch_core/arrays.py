@@ -27,3 +27,10 @@ def spans(count: int, size: int) -> Iterator[slice]:
 def even_spans(count: int, parts: int) -> Iterator[slice]:
     """At most `parts` slices that cover `range(count)`, all but the last of one length."""
     return spans(count, -(-count // parts))
+
+
+def group_indices(groups: Vector) -> list[Vector]:
+    """The row numbers of each group that has rows, in order of group. Groups count from 0."""
+    narrow = groups.astype(np.min_scalar_type(groups.max(initial=0)))  # numpy radix-sorts up to 16 bits
+    order = np.argsort(narrow, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1) if len(groups) else []

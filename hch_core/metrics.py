@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma
 
-from hch_core.arrays import Array, Codes, Matrix, Vector, spans
+from hch_core.arrays import Array, Codes, Matrix, Vector, group_indices, spans
 from hch_core.errors import InputError
-from hch_core.method.blocks import members
 from hch_core.search.popcount import as_groups, as_words
 from hch_core.search.scan import distance_counts
 
@@ -110,7 +109,7 @@ def _relevant_rows(kinds: Array, labels: Array) -> Iterator[Vector]:
         yield from (np.flatnonzero(by_label[kind != 0].any(axis=0)) for kind in kinds)
         return
     values, value_of = np.unique(labels, return_inverse=True)
-    rows = dict(zip(values.tolist(), members(value_of), strict=True))
+    rows = dict(zip(values.tolist(), group_indices(value_of), strict=True))
     yield from (rows.get(kind, np.empty(0, np.int64)) for kind in kinds.tolist())
 
 

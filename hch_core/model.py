@@ -6,7 +6,7 @@ import numpy as np
 
 from hch_core.arrays import Arrays, Codes, Matrix, Vector, spans, unit
 from hch_core.checks import as_rows, check_finite
-from hch_core.method.normalizing import Frame
+from hch_core.method.normalizing import Normalizer
 from hch_core.method.smoothing import Smoother
 from hch_core.numerics.threads import on_threads
 
@@ -23,12 +23,12 @@ def reduced(components: Matrix, cosine: bool) -> Matrix:
 class Model:
     """Encodes vectors. Its public face is `bits`, `columns` and `encode`."""
 
-    frame: Frame
+    normalizer: Normalizer
     projection: Matrix  # (d, bits), or with a smoother (p, bits)
     thresholds: Vector  # (bits,)
     axes: Matrix | None = None  # (d, p)
     smoother: Smoother | None = None
-    decoder: Matrix | None = None  # (bits + 1, d), into the frame
+    decoder: Matrix | None = None  # (bits + 1, d), to normalized rows
 
     @property
     def bits(self) -> int:
@@ -36,7 +36,7 @@ class Model:
 
     @property
     def columns(self) -> int:
-        return len(self.frame.centre)
+        return len(self.normalizer.centre)
 
     def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
         """Codes of shape (n, ceil(bits / 8)), least significant bit first."""
@@ -48,22 +48,22 @@ class Model:
             for part in spans(span.stop - span.start, tile):
                 if not np.isfinite(rows[span][part]).all():
                     check_finite("vectors", rows)
-                codes[span][part] = self.codes_of(self.frame(rows[span][part]))
+                codes[span][part] = self.codes_of(self.normalizer(rows[span][part]))
 
         tasks = list(spans(len(rows), tile * _TILES_PER_TASK))
         list(on_threads(n_jobs if len(tasks) > 1 else 1)(encode_span, tasks))
         return codes
 
-    def codes_of(self, placed: Matrix) -> Codes:
-        """sgn(Phi(x) U), for rows in the frame."""
+    def codes_of(self, normalized: Matrix) -> Codes:
+        """sgn(Phi(x) U), for normalized rows."""
         if self.smoother and self.axes is not None:
-            placed = self.smoother(reduced(placed @ self.axes, self.frame.cosine))
-        return np.packbits(placed @ self.projection > self.thresholds, axis=1, bitorder="little")
+            normalized = self.smoother(reduced(normalized @ self.axes, self.normalizer.cosine))
+        return np.packbits(normalized @ self.projection > self.thresholds, axis=1, bitorder="little")
 
     def arrays(self) -> Arrays:
         optional = {"axes": self.axes, "decoder": self.decoder}
         return (
-            self.frame.arrays()
+            self.normalizer.arrays()
             | {"projection": self.projection, "thresholds": self.thresholds}
             | {name: array for name, array in optional.items() if array is not None}
             | (vars(self.smoother) if self.smoother else {})
@@ -73,4 +73,4 @@ class Model:
     def of(cls, arrays: Arrays) -> "Model":
         smoother = Smoother(arrays["anchors"], arrays["table"]) if "anchors" in arrays else None
         optional = arrays.get("axes"), smoother, arrays.get("decoder")
-        return cls(Frame.of(arrays), arrays["projection"], arrays["thresholds"], *optional)
+        return cls(Normalizer.of(arrays), arrays["projection"], arrays["thresholds"], *optional)

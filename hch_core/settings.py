@@ -115,7 +115,7 @@ class Settings:
             )
 
     @property
-    def published(self) -> bool:
+    def follows_paper(self) -> bool:
         """Whether Phi, S and U follow the paper, or its variant that fits the signs of H."""
         return self.preset == "paper"
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hch_cli.options import COMPANIONS, COMPUTE, METHOD, READING, Json, SourceArgument, with_options
+from hch_cli.options import COMPUTE, EVALUATION, METHOD, READING, Json, SourceArgument, with_options
 from hch_cli.terminal import progress, show, table
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ Restart = Annotated[
 MaxQueries = Annotated[int | None, typer.Option(min=1, metavar="N", help="Score the first N queries only.")]
 
 
-@with_options(*COMPANIONS, *COMPUTE, *READING)
+@with_options(*EVALUATION, *COMPUTE, *READING)
 def compare(
     source: SourceArgument,
     out: Out,
@@ -64,7 +64,7 @@ def compare(
     _show_report(report, [each for each in report.tables if each.title in SCORES.values()], out)
 
 
-@with_options(*METHOD.values(), *COMPANIONS, *COMPUTE, *READING)
+@with_options(*METHOD.values(), *EVALUATION, *COMPUTE, *READING)
 def sweep(
     source: SourceArgument,
     out: Out,

@@ -7,7 +7,8 @@ import typer
 
 from hch_cli.options import READING, Json, RunArgument, Shortlist, with_options
 from hch_cli.terminal import show
-from hch_pipeline.options import Reading, taken
+from hch_pipeline.options import pop_options
+from hch_storage.read_options import ReadOptions
 
 
 @with_options(*READING)
@@ -25,21 +26,23 @@ def evaluate(
     from hch_cli.summary import score_summary
     from hch_pipeline.operations.score import score_run
 
-    with finished_run(run) as contents:
-        scores = score_run(contents, queries, query_labels, taken(Reading, options), shortlist, rescore)
+    with finished_run(run) as reader:
+        scores = score_run(
+            reader, queries, query_labels, pop_options(ReadOptions, options), shortlist, rescore
+        )
     show(json.dumps(scores) if as_json else score_summary(scores))
 
 
 def info(run: RunArgument, as_json: Json = False) -> None:
     """Show what a run or an ingested store holds, finished or not."""
     from hch_cli.summary import run_facts, run_summary
-    from hch_storage.folder.reader import Contents
+    from hch_storage.folder.reader import RunReader
     from hch_storage.objects.faults import storage_faults
     from hch_storage.objects.location import Location
 
     with storage_faults(location := Location(run)):
-        contents = Contents.find(location)
-    show(json.dumps(run_facts(contents)) if as_json else run_summary(contents, run, with_settings=True))
+        reader = RunReader.find(location)
+    show(json.dumps(run_facts(reader)) if as_json else run_summary(reader, run, with_settings=True))
 
 
 def verify(run: RunArgument) -> None:
@@ -47,5 +50,5 @@ def verify(run: RunArgument) -> None:
     from hch_cli.opening import finished_run
     from hch_core.numerics.threads import on_threads
 
-    with finished_run(run, trained=False) as contents:
-        show(f"{contents.folder}: all {contents.verify(on_threads()):,} objects are intact.")
+    with finished_run(run, trained=False) as reader:
+        show(f"{reader.folder}: all {reader.verify(on_threads()):,} objects are intact.")

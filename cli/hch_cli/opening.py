@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hch_core.errors import InputError
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import CONTENT, RECORD
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 
 
 @contextmanager
-def finished_run(run: str, trained: bool = True) -> Iterator[Contents]:
+def finished_run(run: str, trained: bool = True) -> Iterator[RunReader]:
     with storage_faults(location := Location(run)):
-        yield Contents.finished(location, trained)
+        yield RunReader.open(location, trained)
 
 
 def output(out: str, *inputs: str | Location) -> Location:

@@ -57,17 +57,17 @@ def _method_option(name: str) -> inspect.Parameter:
 
 METHOD = {name: _method_option(name) for name in PARAMETERS}
 READING = [
-    option("key", str, "The array or columns that hold the vectors.", "Reading"),
-    option("label_column", str, "The column or array of labels, or `none`.", "Reading"),
-    option("id_column", str, "The column or array of ids, or `none`.", "Reading"),
-    option("skip_invalid", bool, "Leave out rows with NaN or infinity.", "Reading"),
-    option("samples_in", str, "Whether an array's samples are its `rows` or `columns`.", "Reading"),
-    option("header", str, "Whether a text table starts with column names: `yes` or `no`.", "Reading"),
-    option("delimiter", str, "A text table's separator: a character, `tab` or `space`.", "Reading"),
-    option("decimal", str, "A text table's decimal mark.", "Reading"),
-    option("encoding", str, "A text file's encoding, such as cp1252.", "Reading"),
+    option("key", str, "The array or columns that hold the vectors.", "ReadOptions"),
+    option("label_column", str, "The column or array of labels, or `none`.", "ReadOptions"),
+    option("id_column", str, "The column or array of ids, or `none`.", "ReadOptions"),
+    option("skip_invalid", bool, "Leave out rows with NaN or infinity.", "ReadOptions"),
+    option("samples_in", str, "Whether an array's samples are its `rows` or `columns`.", "ReadOptions"),
+    option("header", str, "Whether a text table starts with column names: `yes` or `no`.", "ReadOptions"),
+    option("delimiter", str, "A text table's separator: a character, `tab` or `space`.", "ReadOptions"),
+    option("decimal", str, "A text table's decimal mark.", "ReadOptions"),
+    option("encoding", str, "A text file's encoding, such as cp1252.", "ReadOptions"),
 ]
-COMPANIONS = [
+EVALUATION = [
     option("labels", str, "A file of labels, for scoring only.", "Labels and queries"),
     option("queries", str, "A file of queries to score with.", "Labels and queries"),
     option("query_labels", str, "A file of the queries' labels.", "Labels and queries"),

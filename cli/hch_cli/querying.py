@@ -7,7 +7,8 @@ import typer
 from hch_cli.options import READING, RunArgument, Shortlist, SourceArgument, with_options
 from hch_cli.terminal import show, table, tell
 from hch_core.errors import InputError
-from hch_pipeline.options import Reading, taken
+from hch_pipeline.options import pop_options
+from hch_storage.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from hch_storage.objects.location import Location
@@ -49,10 +50,10 @@ def search(
         )
     if shortlist and not rescore:
         raise InputError("--shortlist is the number of rows to rescore. Give --rescore too.")
-    with finished_run(run) as contents:
-        if target := output(out, contents.folder, queries) if out else None:
+    with finished_run(run) as reader:
+        if target := output(out, reader.folder, queries) if out else None:
             hits_format(target)
-        hits = search_file(contents, queries, taken(Reading, options), k, radius, rescore, shortlist)
+        hits = search_file(reader, queries, pop_options(ReadOptions, options), k, radius, rescore, shortlist)
         if target:
             write_hits(hits, target)
             tell(f"Wrote {len(hits.ids):,} hits of {len(hits.queries):,} queries to {target}")
@@ -74,7 +75,7 @@ def encode(
 
     from hch_cli.opening import output
     from hch_pipeline.inputs.streaming import Stream
-    from hch_storage.folder.reader import Contents
+    from hch_storage.folder.reader import RunReader
     from hch_storage.model_file import load_model
     from hch_storage.objects.faults import storage_faults
     from hch_storage.objects.location import Location
@@ -84,12 +85,12 @@ def encode(
         if location.exists() and not location.is_folder():
             model, names = load_model(location), tuple[str, ...]()
         else:
-            contents = Contents.finished(location)
-            model, names = contents.model(), contents.datasets[0].column_names
+            reader = RunReader.open(location)
+            model, names = reader.model(), reader.datasets[0].column_names
         target = output(out, run, source)
         chosen, stream = (
             export_format(target, form),
-            Stream.open(source, taken(Reading, options), model.columns, names),
+            Stream.open(source, pop_options(ReadOptions, options), model.columns, names),
         )
         codes = np.concatenate([model.encode(piece) for piece in stream])
         _write(Export(codes, stream.ids(), model.bits, bit_order), target, chosen)
@@ -107,8 +108,8 @@ def export(
     from hch_storage.outputs.exports import Export, export_format
     from hch_storage.run import Run
 
-    with finished_run(run) as contents:
-        target, opened = output(out, contents.folder), Run(contents)
+    with finished_run(run) as reader:
+        target, opened = output(out, reader.folder), Run(reader)
         if (chosen := export_format(target, form)) == "model":
             save_model(opened.model, target)
             tell(f"Wrote the model to {target}")

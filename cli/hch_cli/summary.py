@@ -6,23 +6,23 @@ import textwrap
 from typing import Any
 
 from hch_cli.terminal import table
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import redact
 from hch_storage.objects.stored_array import StoredArray
 
 Line = tuple[str, str]
 
 
-def run_facts(contents: Contents) -> dict[str, Any]:
+def run_facts(reader: RunReader) -> dict[str, Any]:
     """What `hch info --json` prints; a fact that the run has not reached is null."""
-    record, summaries = contents.record, contents.record.summaries
+    record, summaries = reader.record, reader.record.summaries
     ingested = "ingest" in summaries
     return {
-        "path": str(contents.folder),
+        "path": str(reader.folder),
         "source": record.source,
         "complete": record.complete,
-        "rows": contents.rows if ingested else None,
-        "columns": contents.vectors[0].shape[1] if ingested else None,
+        "rows": reader.rows if ingested else None,
+        "columns": reader.vectors[0].shape[1] if ingested else None,
         "settings": record.request["settings"],
         "seconds": {name: stage["seconds"] for name, stage in record.stages.items()},
         "decision_feature": summaries.get("decision feature", {}).get("feature"),
@@ -32,27 +32,27 @@ def run_facts(contents: Contents) -> dict[str, Any]:
     }
 
 
-def run_summary(contents: Contents, typed: str, with_settings: bool = False) -> str:
+def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> str:
     """`typed` is the run's place as the user gave it."""
-    facts, run = run_facts(contents), shlex.quote(redact(typed))
-    lines = [("Run" if facts["settings"] else "Store", str(contents.folder)), *_data_lines(contents)]
+    facts, run = run_facts(reader), shlex.quote(redact(typed))
+    lines = [("Run" if facts["settings"] else "Store", str(reader.folder)), *_data_lines(reader)]
     if settings := facts["settings"]:
         lines.append(("Method", f"{settings['preset']}, {settings['bits']} bits, {settings['metric']}"))
         if with_settings:
             lines += _wrapped("Settings", [f"{name}={value}" for name, value in settings.items()])
     if facts["decision_feature"] is not None:
-        weight = contents.record.summaries["decision feature"]["weights"][facts["decision_feature"]]
+        weight = reader.record.summaries["decision feature"]["weights"][facts["decision_feature"]]
         lines.append(
             ("Decision feature", f"principal component {facts['decision_feature']}, weight {weight:.2f}")
         )
     if sizes := facts["hyper_class_sizes"]:
-        stored = contents.vectors[0].shape[0]
-        wild = min(settings["train_rows"] or stored, stored) - sum(sizes)
-        apart = f"; {wild:,} more lie too far out to train on" if wild else ""
+        stored = reader.vectors[0].shape[0]
+        outliers = min(settings["train_rows"] or stored, stored) - sum(sizes)
+        apart = f"; {outliers:,} more lie too far out to train on" if outliers else ""
         lines.append(("Hyper-classes", f"{' + '.join(f'{size:,}' for size in sizes)} rows{apart}"))
     lines += _wrapped("Time", [f"{name} {seconds:.1f} s" for name, seconds in facts["seconds"].items()])
-    if contents.trained:
-        before, after = _bytes(contents.vectors), _bytes(contents.codes)
+    if reader.trained:
+        before, after = _bytes(reader.vectors), _bytes(reader.codes)
         lines.append(
             (
                 "Size",
@@ -63,7 +63,7 @@ def run_summary(contents: Contents, typed: str, with_settings: bool = False) -> 
         lines += _headline(facts["scores"])
     if not facts["complete"]:
         lines.append(("Unfinished", "wait for it, or run the command that began it again to resume"))
-    elif contents.trained:
+    elif reader.trained:
         lines += [("Next", f"hch evaluate {run}"), ("", f"hch search {run} YOUR_QUERIES -k 10")]
     else:
         lines.append(("Next", f"hch train {run} --out runs/first"))
@@ -83,18 +83,18 @@ def score_summary(scores: dict[str, Any]) -> str:
     return f"{table(lines)}\n\n{table([('True neighbours', 'in the first 10', 'in the first 100'), *ways])}"
 
 
-def _data_lines(contents: Contents) -> list[Line]:
-    if not (ingest := contents.record.summaries.get("ingest")):
-        return [("Source", contents.record.source)]
-    first = contents.datasets[0]
+def _data_lines(reader: RunReader) -> list[Line]:
+    if not (ingest := reader.record.summaries.get("ingest")):
+        return [("Source", reader.record.source)]
+    first = reader.datasets[0]
     stored = first.vectors.shape[0]
     counts = {
         "skipped": ingest["skipped"],
         "held out": ingest["held_out"],
-        "added since training": contents.rows - stored,
+        "added since training": reader.rows - stored,
     }
     others = [f"{count:,} {what}" for what, count in counts.items() if count]
-    return [("Source", ingest["read"]), ("Rows", "; ".join([f"{contents.rows:,}", *others]))]
+    return [("Source", ingest["read"]), ("Rows", "; ".join([f"{reader.rows:,}", *others]))]
 
 
 def _headline(scores: dict[str, Any]) -> list[Line]:

@@ -46,10 +46,10 @@ def log_to_stderr() -> None:
 
 
 class _Lines(Progress):
-    def started(self, stage: str) -> None:
+    def stage_started(self, stage: str) -> None:
         tell(f"{stage}: started")
 
-    def finished(self, stage: str, seconds: float) -> None:
+    def stage_finished(self, stage: str, seconds: float) -> None:
         tell(f"{stage}: done in {seconds:.1f} s")
 
 
@@ -57,13 +57,13 @@ class _Bars(Progress):
     def __init__(self, bars: Any) -> None:
         self._bars = bars
 
-    def started(self, stage: str) -> None:
+    def stage_started(self, stage: str) -> None:
         self._bar = self._bars.add_task(stage, total=None)
 
     def advanced(self, done: int, total: int) -> None:
         self._bars.update(self._bar, completed=done, total=total + 1)  # full only once the stage is
 
-    def finished(self, stage: str, seconds: float) -> None:
+    def stage_finished(self, stage: str, seconds: float) -> None:
         self._bars.update(self._bar, completed=1, total=1)
 
 

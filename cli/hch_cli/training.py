@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from hch_cli.options import (
-    COMPANIONS,
     COMPUTE,
+    EVALUATION,
     METHOD,
     READING,
     Overwrite,
@@ -16,10 +16,11 @@ from hch_cli.options import (
     with_options,
 )
 from hch_cli.terminal import progress, show
-from hch_pipeline.options import Reading, Request, taken
+from hch_pipeline.options import Request, pop_options
+from hch_storage.read_options import ReadOptions
 
 
-@with_options(*METHOD.values(), *COMPANIONS, *COMPUTE, *READING)
+@with_options(*METHOD.values(), *EVALUATION, *COMPUTE, *READING)
 def train(
     source: SourceArgument,
     out: Annotated[str, typer.Option(metavar="RUN", help="The run's folder or URL.")],
@@ -31,7 +32,7 @@ def train(
     _build(Request.of(source, out, overwrite, **options), prefect)
 
 
-@with_options(*COMPANIONS, *COMPUTE, *READING)
+@with_options(*EVALUATION, *COMPUTE, *READING)
 def ingest(
     source: SourceArgument,
     out: Annotated[str, typer.Option(metavar="STORE", help="The store's folder or URL.")],
@@ -44,17 +45,17 @@ def ingest(
 
 def _build(request: Request, prefect: bool = False) -> None:
     from hch_cli.summary import run_summary
-    from hch_pipeline.training import Prepared, run_stages
+    from hch_pipeline.training import CheckedRequest, run_stages
 
     with progress() as shown:
-        prepared = Prepared(request)
+        checked = CheckedRequest(request)
         if prefect:
             from hch_flows.training import run_as_flow
 
-            contents = run_as_flow(prepared, shown)
+            reader = run_as_flow(checked, shown)
         else:
-            contents = run_stages(prepared, shown)
-    show(run_summary(contents, request.out))
+            reader = run_stages(checked, shown)
+    show(run_summary(reader, request.out))
 
 
 @with_options(*READING)
@@ -70,5 +71,5 @@ def add(
     from hch_storage.objects.location import Location
 
     with storage_faults(location := Location(run)):
-        added, total = add_rows(location.absolute(), source, taken(Reading, options), labels)
+        added, total = add_rows(location.absolute(), source, pop_options(ReadOptions, options), labels)
     show(f"Added {added:,} rows to {location}, which now holds {total:,}.")

@@ -18,7 +18,7 @@ from hch_flows.parameters import SIGNATURE
 from hch_flows.place import PLACE, place_source
 from hch_flows.server import api_server
 from hch_flows.training import hch
-from hch_pipeline.options import Request, taken
+from hch_pipeline.options import Request, pop_options
 from hch_pipeline.progress import log
 from hch_pipeline.series import Policy
 from hch_storage.objects.location import redact
@@ -85,6 +85,6 @@ def _checked(parameters: dict[str, Any]) -> dict[str, Any]:
     except ParameterTypeError as error:
         raise InputError(" ".join(str(error).split())) from None
     checked = {name: values[name] for name in parameters}
-    taken(Policy, values)
+    pop_options(Policy, values)
     Request.of(**values)
     return checked

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from hch_core.settings import PARAMETERS, Settings
-from hch_pipeline.options import Companions, Compute, Reading
+from hch_pipeline.options import Compute, EvaluationInputs
+from hch_storage.read_options import ReadOptions
 
 
 def _parameter(name: str, kind: Any, about: str, default: Any = None) -> inspect.Parameter:
@@ -51,7 +52,7 @@ SIGNATURE = inspect.Signature(
         *map(_setting, PARAMETERS),
         *(
             _parameter(item.name, item.type, f"As `hch train --{item.name.replace('_', '-')}`.", item.default)
-            for options in (Compute, Companions, Reading)
+            for options in (Compute, EvaluationInputs, ReadOptions)
             for item in fields(options)
         ),
     ]

@@ -11,7 +11,7 @@ from prefect.artifacts import create_progress_artifact, create_table_artifact, u
 from prefect.exceptions import MissingContextError
 
 from hch_pipeline.progress import Progress, log
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import redact
 
 _UPDATE_SECONDS = 2
@@ -42,8 +42,8 @@ class StageProgress(Progress):
     def __init__(self, shown: Progress) -> None:
         self._shown = shown
 
-    def started(self, stage: str) -> None:
-        self._shown.started(stage)
+    def stage_started(self, stage: str) -> None:
+        self._shown.stage_started(stage)
         self._artifact, self._updated = create_progress_artifact(0, description=stage), time.monotonic()
 
     def advanced(self, done: int, total: int) -> None:
@@ -51,8 +51,8 @@ class StageProgress(Progress):
         if time.monotonic() - self._updated > _UPDATE_SECONDS:
             self._update(100 * done / (total + 1))  # a stage may list more tasks
 
-    def finished(self, stage: str, seconds: float) -> None:
-        self._shown.finished(stage, seconds)
+    def stage_finished(self, stage: str, seconds: float) -> None:
+        self._shown.stage_finished(stage, seconds)
         self._update(100)
         get_run_logger().info(f"{stage}: done in {seconds:.1f} s")
 
@@ -62,9 +62,9 @@ class StageProgress(Progress):
         self._updated = time.monotonic()
 
 
-def report_results(contents: Contents) -> None:
+def report_results(reader: RunReader) -> None:
     """Under keys, so that the UI lists each with those of earlier runs."""
-    summaries = contents.record.summaries
+    summaries = reader.record.summaries
     objective = [
         {"iteration": number, **{term: round(value, 6) for term, value in terms.items()}}
         for number, terms in enumerate(summaries["alternate"]["objective"], 1)
@@ -78,5 +78,5 @@ def report_results(contents: Contents) -> None:
         **{name: scores[name] for name in ("rows", "queries", "bits")},
     }
     rows = [{"measure": name, "value": round(value, 4)} for name, value in named.items() if value is not None]
-    create_table_artifact(objective, "hch-objective", f"The objective per row of `{contents.folder}`")
-    create_table_artifact(rows, "hch-scores", f"The scores of `{contents.folder}`")
+    create_table_artifact(objective, "hch-objective", f"The objective per row of `{reader.folder}`")
+    create_table_artifact(rows, "hch-scores", f"The scores of `{reader.folder}`")

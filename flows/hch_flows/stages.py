@@ -7,17 +7,17 @@ from functools import partial
 from hch_flows.reporting import StageProgress
 from hch_flows.steps import step
 from hch_pipeline.progress import Progress
-from hch_pipeline.training import Prepared, Training
-from hch_storage.folder.reader import Contents
+from hch_pipeline.training import CheckedRequest, Training
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 
 
 class Stages(ExitStack):
     """A training that a fault closes. The retry opens it again, with a new claim and cluster, and resumes."""
 
-    def __init__(self, prepared: Prepared, shown: Progress, out: Location | None = None) -> None:
+    def __init__(self, checked: CheckedRequest, shown: Progress, out: Location | None = None) -> None:
         super().__init__()
-        self._open = partial(prepared.training, StageProgress(shown), out)
+        self._open = partial(checked.training, StageProgress(shown), out)
         self._training: Training | None = None
 
     def pending(self) -> list[str]:
@@ -28,7 +28,7 @@ class Stages(ExitStack):
         for name in names:
             step(name, partial(self._run, name), retry_delays)
 
-    def finish(self) -> Contents:
+    def finish(self) -> RunReader:
         with self._opened() as training:
             return training.finish()
 

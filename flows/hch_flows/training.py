@@ -14,11 +14,11 @@ from hch_flows.reporting import report_results
 from hch_flows.server import prefect_session
 from hch_flows.stages import Stages
 from hch_flows.steps import flow_outcome, step
-from hch_pipeline.options import Request, taken
+from hch_pipeline.options import Request, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.series import Policy, Series, open_series
-from hch_pipeline.training import Prepared
-from hch_storage.folder.reader import Contents
+from hch_pipeline.training import CheckedRequest
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, redact
 
 _RETRY_DELAYS = (5, 30, 120)
@@ -34,7 +34,7 @@ def _as_flow(body: Callable[[dict[str, Any]], Location]) -> Flow[..., Any]:
 
 
 def _extend_series(parameters: dict[str, Any]) -> Location:
-    policy = taken(Policy, parameters)
+    policy = pop_options(Policy, parameters)
     with ExitStack() as held:
         series, stages, pending = step("prepare", partial(_prepare, parameters, policy, held), _RETRY_DELAYS)
         stages.run(pending, _RETRY_DELAYS)
@@ -46,11 +46,11 @@ def _prepare(parameters: dict[str, Any], policy: Policy, held: ExitStack) -> tup
     """Check the input and choose its folder. Only a try that succeeds leaves its claims `held`."""
     request = Request.of(**parameters)
     source = place_source() if request.source == PLACE else request.source
-    prepared = Prepared(replace(request, source=source, overwrite=False))
-    policy.check_measurable(prepared)
+    checked = CheckedRequest(replace(request, source=source, overwrite=False))
+    policy.check_measurable(checked)
     with ExitStack() as stack:
-        series = stack.enter_context(open_series(Location(request.out), prepared, request.overwrite))
-        stages = stack.enter_context(Stages(prepared, Progress(), series.folder))
+        series = stack.enter_context(open_series(Location(request.out), checked, request.overwrite))
+        stages = stack.enter_context(Stages(checked, Progress(), series.folder))
         log.info(f"{'Unchanged since' if series.unchanged else 'Training into'} {series.folder}")
         pending = [] if series.unchanged else stages.pending()
         held.push(stack.pop_all())
@@ -58,34 +58,34 @@ def _prepare(parameters: dict[str, Any], policy: Policy, held: ExitStack) -> tup
 
 
 def _publish(series: Series, stages: Stages, policy: Policy) -> None:
-    contents = Contents.finished(series.folder) if series.unchanged else stages.finish()
+    reader = RunReader.open(series.folder) if series.unchanged else stages.finish()
     stages.close()
-    report_results(contents)
+    report_results(reader)
     series.publish(policy)
 
 
 hch = _as_flow(_extend_series)
 
 
-def run_as_flow(prepared: Prepared, shown: Progress) -> Contents:
+def run_as_flow(checked: CheckedRequest, shown: Progress) -> RunReader:
     """`run_stages` under Prefect. Someone is waiting at a terminal, so a fault is reported, not retried."""
-    with Stages(prepared, shown) as stages:
+    with Stages(checked, shown) as stages:
         pending = stages.pending()  # a folder that is refused needs no server
 
         def body(_: dict[str, Any]) -> Location:
             stages.run(pending, ())
             step("publish", lambda: report_results(stages.finish()), ())
-            return Location(prepared.request.out)
+            return Location(checked.request.out)
 
         with prefect_session():
-            _as_flow(body)(**_shown_parameters(prepared))
-    return Contents.finished(Location(prepared.request.out).absolute())
+            _as_flow(body)(**_shown_parameters(checked))
+    return RunReader.open(Location(checked.request.out).absolute())
 
 
-def _shown_parameters(prepared: Prepared) -> dict[str, Any]:
+def _shown_parameters(checked: CheckedRequest) -> dict[str, Any]:
     """What Prefect stores. The stages take the request itself, with its credentials."""
-    request = prepared.request
+    request = checked.request
     given: dict[str, Any] = {"source": request.source, "out": request.out, "overwrite": request.overwrite}
-    for group in (prepared.settings, request.compute, request.companions, request.reading):
+    for group in (checked.settings, request.compute, request.evaluation, request.reading):
         given |= asdict(group) if group else {}
     return {name: redact(value) if isinstance(value, str) else value for name, value in given.items()}

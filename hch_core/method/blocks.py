@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector
+from hch_core.arrays import Matrix, Vector, group_indices
 from hch_core.numerics.kmeans import assign, kmeans
 from hch_core.numerics.nearest import nearest
 
@@ -10,19 +10,12 @@ FAN_OUT = 64
 STUCK = 0.95  # a part that keeps this share of its whole is cut by position: its rows are as good as equal
 
 
-def members(cells: Vector) -> list[Vector]:
-    """The row numbers of each cell that has rows, in order of cell. Cells count from 0."""
-    narrow = cells.astype(np.min_scalar_type(cells.max(initial=0)))  # numpy radix-sorts up to 16 bits
-    order = np.argsort(narrow, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(cells[order])) + 1) if len(cells) else []
-
-
 def cut_blocks(rows: Matrix, limit: int, rng: np.random.Generator) -> list[Vector]:
     """Row numbers of blocks of at most `limit` rows, cut by k-means level by level."""
     if len(rows) <= limit:
         return [np.arange(len(rows))]
     blocks = []
-    for part in members(assign(rows, kmeans(rows, min(-(-len(rows) // limit), FAN_OUT), rng))):
+    for part in group_indices(assign(rows, kmeans(rows, min(-(-len(rows) // limit), FAN_OUT), rng))):
         if len(part) > STUCK * len(rows):
             blocks += np.array_split(part, -(-len(part) // limit))
         else:

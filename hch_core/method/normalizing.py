@@ -8,7 +8,7 @@ from hch_core.arrays import Arrays, Matrix, Vector
 from hch_core.errors import InputError
 from hch_core.numerics.compiled import kernel
 
-_WILD = 5.0  # a row this many radii from the centre takes no part in training
+_OUTLIER_RADII = 5.0  # a row this many radii from the centre takes no part in training
 _FAR = 1e9  # coordinates stop here, so that their squares stay finite in float32
 _ROUNDING = 1e-4  # the share of the data's width that rounding to float32 may cost
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -19,7 +19,7 @@ class NoVariationError(InputError):
 
 
 @dataclass(frozen=True)
-class Frame:
+class Normalizer:
     """Maps a row x to (x - centre) / radius in float32, after scaling it to unit length under cosine."""
 
     cosine: bool
@@ -28,8 +28,8 @@ class Frame:
     radius: float  # nine rows in ten lie within it
 
     @classmethod
-    def around(cls, rows: Matrix, cosine: bool) -> "Frame":
-        """Fit to a sample by medians and quantiles, which a few wild rows do not move."""
+    def fit(cls, rows: Matrix, cosine: bool) -> "Normalizer":
+        """Fit to a sample by medians and quantiles, which a few outliers do not move."""
         exact, rounded = rows.astype(np.float64), _rounded(rows).astype(np.float64)
         with np.errstate(over="ignore", invalid="ignore"):
             precise = bool(_usual_size(exact - rounded) > _ROUNDING * _usual_size(exact - _middle(exact)))
@@ -50,30 +50,30 @@ class Frame:
 
     def __call__(self, rows: Matrix) -> Matrix:
         source = rows.astype(np.float64, copy=False) if self.precise else _rounded(rows)
-        placed = np.empty(rows.shape, np.float32)
-        _place(np.ascontiguousarray(source), self.cosine, self.centre, 1 / self.radius, placed)
-        return placed
+        normalized = np.empty(rows.shape, np.float32)
+        _normalize(np.ascontiguousarray(source), self.cosine, self.centre, 1 / self.radius, normalized)
+        return normalized
 
-    def tame(self, rows: Matrix) -> Matrix:
-        """The rows in this frame, without the wild ones."""
-        placed = self(rows)
-        kept = are_tame(placed)
-        return placed if kept.all() else placed[kept]
+    def drop_outliers(self, rows: Matrix) -> Matrix:
+        """The rows normalized, without the outliers."""
+        normalized = self(rows)
+        kept = are_inliers(normalized)
+        return normalized if kept.all() else normalized[kept]
 
-    def centred_on(self, point: Vector) -> "Frame":
+    def centred_on(self, point: Vector) -> "Normalizer":
         return replace(self, centre=self.centre + self.radius * point)
 
     def arrays(self) -> Arrays:
         return {name: np.asarray(value) for name, value in vars(self).items()}
 
     @classmethod
-    def of(cls, arrays: Arrays) -> "Frame":
+    def of(cls, arrays: Arrays) -> "Normalizer":
         return cls(bool(arrays["cosine"]), bool(arrays["precise"]), arrays["centre"], float(arrays["radius"]))
 
 
-def are_tame(placed: Matrix) -> Vector:
-    """For each row in a frame, whether it is near enough to the centre to be trained on."""
-    return np.einsum("ij,ij->i", placed, placed) <= _WILD**2
+def are_inliers(normalized: Matrix) -> Vector:
+    """For each normalized row, whether it is near enough to the centre to be trained on."""
+    return np.einsum("ij,ij->i", normalized, normalized) <= _OUTLIER_RADII**2
 
 
 def _rounded(rows: Matrix) -> Matrix:
@@ -104,8 +104,8 @@ def _inverse_length(row: Vector) -> float:
 
 
 @kernel
-def _place(rows: Matrix, cosine: bool, centre: Vector, scale: float, placed: Matrix) -> None:
+def _normalize(rows: Matrix, cosine: bool, centre: Vector, scale: float, normalized: Matrix) -> None:
     for i in range(len(rows)):
         gain = _inverse_length(rows[i]) if cosine else 1.0
         for j in range(len(centre)):
-            placed[i, j] = min(max((rows[i, j] * gain - centre[j]) * scale, -_FAR), _FAR)
+            normalized[i, j] = min(max((rows[i, j] * gain - centre[j]) * scale, -_FAR), _FAR)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.method.normalizing import Frame
+from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.compiled import kernel
 
 RESCORERS = ("decoder", "exact")
@@ -22,13 +22,15 @@ def pair_distances(queries: Matrix, rows: Matrix, query_of: Vector, row_of: Vect
     return distances
 
 
-def zero_row_excess(placed: Matrix, frame: Frame) -> Vector:
+def zero_row_excess(normalized: Matrix, normalizer: Normalizer) -> Vector:
     """What to add to a row's squared distances: under cosine, a zero row is at right angles to all others."""
-    is_zero = frame.cosine & (placed == frame(np.zeros((1, placed.shape[1]), np.float32))).all(axis=1)
-    return (is_zero / frame.radius**2 if is_zero.any() else is_zero).astype(np.float32)
+    is_zero = normalizer.cosine & (
+        normalized == normalizer(np.zeros((1, normalized.shape[1]), np.float32))
+    ).all(axis=1)
+    return (is_zero / normalizer.radius**2 if is_zero.any() else is_zero).astype(np.float32)
 
 
-def best_of(distances: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:
+def top_k(distances: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:
     """The `k` smallest of each query's distances with their rows, nearest first, ties by row number."""
     chosen = np.empty((len(rows), min(k, rows.shape[1])), np.int64)
     last = np.partition(distances, chosen.shape[1] - 1, axis=1)[:, chosen.shape[1] - 1]
@@ -38,13 +40,13 @@ def best_of(distances: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:
     return np.take_along_axis(distances, chosen, axis=1), np.take_along_axis(rows, chosen, axis=1)
 
 
-def merged(k: int, *rankings: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-    """`best_of` over rankings of the same queries against different rows."""
+def merged_top_k(k: int, *rankings: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    """`top_k` over rankings of the same queries against different rows."""
     distances, rows = map(np.hstack, zip(*rankings, strict=True))
-    return best_of(distances, rows, k)
+    return top_k(distances, rows, k)
 
 
-def in_own_units(squared: Matrix, frame: Frame) -> Matrix:
-    """Squared distances in the frame as Euclidean distances of the vectors, or under cosine as 1 - cos."""
-    lengths = np.sqrt(squared, dtype=np.float64) * frame.radius
-    return lengths**2 / 2 if frame.cosine else lengths
+def in_source_units(squared: Matrix, normalizer: Normalizer) -> Matrix:
+    """Squared distances of normalized rows as Euclidean ones of the source's, or as 1 - cos."""
+    lengths = np.sqrt(squared, dtype=np.float64) * normalizer.radius
+    return lengths**2 / 2 if normalizer.cosine else lengths

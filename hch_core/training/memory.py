@@ -36,7 +36,9 @@ class MemoryWorkspace:
 def train_in_memory(rows: Matrix, settings: Settings, n_jobs: int | None = None) -> Job:
     """Run every stage on finite rows. `stages.model.trained_model` takes the model from the result."""
     check_row_count("X", len(rows))
-    return finished(Job(settings, MemoryWorkspace(rows), (len(rows), rows.shape[1]), on_threads(n_jobs)))
+    return run_missing_stages(
+        Job(settings, MemoryWorkspace(rows), (len(rows), rows.shape[1]), on_threads(n_jobs))
+    )
 
 
 def retrain(job: Job, settings: Settings) -> Job:
@@ -46,10 +48,10 @@ def retrain(job: Job, settings: Settings) -> Job:
     }
     untouched = min((list(STAGES).index(stage) for stage in touched), default=len(STAGES))
     kept = {stage: job.summaries[stage] for stage in list(STAGES)[:untouched]}
-    return finished(replace(job, settings=settings, summaries=kept))
+    return run_missing_stages(replace(job, settings=settings, summaries=kept))
 
 
-def finished(job: Job) -> Job:
+def run_missing_stages(job: Job) -> Job:
     """Run the stages that the job has no summary of."""
     with serial_blas():
         for name, stage in STAGES.items():

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from hch_core.errors import InputError
 from hch_core.settings import Settings
+from hch_storage.read_options import ReadOptions
 
 Options = TypeVar("Options")
 
@@ -15,22 +16,7 @@ _LEAST_MEMORY = 400 << 20
 
 
 @dataclass(frozen=True)
-class Reading:
-    """How to read a file of vectors; docs/inputs.md explains each."""
-
-    key: str | None = None
-    label_column: str | None = None
-    id_column: str | None = None
-    samples_in: str | None = None
-    header: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    skip_invalid: bool = False
-
-
-@dataclass(frozen=True)
-class Companions:
+class EvaluationInputs:
     """Where labels and queries come from, if not from the source."""
 
     labels: str | None = None
@@ -73,7 +59,7 @@ class Compute:
         raise InputError(f"--memory-limit is {self.memory_limit!r}. Give a size from 400MiB, such as 2GiB.")
 
 
-def taken(kind: type[Options], given: dict[str, Any]) -> Options:
+def pop_options(kind: type[Options], given: dict[str, Any]) -> Options:
     """Remove the fields of `kind` from `given`, and build one of them."""
     values = {item.name: given.pop(item.name) for item in fields(kind) if item.name in given}  # type: ignore[arg-type]
     for name, value in values.items():
@@ -92,15 +78,19 @@ class Request:
     source: str
     out: str
     overwrite: bool
-    reading: Reading
-    companions: Companions
+    reading: ReadOptions
+    evaluation: EvaluationInputs
     compute: Compute
     method: dict[str, Any] | None  # the settings that were given; the source may yet name the metric
 
     @classmethod
     def of(cls, source: Any, out: Any, overwrite: bool = False, **options: Any) -> "Request":
         """From flat options, as the command line and the flow have them; None is an option's default."""
-        groups = taken(Reading, options), taken(Companions, options), taken(Compute, options)
+        groups = (
+            pop_options(ReadOptions, options),
+            pop_options(EvaluationInputs, options),
+            pop_options(Compute, options),
+        )
         Settings.of(**options)
         method = {name: value for name, value in options.items() if value is not None}
         return cls(os.fspath(source), os.fspath(out), overwrite, *groups, method)

@@ -10,9 +10,9 @@ from typing import Any
 from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import on_threads
 from hch_pipeline.progress import log
-from hch_pipeline.training import Prepared
+from hch_pipeline.training import CheckedRequest
 from hch_storage.folder.build import Build, differences
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import RECORD, Record
 from hch_storage.folder.series import latest, point_to
 from hch_storage.objects.claim import claim
@@ -30,8 +30,8 @@ class Policy:
     min_recall: float | None = None
     keep: int | None = None
 
-    def check_measurable(self, prepared: Prepared) -> None:
-        source = prepared.inputs.source
+    def check_measurable(self, checked: CheckedRequest) -> None:
+        source = checked.inputs.source
         for table in filter(None, (source.rows, source.queries)):
             if self.min_map is not None and not table.labels:
                 raise InputError(
@@ -61,10 +61,10 @@ class Series:
     def publish(self, policy: Policy) -> None:
         """Point to the finished run if it is intact and scores enough, and raise if not."""
         with storage_faults(self._out):
-            contents = Contents.finished(self.folder)
+            reader = RunReader.open(self.folder)
             if not self.unchanged:
-                contents.verify(on_threads())
-            shortfalls = policy.shortfalls(contents.record.summaries["evaluate"]["scores"])
+                reader.verify(on_threads())
+            shortfalls = policy.shortfalls(reader.record.summaries["evaluate"]["scores"])
             self._check_claim()
             if not shortfalls:
                 point_to(self._out, self.folder.name)
@@ -82,12 +82,12 @@ class Series:
         matches = filter(None, map(_RUN_NAME.fullmatch, self._out.names()))
         return sorted(((int(match[1]), match[0]) for match in matches), reverse=True)
 
-    def _runs(self) -> Iterator[Contents]:
+    def _runs(self) -> Iterator[RunReader]:
         """Those that bear a name of ours and a record that this release can read, newest first."""
         for _, name in self._numbered():
             with suppress(InputError):
                 if record := Record.read(self._out / name):
-                    yield Contents(self._out / name, record)
+                    yield RunReader(self._out / name, record)
 
     def _new_folder(self) -> Location:
         number = max((number for number, _ in self._numbered()), default=0) + 1
@@ -107,7 +107,7 @@ class Series:
 
 
 @contextmanager
-def open_series(out: Location, prepared: Prepared, overwrite: bool) -> Iterator[Series]:
+def open_series(out: Location, checked: CheckedRequest, overwrite: bool) -> Iterator[Series]:
     """Claim `out`. With `overwrite`, an unchanged input is trained again, and a broken pointer replaced."""
     out = out.absolute()
     with storage_faults(out):
@@ -116,10 +116,10 @@ def open_series(out: Location, prepared: Prepared, overwrite: bool) -> Iterator[
         if not overwrite:
             latest(out)
         with claim(out) as check:
-            yield Series(out, prepared.identity, overwrite, check)
+            yield Series(out, checked.identity, overwrite, check)
 
 
-def _usable(run: Contents, overwrite: bool) -> bool:
+def _usable(run: RunReader, overwrite: bool) -> bool:
     """Nobody watches a schedule, so a damaged run is passed over rather than fail it week after week."""
     if not run.record.complete:
         return not run.record.damaged
@@ -133,7 +133,7 @@ def _usable(run: Contents, overwrite: bool) -> bool:
     return True
 
 
-def _remove(run: Contents) -> None:
+def _remove(run: RunReader) -> None:
     """Only the run's own files. Stopped halfway, this leaves a run that is neither read nor resumed."""
     with claim(run.folder) as check:
         build = Build(run.folder, run.folder, replace(run.record, complete=False, damaged=True), check)

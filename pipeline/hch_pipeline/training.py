@@ -16,7 +16,7 @@ from hch_core.settings import Settings
 from hch_core.training.job import Job, Summary, shard_rows
 from hch_core.training.stages import STAGES
 from hch_core.training.stages.model import trained_model
-from hch_pipeline.execution.remote import Witness
+from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.inputs.holdout import check_holdout
 from hch_pipeline.inputs.opening import Inputs, open_inputs
 from hch_pipeline.inputs.queries import Queries
@@ -26,7 +26,7 @@ from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.evaluate import evaluate
 from hch_pipeline.stages.ingest import ingest
 from hch_storage.folder.build import Build, building
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import CODES, DATA, MODEL, RECORD, TRUTH
 from hch_storage.folder.scratch import Scratch
 from hch_storage.model_file import write_model
@@ -50,34 +50,34 @@ def train(source: Place, out: Place, *, overwrite: bool = False, **options: Any)
     if not isinstance(source, str | os.PathLike | Location):
         raise InputError(f"The source is of type {type(source).__name__}. {FILES_ONLY}")
     request = Request.of(Location.of(source).url, Location.of(out).url, overwrite, **options)
-    return Run(run_stages(Prepared(request), Progress()))
+    return Run(run_stages(CheckedRequest(request), Progress()))
 
 
-def run_stages(prepared: "Prepared", progress: Progress) -> Contents:
-    with prepared.training(progress) as training:
+def run_stages(checked: "CheckedRequest", progress: Progress) -> RunReader:
+    with checked.training(progress) as training:
         for stage in training.pending:
             training.run(stage)
         return training.finish()
 
 
-class Prepared:
+class CheckedRequest:
     """A request whose input is open and checked. Nothing has been written yet."""
 
     def __init__(self, request: Request) -> None:
         self.request = request
         with storage_faults(Location(request.source)):
-            self.inputs: Inputs = open_inputs(request.source, request.reading, request.companions)
+            self.inputs: Inputs = open_inputs(request.source, request.reading, request.evaluation)
             source = self.inputs.source
             log.info(describe(source))
             check_row_count(source.rows.name, source.rows.vectors.shape[0])
             check_holdout(self.inputs)
-            contents = self.inputs.fingerprints()
+            reader = self.inputs.fingerprints()
         self.settings = (
             None if request.method is None else Settings.of(**{"metric": source.metric} | request.method)
         )
         self.identity: dict[str, Any] = {
-            "contents": contents,
-            "options": asdict(request.reading) | {"holdout": request.companions.holdout},
+            "contents": reader,
+            "options": asdict(request.reading) | {"holdout": request.evaluation.holdout},
             "settings": asdict(self.settings) if self.settings else None,
         }
 
@@ -94,8 +94,8 @@ class Prepared:
 
 
 class Training:
-    def __init__(self, prepared: Prepared, build: Build, progress: Progress, stack: ExitStack) -> None:
-        self._prepared, self._build, self._progress, self._stack = prepared, build, progress, stack
+    def __init__(self, checked: CheckedRequest, build: Build, progress: Progress, stack: ExitStack) -> None:
+        self._checked, self._build, self._progress, self._stack = checked, build, progress, stack
         self.record = build.record
         self._found_complete = build.record.complete
         if self.record.stages:
@@ -107,13 +107,13 @@ class Training:
 
     @property
     def pending(self) -> list[str]:
-        names = STAGE_NAMES if self._prepared.settings else STAGE_NAMES[:1]
+        names = STAGE_NAMES if self._checked.settings else STAGE_NAMES[:1]
         return [name for name in names if name not in self.record.stages]
 
     def run(self, stage: str) -> Summary:
         cluster = self._cluster
         cluster.restart_count()
-        self._progress.started(stage)
+        self._progress.stage_started(stage)
         self._started = time.monotonic() - self.record.checkpoint.get("seconds", 0)
         own = {"ingest": self._ingest, "encode": self._encode, "evaluate": self._evaluate}
         with storage_faults(self._build.out), serial_blas():
@@ -123,33 +123,36 @@ class Training:
             self._build.commit()
             if stage == "partition":
                 self._job.space.drop("shuffle")
-        self._progress.finished(stage, seconds)
+        self._progress.stage_finished(stage, seconds)
         return summary
 
-    def finish(self) -> Contents:
+    def finish(self) -> RunReader:
         self._stack.close()
         if self._found_complete:
-            self._contents.verify(on_threads())
+            self._reader.verify(on_threads())
         self._build.finish()
-        return Contents.finished(self._build.out, trained=False)
+        return RunReader.open(self._build.out, trained=False)
 
     @cached_property
     def _cluster(self) -> "Cluster":
         from hch_pipeline.execution.cluster import open_cluster
 
-        rows, columns = self._prepared.inputs.source.rows.vectors.shape
-        witness, useful = Witness(self._build.place / RECORD, self.record.id), rows // shard_rows(columns) + 2
+        rows, columns = self._checked.inputs.source.rows.vectors.shape
+        probe, useful = (
+            StorageProbe(self._build.place / RECORD, self.record.id),
+            rows // shard_rows(columns) + 2,
+        )
         return self._stack.enter_context(
-            open_cluster(self._prepared.request.compute, witness, self._progress, useful)
+            open_cluster(self._checked.request.compute, probe, self._progress, useful)
         )
 
     @property
-    def _contents(self) -> Contents:
-        return Contents(self._build.place, self.record)
+    def _reader(self) -> RunReader:
+        return RunReader(self._build.place, self.record)
 
     @property
     def _job(self) -> Job:
-        vectors, settings = self._contents.vectors[0], self._prepared.settings
+        vectors, settings = self._reader.vectors[0], self._checked.settings
         assert settings is not None
         space, shape = Scratch(self._build.scratch, vectors), (vectors.shape[0], vectors.shape[1])
         resumed = self.record.checkpoint.get("summary", {})
@@ -162,7 +165,7 @@ class Training:
             log.info(f"iteration {len(history)}: objective {history[-1]['total']:.5f}")
 
     def _ingest(self) -> Summary:
-        inputs, settings = self._prepared.inputs, self._prepared.settings
+        inputs, settings = self._checked.inputs, self._checked.settings
         on_this_disk = any(file.local for files in inputs.files.values() for file in files)
         # Another machine may lack a file of this one, or worse, have another under its name.
         run: Map = on_threads(1) if on_this_disk and not self._cluster.local else self._cluster
@@ -179,16 +182,16 @@ class Training:
         try:
             return STAGES[stage](self._job)
         except NoVariationError as error:
-            raise NoVariationError(f"{self._prepared.inputs.source.rows.name}: {error}") from None
+            raise NoVariationError(f"{self._checked.inputs.source.rows.name}: {error}") from None
 
     def _encode(self) -> Summary:
         model, place = trained_model(self._job), self._build.place
         digest = write_model(model, place / MODEL)
-        codes = encode(place / MODEL, model.bits, self._contents.vectors[0], place / CODES, self._cluster)
+        codes = encode(place / MODEL, model.bits, self._reader.vectors[0], place / CODES, self._cluster)
         return {"model": digest, "codes": codes.entry()}
 
     def _evaluate(self) -> Summary:
-        contents = self._contents
-        scores, truth = evaluate(contents, Queries.of(contents.datasets[0]), self._cluster)
+        reader = self._reader
+        scores, truth = evaluate(reader, Queries.of(reader.datasets[0]), self._cluster)
         stored = StoredArray(self._build.place / TRUTH, truth.shape, truth.dtype, shard_rows(truth.shape[1]))
         return {"scores": scores, "truth": stored.written(truth).entry()}

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from hch_core.arrays import Array, Codes, Matrix, Vector
 from hch_core.model import Model
-from hch_storage.folder.dataset import Counting
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.dataset import RangeIds
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
 from hch_storage.searcher import Searcher
 from hch_storage.sources import read_all
@@ -30,32 +30,32 @@ class RadiusHits(NamedTuple):
 
 def open_run(path: Place) -> "Run":
     """The finished run in a folder or at a URL, or the latest of a scheduled series."""
-    return Run(Contents.finished(Location.of(path).absolute()))
+    return Run(RunReader.open(Location.of(path).absolute()))
 
 
 class Run:
     """Get one from `open_run`. Ids are the source's own where it has them, else its row numbers."""
 
-    def __init__(self, contents: Contents) -> None:
-        self._contents = contents
-        self._searcher = Searcher(contents)
+    def __init__(self, reader: RunReader) -> None:
+        self._reader = reader
+        self._searcher = Searcher(reader)
 
     def __len__(self) -> int:
-        return self._contents.rows
+        return self._reader.rows
 
     @property
     def path(self) -> str:
         """The run's folder, without credentials."""
-        return str(self._contents.folder)
+        return str(self._reader.folder)
 
     @property
     def settings(self) -> dict[str, Any]:
-        return dict(self._contents.record.request["settings"])
+        return dict(self._reader.record.request["settings"])
 
     @property
     def scores(self) -> dict[str, Any]:
         """As training measured them; the keys are those of `hch evaluate --json`."""
-        return dict(self._contents.record.summaries["evaluate"]["scores"])
+        return dict(self._reader.record.summaries["evaluate"]["scores"])
 
     @property
     def model(self) -> Model:
@@ -69,7 +69,7 @@ class Run:
     @cached_property
     def ids(self) -> Array:
         """The stored rows' ids, in the order of `codes`."""
-        return read_all(Joined(tuple(self._contents.ids)))
+        return read_all(Joined(tuple(self._reader.ids)))
 
     def search(
         self,
@@ -99,4 +99,4 @@ class Run:
 
     @cached_property
     def _numbered(self) -> bool:
-        return all(isinstance(part, Counting) for part in self._contents.ids)
+        return all(isinstance(part, RangeIds) for part in self._reader.ids)

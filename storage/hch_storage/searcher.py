@@ -4,10 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hch_core.arrays import Codes, Matrix, Vector, spans
+from hch_core.arrays import Codes, Matrix, Vector, group_indices, spans
 from hch_core.checks import as_rows, check_finite
 from hch_core.errors import InputError
-from hch_core.method.blocks import members
 from hch_core.model import Model
 from hch_core.numerics.threads import on_threads
 from hch_core.search.decoder import decoded_distances
@@ -15,12 +14,12 @@ from hch_core.search.index import HammingIndex, whole_number
 from hch_core.search.rescoring import (
     RESCORERS,
     SHORTLIST,
-    best_of,
-    in_own_units,
+    in_source_units,
     pair_distances,
+    top_k,
     zero_row_excess,
 )
-from hch_storage.folder.reader import Contents, Shard, shards_of
+from hch_storage.folder.reader import RunReader, Shard, shards_of
 from hch_storage.sources import read_all
 from hch_storage.sources.columns import Joined
 
@@ -31,17 +30,17 @@ _CACHED_VALUES = 1 << 26  # vectors up to this many numbers stay in memory for e
 class Searcher:
     """Loads each part of the run when it is first needed."""
 
-    def __init__(self, contents: Contents) -> None:
-        self._contents = contents
-        self._placed: dict[int, tuple[Matrix, Vector]] = {}
+    def __init__(self, reader: RunReader) -> None:
+        self._reader = reader
+        self._normalized: dict[int, tuple[Matrix, Vector]] = {}
 
     @cached_property
     def model(self) -> Model:
-        return self._contents.model()
+        return self._reader.model()
 
     @cached_property
     def codes(self) -> Codes:
-        return read_all(Joined(tuple(self._contents.codes)))
+        return read_all(Joined(tuple(self._reader.codes)))
 
     @cached_property
     def index(self) -> HammingIndex:
@@ -61,11 +60,11 @@ class Searcher:
             return self.index.search(codes, k, n_jobs)
         length = max(SHORTLIST, 10 * k) if shortlist is None else whole_number("shortlist", shortlist, k)
         measure, found = self._decoded if rescore == "decoder" else self._exact, []
-        for span in spans(len(codes), max(_PAIRS_PER_PASS // min(length, self._contents.rows), 1)):
+        for span in spans(len(codes), max(_PAIRS_PER_PASS // min(length, self._reader.rows), 1)):
             rows = self.index.search(codes[span], length, n_jobs)[1]
-            found.append(best_of(measure(self.model.frame(queries[span]), rows, n_jobs), rows, k))
+            found.append(top_k(measure(self.model.normalizer(queries[span]), rows, n_jobs), rows, k))
         squared, rows = map(np.concatenate, zip(*found, strict=True))
-        return in_own_units(squared, self.model.frame), rows
+        return in_source_units(squared, self.model.normalizer), rows
 
     def _decoded(self, queries: Matrix, shortlists: Matrix, n_jobs: int | None) -> Matrix:
         assert self.model.decoder is not None
@@ -73,29 +72,29 @@ class Searcher:
 
     def _exact(self, queries: Matrix, shortlists: Matrix, n_jobs: int | None) -> Matrix:
         """Reads each shard that a shortlist touches, once."""
-        wanted, shards = shortlists.ravel(), list(shards_of(self._contents.vectors))
+        wanted, shards = shortlists.ravel(), list(shards_of(self._reader.vectors))
         owners = np.searchsorted([shard.first for shard in shards], wanted, side="right") - 1
         distances = np.empty(len(wanted), np.float32)
 
         def measure(pairs: Vector) -> None:
             shard = shards[owners[pairs[0]]]
-            (rows, excess), row_of = self._placed_rows(shard, wanted[pairs] - shard.first)
+            (rows, excess), row_of = self._normalized_rows(shard, wanted[pairs] - shard.first)
             distances[pairs] = (
                 pair_distances(queries, rows, pairs // shortlists.shape[1], row_of) + excess[row_of]
             )
 
-        list(on_threads(n_jobs)(measure, members(owners)))
-        return distances.reshape(shortlists.shape) + zero_row_excess(queries, self.model.frame)[:, None]
+        list(on_threads(n_jobs)(measure, group_indices(owners)))
+        return distances.reshape(shortlists.shape) + zero_row_excess(queries, self.model.normalizer)[:, None]
 
-    def _placed_rows(self, shard: Shard, rows: Vector) -> tuple[tuple[Matrix, Vector], Vector]:
-        """Rows as `_place` gives them, and the place among them of each of the shard's `rows`."""
-        if self._contents.rows * self.model.columns <= _CACHED_VALUES:
-            if shard.first not in self._placed:
-                self._placed[shard.first] = self._place(shard.array.shard(shard.number))
-            return self._placed[shard.first], rows
+    def _normalized_rows(self, shard: Shard, rows: Vector) -> tuple[tuple[Matrix, Vector], Vector]:
+        """Rows as `_normalize` gives them, and the place among them of each of the shard's `rows`."""
+        if self._reader.rows * self.model.columns <= _CACHED_VALUES:
+            if shard.first not in self._normalized:
+                self._normalized[shard.first] = self._normalize(shard.array.shard(shard.number))
+            return self._normalized[shard.first], rows
         distinct, places = np.unique(rows, return_inverse=True)
-        return self._place(shard.array.take(distinct + shard.array.rows_of(shard.number).start)), places
+        return self._normalize(shard.array.take(distinct + shard.array.rows_of(shard.number).start)), places
 
-    def _place(self, rows: Matrix) -> tuple[Matrix, Vector]:
-        placed = self.model.frame(rows)
-        return placed, zero_row_excess(placed, self.model.frame)
+    def _normalize(self, rows: Matrix) -> tuple[Matrix, Vector]:
+        normalized = self.model.normalizer(rows)
+        return normalized, zero_row_excess(normalized, self.model.normalizer)

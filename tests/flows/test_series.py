@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hch_pipeline.training import STAGE_NAMES
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.claim import claim
 from hch_storage.objects.location import Location
 from tests.processes import hch, wait_until
@@ -16,7 +16,7 @@ def runs(out):
 
 
 def latest(out):
-    return Path(Contents.finished(Location(str(out))).folder.url)
+    return Path(RunReader.open(Location(str(out))).folder.url)
 
 
 def test_a_run_shows_its_stages_logs_and_artifacts_and_commands_read_the_latest(train, api, out):
@@ -109,7 +109,7 @@ def test_a_series_works_on_s3_and_prefect_hears_no_credentials(train, api, bucke
     given = {"source": f"{url}/rows.npz", "out": f"{url}/runs", "keep": 1, "iterations": 1}
     states = [train(**given, seed=seed) for seed in (0, 1, 1)]
     folder = states[1].result()
-    assert states[2].result() == folder == str(Contents.finished(Location(f"{url}/runs")).folder)
+    assert states[2].result() == folder == str(RunReader.open(Location(f"{url}/runs")).folder)
     assert Location(f"{url}/runs").names() == [Location(folder).name, "latest"]
     states.append(train(**given | {"source": f"{url}/absent.npy"}))
     assert "absent.npy" in states[-1].message

@@ -11,7 +11,7 @@ import psutil
 
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
-from hch_pipeline.training import STAGE_NAMES, Prepared, run_stages
+from hch_pipeline.training import STAGE_NAMES, CheckedRequest, run_stages
 from hch_storage import open_run
 from tests.processes import free_port, hch, running, wait_until
 
@@ -45,7 +45,7 @@ class Killer(Progress):
     def __init__(self):
         self.stage, self.struck = None, []
 
-    def started(self, stage):
+    def stage_started(self, stage):
         self.stage = stage
 
     def advanced(self, done, total):
@@ -56,7 +56,9 @@ class Killer(Progress):
 
 def test_a_worker_killed_in_every_stage_changes_nothing(shards, tmp_path):
     killer = Killer()
-    run_stages(Prepared(Request.of(shards.path, tmp_path / "run", workers=2, **shards.settings)), killer)
+    run_stages(
+        CheckedRequest(Request.of(shards.path, tmp_path / "run", workers=2, **shards.settings)), killer
+    )
     assert tuple(killer.struck) == STAGE_NAMES
     np.testing.assert_array_equal(open_run(tmp_path / "run").codes, shards.codes)
 

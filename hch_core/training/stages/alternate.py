@@ -20,7 +20,7 @@ def alternate(job: Job) -> Summary:
     while len(history) < job.settings.iterations and not _settled(history):
         done = len(history)
         cross, terms = job.total(_step_group, enumerate(partition["group_classes"]), done)
-        u = wen_yin(_rotation(job, done), gram, cross) if job.settings.published else polar(cross)
+        u = wen_yin(_rotation(job, done), gram, cross) if job.settings.follows_paper else polar(cross)
         job.space.save(f"round-{done + 1}/u", u=u)
         per_row = dict(zip(TERMS, (terms / sum(partition["class_sizes"])).tolist(), strict=True))
         history.append(per_row | {"total": sum(per_row.values())})
@@ -55,8 +55,8 @@ def _step_group(context: Context, done: int, task: tuple[int, int]) -> tuple[Mat
             weights = np.ascontiguousarray(before[place])
         projected = phi @ u
         h = code_step(projected, ids, weights, settings.lam, pull, settings.sweeps)
-        cross += phi.T @ (h if settings.published else signs(h))
-        z = candidate_distances(h, ids) + (0 if settings.published else distances)
+        cross += phi.T @ (h if settings.follows_paper else signs(h))
+        z = candidate_distances(h, ids) + (0 if settings.follows_paper else distances)
         after[place], evenness = similarity_step(z, settings.alpha, settings.graph_neighbors)
         fit = settings.lam * _squares(h - projected)
         terms += np.einsum("ij,ij->", after[place], z), evenness, weight * _spread(h, centres), fit

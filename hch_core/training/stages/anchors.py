@@ -14,11 +14,11 @@ from hch_core.training.stages.sample import sample_batches
 _ROWS_PER_ANCHOR = 3
 
 
-def learn_smoother(job: Job, overview: Matrix) -> Smoother:
-    """`overview` is r of a sample."""
+def learn_smoother(job: Job, reduced_sample: Matrix) -> Smoother:
+    """`reduced_sample` is r of a sample."""
     partition = job.summaries["partition"]
     count = max(min(job.settings.anchors, sum(partition["class_sizes"]) // _ROWS_PER_ANCHOR), 2)
-    anchors = first_centres(overview, count, job.rng("anchors"))
+    anchors = first_centres(reduced_sample, count, job.rng("anchors"))
     tasks = sample_batches(job, job.summaries["reduce"]["reduced_sample"])
     for _ in range(ROUNDS):
         anchors = moved_centres(anchors, *job.total(_centre_sums, tasks, job.put("anchors", anchors)))

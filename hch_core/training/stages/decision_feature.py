@@ -21,6 +21,6 @@ def decision_feature(job: Job) -> Summary:
 
 
 def _regression_sums(context: Context, columns: slice) -> tuple[Array, Matrix]:
-    rows = Reduction.load(context).r(context.space.load("overview")["rows"][:_SAMPLE_ROWS])
+    rows = Reduction.load(context).r(context.space.load("reduced_sample")["rows"][:_SAMPLE_ROWS])
     count = max(min(context.settings.landmarks, len(rows) // 8), 1)
     return regression_sums(rows[count:], rows[:count], range(columns.start, columns.stop))

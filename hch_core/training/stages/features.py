@@ -31,7 +31,7 @@ class LinearFeatures:
 
     def model(self, u: Matrix) -> Model:
         projection = self.reduction.axes[:, : self.width] @ u
-        return Model(self.reduction.frame, projection, np.zeros(u.shape[1], np.float32))
+        return Model(self.reduction.normalizer, projection, np.zeros(u.shape[1], np.float32))
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class SmoothedFeatures:
 
     def model(self, u: Matrix) -> Model:
         projection, axes = self.axes @ u, self.reduction.axes[:, : self.reduction.components].copy()
-        return Model(self.reduction.frame, projection, self.centre @ projection, axes, self.smoother)
+        return Model(self.reduction.normalizer, projection, self.centre @ projection, axes, self.smoother)
 
 
 def load_features(context: Context) -> LinearFeatures | SmoothedFeatures:
@@ -71,14 +71,14 @@ def load_features(context: Context) -> LinearFeatures | SmoothedFeatures:
         smoother = Smoother(arrays["anchors"], arrays["table"])
         return SmoothedFeatures(reduction, smoother, arrays["centre"], arrays["axes"])
     width = len(reduction.variances)
-    return LinearFeatures(reduction, width if settings.published else min(width, settings.bits))
+    return LinearFeatures(reduction, width if settings.follows_paper else min(width, settings.bits))
 
 
 def features(job: Job) -> Summary:
     classes = np.array(job.summaries["partition"]["group_classes"])
-    overview = job.space.load("overview")["rows"]
+    reduced_sample = job.space.load("reduced_sample")["rows"]
     if job.settings.smoothing:
-        _learn_smoothed(job, Reduction.load(job).r(overview))
+        _learn_smoothed(job, Reduction.load(job).r(reduced_sample))
     phi = load_features(job)
     sums, gram = np.zeros((classes.max() + 1, phi.width)), np.zeros(())
     for hyper_class, (total, squares) in zip(
@@ -88,13 +88,13 @@ def features(job: Job) -> Summary:
         gram = gram + squares
     means = sums / np.array(job.summaries["partition"]["class_sizes"])[:, None]
     job.space.save("moments", class_means=means.astype(np.float32), gram=gram)
-    job.space.save("start", u=_first_rotation(job, phi(overview), phi.width))
+    job.space.save("start", u=_first_rotation(job, phi(reduced_sample), phi.width))
     return {"width": phi.width}
 
 
-def _learn_smoothed(job: Job, overview: Matrix) -> None:
-    smoother = learn_smoother(job, overview)
-    smoothed = smoother(overview)
+def _learn_smoothed(job: Job, reduced_sample: Matrix) -> None:
+    smoother = learn_smoother(job, reduced_sample)
+    smoothed = smoother(reduced_sample)
     centre = smoothed.mean(axis=0, dtype=np.float64).astype(np.float32)
     variances, axes = principal_axes(smoothed - centre, job.settings.bits)
     job.space.save(
@@ -106,7 +106,7 @@ def _expand_group(context: Context, number: int) -> tuple[Vector, Matrix | float
     """Save a group's Phi; return its sum, and Phi'Phi where the U step needs it."""
     phi = load_features(context).of_group(context, number, context.space.load(f"groups/{number}")["rows"])
     context.put(f"features/{number}", phi)
-    return phi.sum(axis=0, dtype=np.float64), phi.T @ phi if context.settings.published else 0.0
+    return phi.sum(axis=0, dtype=np.float64), phi.T @ phi if context.settings.follows_paper else 0.0
 
 
 def _first_rotation(job: Job, sample: Matrix, width: int) -> Matrix:

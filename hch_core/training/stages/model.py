@@ -24,5 +24,5 @@ def trained_model(context: Context) -> Model:
 
 def _decoder_sums(context: Context, pieces: list[Piece]) -> tuple[Matrix, Matrix]:
     model = Model.of(context.space.load("encoder"))
-    placed = model.frame.tame(context.gather(pieces))
-    return decoder_sums(model.codes_of(placed), placed, model.bits)
+    normalized = model.normalizer.drop_outliers(context.gather(pieces))
+    return decoder_sums(model.codes_of(normalized), normalized, model.bits)

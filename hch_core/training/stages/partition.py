@@ -17,13 +17,13 @@ _HISTOGRAM_BINS = 60
 
 def partition(job: Job) -> Summary:
     feature = job.summaries["decision feature"]["feature"]
-    overview = Reduction.load(job).r(job.space.load("overview")["rows"])
-    boundaries = class_boundaries(overview[:, feature], job.settings.hyper_classes)
-    groups = shuffle(job, feature, boundaries, overview)
+    reduced_sample = Reduction.load(job).r(job.space.load("reduced_sample")["rows"])
+    boundaries = class_boundaries(reduced_sample[:, feature], job.settings.hyper_classes)
+    groups = shuffle(job, feature, boundaries, reduced_sample)
     groups.sort(key=lambda group: -sum(piece.rows for piece in group.pieces))  # so that no long task is last
     blocks = list(job.map(_link_group, enumerate(groups)))
     classes = np.unique([group.hyper_class for group in groups], return_inverse=True)[1]
-    counts, edges = np.histogram(overview[:, feature].astype(np.float64), _HISTOGRAM_BINS)
+    counts, edges = np.histogram(reduced_sample[:, feature].astype(np.float64), _HISTOGRAM_BINS)
     return {
         "boundaries": boundaries.tolist(),
         "histogram": {"counts": counts.tolist(), "edges": edges.tolist()},

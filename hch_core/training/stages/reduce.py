@@ -1,4 +1,4 @@
-"""Reduce: the frame, and whitened principal axes, from a sample of the rows."""
+"""Reduce: the normalizer, and whitened principal axes, from a sample of the rows."""
 
 from dataclasses import dataclass
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.components import leading_axes
-from hch_core.method.normalizing import Frame
+from hch_core.method.normalizing import Normalizer
 from hch_core.model import reduced
 from hch_core.training.job import Context, Job, Piece, Summary
 from hch_core.training.stages.sample import draw_sample, first_distinct, sample_batches
 
 _PILOT_ROWS = 2048
-_OVERVIEW_ROWS = 20_000
+_GATHERED_ROWS = 20_000
 _DRIVER_VALUES = 1 << 22  # the most numbers of a sample that are gathered in one place
 _EXACT_COLUMNS = 2048  # beyond, the covariance is too large to gather, and a subspace of it is iterated
 _WIDE_PAPER_COMPONENTS = 512
@@ -24,21 +24,21 @@ _OVERSAMPLING = 64
 class Reduction:
     """Rows to whitened principal components y. The first `components` of them make r."""
 
-    frame: Frame
+    normalizer: Normalizer
     axes: Matrix  # (d, q)
     variances: Vector  # (q,) of y
     components: int
 
     def __call__(self, rows: Matrix) -> Matrix:
-        return self.frame.tame(rows) @ self.axes
+        return self.normalizer.drop_outliers(rows) @ self.axes
 
     def r(self, y: Matrix) -> Matrix:
-        return reduced(y[:, : self.components], self.frame.cosine)
+        return reduced(y[:, : self.components], self.normalizer.cosine)
 
     @classmethod
     def load(cls, context: Context) -> "Reduction":
         arrays = context.space.load("reduction")
-        return cls(Frame.of(arrays), arrays["axes"], arrays["variances"], int(arrays["components"]))
+        return cls(Normalizer.of(arrays), arrays["axes"], arrays["variances"], int(arrays["components"]))
 
 
 def reduce(job: Job) -> Summary:
@@ -47,23 +47,23 @@ def reduce(job: Job) -> Summary:
     tasks = sample_batches(job, pieces)
     share = min(_PILOT_ROWS, _DRIVER_VALUES // 4 // columns + 32) / sum(piece.rows for piece in pieces)
     pilot = np.concatenate(list(job.map(_pilot_rows, tasks, share)))
-    frame = Frame.around(pilot[first_distinct(pilot, len(pilot))], settings.metric == "cosine")
+    normalizer = Normalizer.fit(pilot[first_distinct(pilot, len(pilot))], settings.metric == "cosine")
 
     components = max(settings.components, settings.bits)
     width = components
-    if settings.published:
+    if settings.follows_paper:
         width = max(components, columns if columns <= _EXACT_COLUMNS else _WIDE_PAPER_COMPONENTS)
-    count, mean, variances, axes = _principal_axes(job, tasks, frame, min(width, columns))
+    count, mean, variances, axes = _principal_axes(job, tasks, normalizer, min(width, columns))
     components = min(components, len(variances))
     gains = variances**-settings.whiten
     gains /= np.sqrt(np.sum((variances * gains**2)[:components]))  # |r|^2 is 1 on average
     whitened = {"axes": axes * gains.astype(np.float32), "variances": variances * gains**2}
-    job.space.save("reduction", **frame.centred_on(mean).arrays(), **whitened, components=components)
+    job.space.save("reduction", **normalizer.centred_on(mean).arrays(), **whitened, components=components)
 
-    share = min(_OVERVIEW_ROWS, _DRIVER_VALUES // components + 2 * components) / count
-    reduced_pieces, overview = zip(*job.map(_reduce_sample, tasks, share), strict=True)
-    rows = np.concatenate(overview)
-    job.put("overview", rows[job.rng("overview").permutation(len(rows))])
+    share = min(_GATHERED_ROWS, _DRIVER_VALUES // components + 2 * components) / count
+    reduced_pieces, reduced_sample = zip(*job.map(_reduce_sample, tasks, share), strict=True)
+    rows = np.concatenate(reduced_sample)
+    job.put("reduced_sample", rows[job.rng("overview").permutation(len(rows))])
     return {
         "components": components,
         "width": len(variances),
@@ -79,19 +79,19 @@ def _pilot_rows(context: Context, share: float, pieces: list[Piece]) -> Matrix:
 
 
 def _principal_axes(
-    job: Job, tasks: list[list[Piece]], frame: Frame, width: int
+    job: Job, tasks: list[list[Piece]], normalizer: Normalizer, width: int
 ) -> tuple[int, Vector, Vector, Matrix]:
-    """The count and mean of the sample's tame rows, and their leading variances and axes."""
+    """The count and mean of the sample's inliers, and their leading variances and axes."""
     columns = job.shape[1]
     if columns <= max(_EXACT_COLUMNS, width + _OVERSAMPLING):
-        count, total, squares = job.total(_moments, tasks, frame, False)
+        count, total, squares = job.total(_moments, tasks, normalizer, False)
         mean = total / count
         return count, mean, *leading_axes(squares / count - np.outer(mean, mean), width)
     product = job.rng("basis").standard_normal((columns, width + _OVERSAMPLING))
     for _ in range(_POWER_PASSES):
         basis = np.linalg.qr(product)[0].astype(np.float32)
         job.put("basis", basis)
-        count, total, squares = job.total(_moments, tasks, frame, True)
+        count, total, squares = job.total(_moments, tasks, normalizer, True)
         mean = total / count
         product = squares / count - np.outer(mean, mean @ basis)
     variances, axes = leading_axes(basis.T @ product, width)
@@ -99,9 +99,9 @@ def _principal_axes(
 
 
 def _moments(
-    context: Context, frame: Frame, in_basis: bool, pieces: list[Piece]
+    context: Context, normalizer: Normalizer, in_basis: bool, pieces: list[Piece]
 ) -> tuple[int, Vector, Matrix]:
-    rows = frame.tame(context.gather(pieces))
+    rows = normalizer.drop_outliers(context.gather(pieces))
     right = rows @ context.space.load("basis")["rows"] if in_basis else rows
     return len(rows), rows.sum(axis=0, dtype=np.float64), (rows.T @ right).astype(np.float64)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector, spans
-from hch_core.method.blocks import FAN_OUT, STUCK, members
+from hch_core.method.blocks import FAN_OUT, STUCK, group_indices
 from hch_core.numerics.kmeans import assign, kmeans
 from hch_core.training.job import Context, Job, Piece, batches
 from hch_core.training.stages.reduce import Reduction
@@ -37,16 +37,16 @@ class Plan(NamedTuple):
     limit: int  # rows in a group
 
 
-def shuffle(job: Job, feature: int, boundaries: Vector, overview: Matrix) -> list[Group]:
-    """Save every training row's components, in pieces; `overview` is r of a sample."""
+def shuffle(job: Job, feature: int, boundaries: Vector, reduced_sample: Matrix) -> list[Group]:
+    """Save every training row's components, in pieces; `reduced_sample` is r of a sample."""
     widest = max(job.summaries["reduce"]["width"], job.settings.bits)
     limit = max(min(_GROUP_VALUES // widest, _GROUP_ROWS), job.settings.block_rows)
     plan, shares = Plan(feature, boundaries, limit), draws(job)
-    scale = sum(draw.rows for draw in shares) / len(overview)
-    classes = np.searchsorted(boundaries, overview[:, feature])
+    scale = sum(draw.rows for draw in shares) / len(reduced_sample)
+    classes = np.searchsorted(boundaries, reduced_sample[:, feature])
     for hyper_class in range(len(boundaries) + 1):
-        rows = overview[classes == hyper_class]
-        _save_centres(job, (hyper_class,), rows if len(rows) else overview, scale * len(rows), limit)
+        rows = reduced_sample[classes == hyper_class]
+        _save_centres(job, (hyper_class,), rows if len(rows) else reduced_sample, scale * len(rows), limit)
     tasks = [shares[span] for span in spans(len(shares), _SHARDS_PER_TASK)]
     cells, groups = _collect(job.map(_route_shards, tasks, plan)), []
     parents: dict[Cell, int] = {}
@@ -92,7 +92,7 @@ def _route_shards(context: Context, plan: Plan, shares: list[Draw]) -> Routed:
     y = np.concatenate([reduction(drawn_rows(context, draw)) for draw in shares])
     r = reduction.r(y)
     classes, routed = np.searchsorted(plan.boundaries, r[:, plan.feature]), []
-    for rows in members(classes):
+    for rows in group_indices(classes):
         routed += _route(context, (int(classes[rows[0]]),), y, r, rows, shares[0].shard, plan.limit)
     return routed
 
@@ -108,7 +108,7 @@ def _route(
 ) -> Routed:
     """Save `y[rows]`, each row with the part of `cell` whose centre is nearest."""
     parts, routed = assign(r[rows], context.space.load(f"{_folder(cell)}/centres")["rows"]), []
-    for chosen in members(parts):
+    for chosen in group_indices(parts):
         part = (*cell, int(parts[chosen[0]]))
         for span in spans(len(chosen), limit):
             routed.append(

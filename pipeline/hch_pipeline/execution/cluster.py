@@ -17,7 +17,7 @@ from distributed import Client, Future, KilledWorker
 from hch_core.errors import InputError, ResourceError
 from hch_core.numerics.threads import Item, Result
 from hch_pipeline.execution.local_cluster import local_client
-from hch_pipeline.execution.remote import Witness, entry_point, version
+from hch_pipeline.execution.remote import StorageProbe, entry_point, version
 from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress, log
 from hch_storage.objects.location import redact
@@ -38,9 +38,9 @@ def _patience() -> float:
 class Cluster:
     """A `Map` over Dask futures."""
 
-    def __init__(self, client: Client, address: str | None, witness: Witness, progress: Progress) -> None:
+    def __init__(self, client: Client, address: str | None, probe: StorageProbe, progress: Progress) -> None:
         self.local = address is None
-        self._client, self._witness, self._progress = client, witness, progress
+        self._client, self._probe, self._progress = client, probe, progress
         self._name = redact(address) if address else "the local cluster"
         self._entry = entry_point(None if self.local else version())
         self._done = self._listed = 0
@@ -72,17 +72,17 @@ class Cluster:
     def check_workers(self) -> None:
         """Wait for a worker, then have each prove that it can do the work."""
         with self._connection_faults():
-            probe = self._submit(bool, 0)  # a waiting task is also what makes an autoscaler start workers
+            trial = self._submit(bool, 0)  # a waiting task is also what makes an autoscaler start workers
             if not self._client.nthreads():
                 log.info(f"Waiting for workers at {self._name}")
-            outcomes = [self._outcome(probe)]
+            outcomes = [self._outcome(trial)]
             answers = self._client.run(self._entry, self._payload(bool, 0), on_error="ignore")
         for outcome in (*outcomes, *answers.values()):
             self._unwrapped(outcome)
 
     def _payload(self, task: Callable[..., Any], item: Any) -> bytes:
         """Bytes, which the scheduler passes on without needing this package."""
-        return cloudpickle.dumps((self._witness, task, item))
+        return cloudpickle.dumps((self._probe, task, item))
 
     def _submit(self, task: Callable[..., Any], item: Any) -> Future:
         name = getattr(task, "func", task).__name__.strip("_")
@@ -132,11 +132,11 @@ class Cluster:
 
 
 @contextmanager
-def open_cluster(compute: Compute, witness: Witness, progress: Progress, useful: int) -> Iterator[Cluster]:
+def open_cluster(compute: Compute, probe: StorageProbe, progress: Progress, useful: int) -> Iterator[Cluster]:
     """The user's cluster, which stays running, or a local one of up to `useful` workers."""
     address = scheduler_address(compute)
     with _dask_silenced(), _connected(address) if address else local_client(compute, useful) as client:
-        cluster = Cluster(client, address, witness, progress)
+        cluster = Cluster(client, address, probe, progress)
         if address:
             cluster.check_workers()
         yield cluster

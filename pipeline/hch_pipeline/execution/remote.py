@@ -32,7 +32,7 @@ def version() -> str:
 
 
 @dataclass(frozen=True)
-class Witness:
+class StorageProbe:
     """A file that the driver has written; a worker that reads `token` in it shares the driver's storage."""
 
     file: Location
@@ -53,19 +53,19 @@ class Witness:
 
 
 @cache
-def _prepare(witness: Witness) -> None:
+def _prepare(probe: StorageProbe) -> None:
     """Once per worker process and run, so that workers which join late are checked too."""
-    witness.check()
+    probe.check()
     serial_blas().__enter__()
     atexit.register(gc.freeze)  # a worker then stops without a last, long collection
 
 
 def execute(payload: bytes) -> tuple[bool, Any]:
     """Whether the task succeeded, and its result or error. Dask would log a raising task's arguments."""
-    witness, task, item = pickle.loads(payload)  # from the driver, as every Dask task is
+    probe, task, item = pickle.loads(payload)  # from the driver, as every Dask task is
     try:
-        _prepare(witness)
-        with storage_faults(witness.file):
+        _prepare(probe)
+        with storage_faults(probe.file):
             return True, task(item)
     except Exception as error:
         error.add_note(redact(f"On the worker:\n{traceback.format_exc()}"))

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector, spans
-from hch_core.method.normalizing import Frame
+from hch_core.method.normalizing import Normalizer
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.numerics.nearest import nearest
 from hch_core.numerics.threads import Map
-from hch_core.search.rescoring import merged
+from hch_core.search.rescoring import merged_top_k
 from hch_core.training.stages.sample import first_distinct
 from hch_pipeline.inputs.holdout import source_rows
 from hch_pipeline.inputs.queries import Queries
@@ -22,7 +22,7 @@ from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
 from hch_storage.sources import read_all
 
-_FRAME_ROWS = 2048
+_NORMALIZER_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -89,9 +89,9 @@ class Bench:
         queries = self.queries()
         truth = queries.truth
         if truth is None:
-            some = self.take(np.unique(np.linspace(0, self.shape[0] - 1, _FRAME_ROWS, dtype=np.int64)))
-            task = partial(_nearest_in_shard, self, frame_around(some, self.metric))
-            found = reduce(partial(merged, TRUE_NEIGHBORS + 1), run(task, range(len(self.shards))))[1]
+            some = self.take(np.unique(np.linspace(0, self.shape[0] - 1, _NORMALIZER_ROWS, dtype=np.int64)))
+            task = partial(_nearest_in_shard, self, fit_normalizer(some, self.metric))
+            found = reduce(partial(merged_top_k, TRUE_NEIGHBORS + 1), run(task, range(len(self.shards))))[1]
             truth = queries.others(found, queries.for_recall(self.shape[0]), TRUE_NEIGHBORS)
         self._store.save(self._truth_name, rows=truth)
 
@@ -108,13 +108,13 @@ class Bench:
         return f"truth-{self.key()}"
 
 
-def frame_around(rows: Matrix, metric: str) -> Frame:
-    """The frame that HCH would put these rows in, from the first that differ."""
-    return Frame.around(rows[first_distinct(rows, _FRAME_ROWS)], metric == "cosine")
+def fit_normalizer(rows: Matrix, metric: str) -> Normalizer:
+    """The normalizer that HCH would fit to these rows, from the first that differ."""
+    return Normalizer.fit(rows[first_distinct(rows, _NORMALIZER_ROWS)], metric == "cosine")
 
 
-def _nearest_in_shard(bench: Bench, frame: Frame, number: int) -> tuple[Matrix, Matrix]:
+def _nearest_in_shard(bench: Bench, normalizer: Normalizer, number: int) -> tuple[Matrix, Matrix]:
     queries = bench.queries()
     asked = queries.vectors[queries.for_recall(bench.shape[0])]
-    distances, rows = nearest(frame(asked), frame(bench.shard(number)), TRUE_NEIGHBORS + 1)
+    distances, rows = nearest(normalizer(asked), normalizer(bench.shard(number)), TRUE_NEIGHBORS + 1)
     return distances, rows + bench.shards[number].start

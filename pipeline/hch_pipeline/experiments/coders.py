@@ -8,12 +8,12 @@ import numpy as np
 
 from hch_core.arrays import Codes, Matrix
 from hch_core.baselines import BASELINES
-from hch_core.method.normalizing import are_tame
+from hch_core.method.normalizing import are_inliers
 from hch_core.numerics.threads import on_threads
 from hch_core.training.job import Job
-from hch_core.training.memory import finished, retrain
+from hch_core.training.memory import retrain, run_missing_stages
 from hch_core.training.stages.model import trained_model
-from hch_pipeline.experiments.bench import Bench, frame_around
+from hch_pipeline.experiments.bench import Bench, fit_normalizer
 from hch_pipeline.experiments.methods import BaselineSettings, Trial
 from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
@@ -48,7 +48,11 @@ def trained(bench: Bench, trials: Iterable[Trial], scratch: Location) -> Generat
             if isinstance(trial, BaselineSettings):
                 yield _baseline(bench, trial)
             else:
-                job = retrain(job, trial) if job else finished(Job(trial, space, bench.shape, on_threads(1)))
+                job = (
+                    retrain(job, trial)
+                    if job
+                    else run_missing_stages(Job(trial, space, bench.shape, on_threads(1)))
+                )
                 yield _hch(job)
     finally:
         space.location.remove()
@@ -69,15 +73,17 @@ def _baseline(bench: Bench, settings: BaselineSettings) -> Coder:
     allowed = bench.unasked_rows() if baseline.supervised else np.arange(bench.shape[0])
     chosen = rng.permutation(allowed)[: baseline.max_rows]
     rows, labels = bench.take(chosen), bench.labels() if baseline.supervised else None
-    frame = frame_around(rows, settings.metric)
-    placed = frame(rows)
-    tame = are_tame(placed)
-    hasher = baseline.fit(placed[tame], settings.bits, rng, None if labels is None else labels[chosen[tame]])
-    probe = hasher.encode(frame(rows[:1]))
+    normalizer = fit_normalizer(rows, settings.metric)
+    normalized = normalizer(rows)
+    inliers = are_inliers(normalized)
+    hasher = baseline.fit(
+        normalized[inliers], settings.bits, rng, None if labels is None else labels[chosen[inliers]]
+    )
+    probe = hasher.encode(normalizer(rows[:1]))
     return Coder(
         settings.bits,
         len(chosen),
-        lambda vectors: hasher.encode(frame(vectors)),
-        lambda vectors: hasher.encode_stored(frame(vectors)),
+        lambda vectors: hasher.encode(normalizer(vectors)),
+        lambda vectors: hasher.encode_stored(normalizer(vectors)),
         None if hasher.affinity(probe, probe) is None else hasher.affinity,  # type: ignore[arg-type]
     )

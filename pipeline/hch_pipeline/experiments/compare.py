@@ -16,7 +16,7 @@ from hch_pipeline.experiments.session import Runner, directly, open_session, sou
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.reports.measures import MEASURES
-from hch_pipeline.training import Prepared
+from hch_pipeline.training import CheckedRequest
 
 BITS = (8, 16, 24, 32, 48, 64)
 SEEDS = 3
@@ -66,12 +66,12 @@ class Comparison:
 
     def run(self, progress: Progress, runner: Runner = directly) -> dict[str, Any]:
         """The results; `["cells"]` has one entry for each method and length."""
-        prepared = Prepared(self.request)
-        source, methods = prepared.inputs.source, self.methods
+        checked = CheckedRequest(self.request)
+        source, methods = checked.inputs.source, self.methods
         metric = self.metric or source.metric
         if not source.rows.labels:
             methods = self._unsupervised(methods, f"{source.rows.name}: has no labels", "Give --labels")
-        with open_session("comparison", prepared, progress, runner) as session:
+        with open_session("comparison", checked, progress, runner) as session:
             bench = session.bench(metric, self.max_queries)
             if len(bench.unasked_rows()) < MIN_ROWS:
                 cause = f"{source.rows.name}: its rows are all needed as queries"

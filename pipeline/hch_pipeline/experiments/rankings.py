@@ -8,7 +8,7 @@ import numpy as np
 from hch_core.arrays import Array, Codes, Matrix, Vector, spans
 from hch_core.metrics import Histograms, histograms
 from hch_core.search.index import HammingIndex
-from hch_core.search.rescoring import best_of
+from hch_core.search.rescoring import top_k
 from hch_pipeline.experiments.coders import Affinity
 from hch_pipeline.inputs.queries import Queries
 
@@ -51,7 +51,7 @@ class AffinityRanking:
     def first(self, asked: Vector, k: int) -> Matrix:
         rows = np.arange(len(self.codes))
         batches = (costs for _, costs in self._costs(self.query_codes[asked]))
-        return np.concatenate([best_of(costs, np.broadcast_to(rows, costs.shape), k)[1] for costs in batches])
+        return np.concatenate([top_k(costs, np.broadcast_to(rows, costs.shape), k)[1] for costs in batches])
 
     def levels(self, queries: Queries, labels: Array) -> Iterator[Histograms]:
         assert queries.labels is not None

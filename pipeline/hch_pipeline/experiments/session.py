@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from hch_core.errors import DamageError, InputError
 from hch_core.method.normalizing import NoVariationError
-from hch_pipeline.execution.remote import Witness
+from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.cells import Cell, Cells
 from hch_pipeline.experiments.folder import MANIFEST, SCRATCH, Folder, Manifest, claimed
 from hch_pipeline.experiments.methods import Trial
-from hch_pipeline.options import Companions, Compute, Reading, Request, taken
+from hch_pipeline.options import Compute, EvaluationInputs, Request, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.reports.publishing import publish_experiment
-from hch_pipeline.training import Prepared
+from hch_pipeline.training import CheckedRequest
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
+from hch_storage.read_options import ReadOptions
 from hch_storage.sources import describe
 
 if TYPE_CHECKING:
@@ -34,22 +35,26 @@ def directly(stage: str, work: Work) -> None:
 
 def source_request(source: str, out: str, overwrite: bool, options: dict[str, Any]) -> Request:
     """The request to store the source. The options that it takes are removed from `options`."""
-    groups = taken(Reading, options), taken(Companions, options), taken(Compute, options)
+    groups = (
+        pop_options(ReadOptions, options),
+        pop_options(EvaluationInputs, options),
+        pop_options(Compute, options),
+    )
     return Request(os.fspath(source), os.fspath(out), overwrite, *groups, None)
 
 
 class Session:
     def __init__(
-        self, prepared: Prepared, folder: Folder, progress: Progress, runner: Runner, stack: ExitStack
+        self, checked: CheckedRequest, folder: Folder, progress: Progress, runner: Runner, stack: ExitStack
     ) -> None:
-        self._prepared, self._folder, self._progress, self._runner = prepared, folder, progress, runner
+        self._checked, self._folder, self._progress, self._runner = checked, folder, progress, runner
         self._stack = stack
         self._cluster: Cluster | None = None
 
     def bench(self, metric: str | None, max_queries: int | None) -> Bench:
         """True neighbours are Euclidean unless the source brings its own, or a `metric` is named."""
         if self._folder.manifest.data is None:
-            self._stage("ingest", lambda: self._folder.store(self._prepared.inputs))
+            self._stage("ingest", lambda: self._folder.store(self._checked.inputs))
         return Bench(self._folder.dataset, self._folder.data, metric or "euclidean", max_queries)
 
     def cells(
@@ -72,7 +77,7 @@ class Session:
         """Record the results with the facts of their bench, and write the tables and the report."""
         manifest, out, queries = self._folder.manifest, self._folder.out, bench.queries()
         manifest.results = complete = results | {
-            "source": describe(self._prepared.inputs.source),
+            "source": describe(self._checked.inputs.source),
             "rows": bench.shape[0],
             "queries": len(queries.vectors),
             "queries_are_rows": queries.own_rows is not None,
@@ -87,10 +92,10 @@ class Session:
         if self._cluster is None:
             from hch_pipeline.execution.cluster import open_cluster
 
-            witness = Witness(self._folder.out / MANIFEST, self._folder.manifest.id)
-            compute = self._prepared.request.compute
+            probe = StorageProbe(self._folder.out / MANIFEST, self._folder.manifest.id)
+            compute = self._checked.request.compute
             self._cluster = self._stack.enter_context(
-                open_cluster(compute, witness, self._progress, len(chains))
+                open_cluster(compute, probe, self._progress, len(chains))
             )
         cluster, total = self._cluster, sum(map(len, chains))
         try:
@@ -113,23 +118,23 @@ class Session:
                 with storage_faults(self._folder.out):
                     work()
             except NoVariationError as error:
-                raise InputError(f"{self._prepared.inputs.source.rows.name}: {error}") from None
+                raise InputError(f"{self._checked.inputs.source.rows.name}: {error}") from None
 
         if self._cluster:
             self._cluster.restart_count()
-        self._progress.started(name)
+        self._progress.stage_started(name)
         started = time.monotonic()
         self._runner(name, guarded)
-        self._progress.finished(name, time.monotonic() - started)
+        self._progress.stage_finished(name, time.monotonic() - started)
 
 
 @contextmanager
 def open_session(
-    kind: str, prepared: Prepared, progress: Progress, runner: Runner = directly
+    kind: str, checked: CheckedRequest, progress: Progress, runner: Runner = directly
 ) -> Iterator[Session]:
     """Claim the request's folder. The cluster starts only if a cell is missing."""
-    out, fresh = Location(prepared.request.out).absolute(), Manifest(kind, prepared.identity)
-    with storage_faults(out), claimed(out, fresh, prepared.request.overwrite) as folder:
+    out, fresh = Location(checked.request.out).absolute(), Manifest(kind, checked.identity)
+    with storage_faults(out), claimed(out, fresh, checked.request.overwrite) as folder:
         with ExitStack() as stack:
-            yield Session(prepared, folder, progress, runner, stack)
+            yield Session(checked, folder, progress, runner, stack)
         (out / SCRATCH).remove()

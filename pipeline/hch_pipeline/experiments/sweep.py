@@ -17,7 +17,7 @@ from hch_pipeline.experiments.session import open_session, source_request
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.reports.measures import SCORES
-from hch_pipeline.training import Prepared
+from hch_pipeline.training import CheckedRequest
 from hch_storage.objects.location import redact
 
 _MOST_HELD_OUT = 1000
@@ -49,12 +49,12 @@ class Sweep:
 
     def run(self, progress: Progress) -> dict[str, Any]:
         """The results: `["cells"]` as scored on the held-out rows, and the `["best"]` on the queries."""
-        prepared = Prepared(self.request)
-        source = prepared.inputs.source
+        checked = CheckedRequest(self.request)
+        source = checked.inputs.source
         points = self.grid.cells(source.metric)
         trials = in_reusing_order([settings for _, settings in points if settings])
         chains = _CHAINS_PER_WORKER * thread_count(self.request.compute.workers)
-        with open_session("sweep", prepared, progress) as session:
+        with open_session("sweep", checked, progress) as session:
             test = session.bench(self.grid.fixed.get("metric", source.metric), self.max_queries)
             validation = _validation(test, source.rows.name)
             cells = session.cells("cells", validation, trials, min(-(-len(trials) // chains), _LONGEST_CHAIN))
@@ -78,7 +78,7 @@ class Sweep:
             return session.publish(test, results | {"cells": entries, "best": best})
 
     def _train_command(self, point: dict[str, Any]) -> str:
-        options = asdict(self.request.reading) | asdict(self.request.companions) | self.grid.fixed | point
+        options = asdict(self.request.reading) | asdict(self.request.evaluation) | self.grid.fixed | point
         words = ["hch", "train", self.request.source, "--out", "runs/best"]
         for name, value in options.items():
             if value is not None and value is not False:

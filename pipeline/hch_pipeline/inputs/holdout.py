@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from hch_core.arrays import Vector, spans
+from hch_core.arrays import Vector, group_indices, spans
 from hch_core.errors import InputError
-from hch_core.method.blocks import members
 from hch_core.settings import MIN_ROWS
 from hch_pipeline.inputs.opening import Inputs
 from hch_storage.sources import Column
@@ -41,11 +40,11 @@ def _from_each_class(labels: Column, count: int, skipped: Vector, rng: np.random
             valid = ~np.isin(numbers, skipped)
             rows, classes = np.append(rows, numbers[valid]), np.append(classes, piece[span][valid])
             lots = np.append(lots, rng.random(len(numbers))[valid])
-            by_class = members(np.unique(classes, return_inverse=True)[1])
+            by_class = group_indices(np.unique(classes, return_inverse=True)[1])
             lowest = [places[np.argsort(lots[places])[: 2 * count]] for places in by_class]
             kept = np.concatenate([np.empty(0, np.int64), *lowest])
             rows, lots, classes = rows[kept], lots[kept], classes[kept]
-    by_class = members(np.unique(classes, return_inverse=True)[1])
+    by_class = group_indices(np.unique(classes, return_inverse=True)[1])
     return np.sort(np.concatenate([rows[places[: len(places) // 2]] for places in by_class]))
 
 

@@ -2,27 +2,19 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 from hch_core.checks import check_width
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
-from hch_pipeline.options import Companions, Reading
-from hch_storage.folder.reader import Contents
+from hch_pipeline.options import EvaluationInputs
+from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import DATA, RECORD
 from hch_storage.folder.series import LATEST
 from hch_storage.objects.location import Location
-from hch_storage.sources import (
-    Selection,
-    Source,
-    Table,
-    fingerprint,
-    open_labels,
-    open_neighbors,
-    open_source,
-    read_all,
-)
-from hch_storage.sources.inference.forms import check_same_order, finished
+from hch_storage.read_options import ReadOptions
+from hch_storage.sources import Source, Table, fingerprint, open_labels, open_neighbors, open_source, read_all
+from hch_storage.sources.inference.forms import check_same_order, validated
 from hch_storage.sources.opening import ids_beside_labels
 
 
@@ -43,40 +35,40 @@ class Inputs:
         }
 
 
-def open_vectors(place: str, reading: Reading) -> Source:
+def open_vectors(place: str, reading: ReadOptions) -> Source:
     """A file of any format, or the rows of an ingested store or run."""
     stored = _stored(place)
-    return stored.as_source() if stored else open_source(place, _selection(reading))
+    return stored.as_source() if stored else open_source(place, reading)
 
 
-def open_inputs(place: str, reading: Reading, companions: Companions) -> Inputs:
+def open_inputs(place: str, reading: ReadOptions, evaluation: EvaluationInputs) -> Inputs:
     stored, numbered = _stored(place), None
-    for_labels_file = [replace(reading, label_column=None)] if companions.labels else []
+    for_labels_file = [replace(reading, label_column=None)] if evaluation.labels else []
     source = _first_that_opens(place, reading, *for_labels_file)
     if stored and not any(dataset.own_ids for dataset in stored.datasets):
         numbered = sum(dataset.source_rows for dataset in stored.datasets)
     files = {"source": source.files}
     for option in ("labels", "queries", "query_labels", "true_neighbors"):
-        if given := getattr(companions, option):
+        if given := getattr(evaluation, option):
             files[option] = (Location(given).absolute(),)
-    source = replace(source, rows=labelled(source.rows, companions.labels, reading))
-    if companions.holdout is not None:
+    source = replace(source, rows=labelled(source.rows, evaluation.labels, reading))
+    if evaluation.holdout is not None:
         source = replace(source, queries=None, neighbors=None, holdout_per_class=0)
-    if companions.queries:
+    if evaluation.queries:
         keyless = replace(reading, key=None)
         unlabelled = replace(keyless, label_column=None)
         queries = _first_that_opens(
-            companions.queries, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
+            evaluation.queries, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
         )
         files["queries"] = queries.files
         source = replace(source, queries=queries.rows, neighbors=None)
-    source = _with_query_files(source, companions, reading)
+    source = _with_query_files(source, evaluation, reading)
     if source.queries or not source.rows.labels:
         source = replace(source, holdout_per_class=0)
-    return Inputs(source, files, companions.holdout or 0, reading.skip_invalid, numbered)
+    return Inputs(source, files, evaluation.holdout or 0, reading.skip_invalid, numbered)
 
 
-def _first_that_opens(place: str, reading: Reading, *fewer: Reading) -> Source:
+def _first_that_opens(place: str, reading: ReadOptions, *fewer: ReadOptions) -> Source:
     """The options serve all of a command's files, and a file need not have each column that they name."""
     try:
         return open_vectors(place, reading)
@@ -93,15 +85,15 @@ def check_fit(table: Table, columns: int, names: Sequence[str]) -> None:
     check_same_order(table, "the training source", names)
 
 
-def labelled(table: Table, place: str | None, reading: Reading) -> Table:
+def labelled(table: Table, place: str | None, reading: ReadOptions) -> Table:
     """`table` with the labels in the file at `place`, if one is named."""
     if not place:
         return table
     rows = table.vectors.shape[0]
     try:
-        labels = open_labels(place, _selection(replace(reading, key=None, id_column=None)), rows)
+        labels = open_labels(place, replace(reading, key=None, id_column=None), rows)
     except InputError:
-        labels = open_labels(place, Selection(encoding=reading.encoding), rows)
+        labels = open_labels(place, ReadOptions(encoding=reading.encoding), rows)
     if labels.shape[0] != rows:
         raise InputError(
             f"{Location(place)}: holds {labels.shape[0]:,} labels, but {table.name} has {rows:,} rows. "
@@ -111,13 +103,11 @@ def labelled(table: Table, place: str | None, reading: Reading) -> Table:
     return replace(table, labels=labels)
 
 
-def _check_same_ids(table: Table, place: str, reading: Reading) -> None:
+def _check_same_ids(table: Table, place: str, reading: ReadOptions) -> None:
     """Labels are matched by position, so a file that names the same rows must name them in the same order."""
     theirs = None
     with suppress(InputError):  # its ids are not needed
-        theirs = table.ids and ids_beside_labels(
-            place, _selection(replace(reading, key=None, id_column=None))
-        )
+        theirs = table.ids and ids_beside_labels(place, replace(reading, key=None, id_column=None))
     if table.ids and theirs:
         own, other = (list(map(str, read_all(ids).tolist())) for ids in (table.ids, theirs))
         if own != other and not set(own).isdisjoint(other):
@@ -127,33 +117,28 @@ def _check_same_ids(table: Table, place: str, reading: Reading) -> None:
             )
 
 
-def _with_query_files(source: Source, companions: Companions, reading: Reading) -> Source:
+def _with_query_files(source: Source, evaluation: EvaluationInputs, reading: ReadOptions) -> Source:
     if not source.queries:
-        if given := companions.query_labels or companions.true_neighbors:
+        if given := evaluation.query_labels or evaluation.true_neighbors:
             raise InputError(
                 f"{Location(given)}: belongs to queries, and there are none. Give --queries too."
             )
         return source
-    queries = labelled(source.queries, companions.query_labels, reading)
+    queries = labelled(source.queries, evaluation.query_labels, reading)
     check_fit(queries, source.rows.vectors.shape[1], source.rows.column_names)
     if queries.labels and source.rows.labels:
         check_comparable(queries.name, source.rows.labels, queries.labels)
-    if companions.true_neighbors:
-        source = replace(source, neighbors=open_neighbors(companions.true_neighbors))
-    return finished(replace(source, queries=queries))
+    if evaluation.true_neighbors:
+        source = replace(source, neighbors=open_neighbors(evaluation.true_neighbors))
+    return validated(replace(source, queries=queries))
 
 
-def _stored(place: str) -> Contents | None:
+def _stored(place: str) -> RunReader | None:
     location = Location(place)
     if location.name == DATA and location.sibling(RECORD).exists():  # read it with its checksums
         location = location.absolute().sibling("")
     if not location.is_folder():
         return None
     if {RECORD, LATEST} & set(location.names()):
-        return Contents.finished(location.absolute(), trained=False)
+        return RunReader.open(location.absolute(), trained=False)
     return None
-
-
-def _selection(reading: Reading) -> Selection:
-    given = asdict(reading)
-    return Selection(**{item.name: given[item.name] for item in fields(Selection)})

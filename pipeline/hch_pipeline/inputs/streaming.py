@@ -7,9 +7,9 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.checks import invalid_rows
 from hch_pipeline.inputs.opening import check_fit, open_vectors
-from hch_pipeline.options import Reading
 from hch_pipeline.progress import log
 from hch_pipeline.stages.ingest import refuse_invalid, report_skipped
+from hch_storage.read_options import ReadOptions
 from hch_storage.sources import Table, describe, read_all
 from hch_storage.sources.columns import numbered_pieces
 
@@ -23,7 +23,7 @@ class Stream:
 
     @classmethod
     def open(
-        cls, place: str, reading: Reading, columns: int, names: Sequence[str], as_queries: bool = False
+        cls, place: str, reading: ReadOptions, columns: int, names: Sequence[str], as_queries: bool = False
     ) -> "Stream":
         """For a model of so many `columns`, with those `names`. Of a split, the rows or else the queries."""
         source = open_vectors(place, reading)

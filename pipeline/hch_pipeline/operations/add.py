@@ -7,28 +7,29 @@ from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
 from hch_pipeline.inputs.opening import Inputs, check_fit, open_inputs
-from hch_pipeline.options import Companions, Reading
+from hch_pipeline.options import EvaluationInputs
 from hch_pipeline.progress import log
 from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.ingest import ingest
-from hch_storage.folder.build import settle
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.build import promote_staged_run
+from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL
 from hch_storage.objects.claim import claim
 from hch_storage.objects.location import Location
+from hch_storage.read_options import ReadOptions
 from hch_storage.sources import describe
 
 
-def add_rows(run: Location, source: str, reading: Reading, labels: str | None) -> tuple[int, int]:
+def add_rows(run: Location, source: str, reading: ReadOptions, labels: str | None) -> tuple[int, int]:
     """The rows added, and the run's new total. They count only once the record lists them: all or nothing."""
-    inputs = open_inputs(source, reading, Companions(labels=labels, holdout=0))
+    inputs = open_inputs(source, reading, EvaluationInputs(labels=labels, holdout=0))
     log.info(describe(inputs.source))
-    folder = Contents.finished(run).folder
+    folder = RunReader.open(run).folder
     with claim(folder) as check_claim:
-        settle(folder)
-        contents = Contents.finished(folder)
-        record, model = contents.record, contents.model()
-        _check_belonging(contents, inputs)
+        promote_staged_run(folder)
+        reader = RunReader.open(folder)
+        record, model = reader.record, reader.model()
+        _check_belonging(reader, inputs)
         fingerprints = inputs.fingerprints()
         if fingerprints["source"] in [
             entry["contents"]["source"] for entry in (record.request, *record.added)
@@ -39,28 +40,28 @@ def add_rows(run: Location, source: str, reading: Reading, labels: str | None) -
         if inputs.numbered_rows:  # row numbers of another store mean nothing here
             rows = replace(inputs.source.rows, ids=None)
             inputs = replace(inputs, source=replace(inputs.source, rows=rows), numbered_rows=None)
-        _remove_unlisted(contents)
+        _remove_unlisted(reader)
         name = f"{len(record.added) + 1}-{uuid.uuid4().hex[:6]}"
-        place, first_id = folder / ADDED / name, sum(dataset.source_rows for dataset in contents.datasets)
+        place, first_id = folder / ADDED / name, sum(dataset.source_rows for dataset in reader.datasets)
         try:
             dataset = ingest(inputs, place / DATA, on_threads(), 0, first_id)[0]
             codes = encode(folder / MODEL, model.bits, dataset.vectors, place / CODES, on_threads())
         except BaseException:
-            _remove_unlisted(contents)
+            _remove_unlisted(reader)
             raise
         entry = {"name": name, "source": str(Location(source)), "contents": fingerprints}
         check_claim()
         replace(
             record, added=[*record.added, entry | {"data": dataset.entry(), "codes": codes.entry()}]
         ).write(folder)
-    return codes.shape[0], contents.rows + codes.shape[0]
+    return codes.shape[0], reader.rows + codes.shape[0]
 
 
-def _check_belonging(contents: Contents, inputs: Inputs) -> None:
-    table, first = inputs.source.rows, contents.datasets[0]
+def _check_belonging(reader: RunReader, inputs: Inputs) -> None:
+    table, first = inputs.source.rows, reader.datasets[0]
     check_fit(table, first.vectors.shape[1], first.column_names)
     if table.labels and (
-        labels := next((d.arrays["labels"] for d in contents.datasets if "labels" in d.arrays), None)
+        labels := next((d.arrays["labels"] for d in reader.datasets if "labels" in d.arrays), None)
     ):
         check_comparable(table.name, labels, table.labels)
     own_ids = table.ids is not None and not inputs.numbered_rows
@@ -73,10 +74,10 @@ def _check_belonging(contents: Contents, inputs: Inputs) -> None:
         )
 
 
-def _remove_unlisted(contents: Contents) -> None:
+def _remove_unlisted(reader: RunReader) -> None:
     """Whatever an addition that failed or was killed has left."""
-    listed = {entry["name"] for entry in contents.record.added}
-    for name in set((contents.folder / ADDED).names()) - listed:
-        (contents.folder / ADDED / name).remove()
+    listed = {entry["name"] for entry in reader.record.added}
+    for name in set((reader.folder / ADDED).names()) - listed:
+        (reader.folder / ADDED / name).remove()
     if not listed:
-        (contents.folder / ADDED).remove()
+        (reader.folder / ADDED).remove()

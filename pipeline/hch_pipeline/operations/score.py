@@ -11,37 +11,37 @@ from hch_core.numerics.threads import on_threads
 from hch_pipeline.inputs.opening import labelled
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.inputs.streaming import Stream
-from hch_pipeline.options import Reading
 from hch_pipeline.stages.evaluate import evaluate, score_rescoring
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
+from hch_storage.read_options import ReadOptions
 from hch_storage.sources import read_all
 
 
 def score_run(
-    contents: Contents,
+    reader: RunReader,
     queries: str | None,
     labels: str | None,
-    reading: Reading,
+    reading: ReadOptions,
     shortlist: int | None,
     rescore: bool,
 ) -> dict[str, Any]:
     """On the run's own queries, or on those in the file `queries`."""
     truth = None
     if queries:
-        asking = _from_file(contents, queries, labels, reading)
+        asking = _from_file(reader, queries, labels, reading)
     elif labels:
         raise InputError(f"{Location(labels)}: belongs to queries, and there are none. Give --queries too.")
-    elif contents.record.added:  # which may be nearer than the neighbours that were known
-        asking = replace(Queries.of(contents.datasets[0]), truth=None)
+    elif reader.record.added:  # which may be nearer than the neighbours that were known
+        asking = replace(Queries.of(reader.datasets[0]), truth=None)
     else:
-        asking, truth = Queries.of(contents.datasets[0]), read_all(contents.truth) if contents.truth else None
-    scores, truth = evaluate(contents, asking, on_threads(), truth)
-    return scores | ({"search": score_rescoring(contents, asking, truth, shortlist)} if rescore else {})
+        asking, truth = Queries.of(reader.datasets[0]), read_all(reader.truth) if reader.truth else None
+    scores, truth = evaluate(reader, asking, on_threads(), truth)
+    return scores | ({"search": score_rescoring(reader, asking, truth, shortlist)} if rescore else {})
 
 
-def _from_file(contents: Contents, place: str, labels: str | None, reading: Reading) -> Queries:
-    first = contents.datasets[0]
+def _from_file(reader: RunReader, place: str, labels: str | None, reading: ReadOptions) -> Queries:
+    first = reader.datasets[0]
     stream = Stream.open(place, reading, first.vectors.shape[1], first.column_names, as_queries=True)
     table, vectors = labelled(stream.table, labels, reading), np.concatenate(list(stream))
     if not table.labels:

@@ -4,16 +4,16 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_pipeline.inputs.streaming import Stream
-from hch_pipeline.options import Reading
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.outputs.hit_files import HitList
+from hch_storage.read_options import ReadOptions
 from hch_storage.run import Run
 
 
 def search_file(
-    contents: Contents,
+    reader: RunReader,
     queries: str,
-    reading: Reading,
+    reading: ReadOptions,
     k: int | None,
     radius: int | None,
     rescore: str | None,
@@ -21,7 +21,7 @@ def search_file(
 ) -> HitList:
     """The nearest `k`, by default 10; or all within `radius`, at most `k` if that is given too."""
 
-    run, names = Run(contents), contents.datasets[0].column_names
+    run, names = Run(reader), reader.datasets[0].column_names
 
     def nearest(piece: Matrix) -> tuple[Vector, Array, Vector]:
         distances, ids = run.search(piece, k or 10, rescore=rescore, shortlist=shortlist)

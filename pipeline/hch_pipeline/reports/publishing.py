@@ -8,7 +8,7 @@ from hch_pipeline.reports.page import Chart, Report, as_html
 from hch_pipeline.reports.run import run_report
 from hch_pipeline.reports.sensitivity import sweep_report
 from hch_pipeline.reports.tables import as_csv, as_latex, as_markdown, markdown_text
-from hch_storage.folder.reader import Contents
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 
 PAGE = "report.html"
@@ -17,8 +17,8 @@ _FIGURES = "-figures"  # the figures' folder is named after their page
 OUTPUTS = (PAGE, PAGE.removesuffix(".html") + _FIGURES, *_TABLES)
 
 
-def publish_run(contents: Contents, page: Location) -> None:
-    _write_page(run_report(contents), page)
+def publish_run(reader: RunReader, page: Location) -> None:
+    _write_page(run_report(reader), page)
 
 
 def publish_experiment(

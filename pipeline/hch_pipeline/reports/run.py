@@ -10,7 +10,7 @@ from hch_pipeline.reports.drawing import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY
 from hch_pipeline.reports.measures import MEANINGS, SCORES, measured, query_count
 from hch_pipeline.reports.page import Chart, Report
 from hch_pipeline.reports.tables import Table
-from hch_storage.folder.reader import Contents, shards_of
+from hch_storage.folder.reader import RunReader, shards_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 _TERM_LOOKS = ((BLUE, "s"), (GREEN, "^"), (PURPLE, "v"), (ORANGE, "D"))
 
 
-def run_report(contents: Contents) -> Report:
-    summaries, settings = contents.record.summaries, contents.record.request["settings"]
+def run_report(reader: RunReader) -> Report:
+    summaries, settings = reader.record.summaries, reader.record.request["settings"]
     scores, decision = summaries["evaluate"]["scores"], summaries["decision feature"]
     facts = {
-        "Run": str(contents.folder),
+        "Run": str(reader.folder),
         "Source": summaries["ingest"]["read"],
         "Method": f"{settings['preset']}, {settings['bits']} bits, {settings['metric']}",
-        "Stored rows": f"{contents.rows:,}",
+        "Stored rows": f"{reader.rows:,}",
         "Queries": query_count(scores),
     }
     parts: list[Chart | Table] = [_score_table(scores)]
@@ -52,23 +52,23 @@ def run_report(contents: Contents) -> Report:
             "bit_balance",
             "Bit balance",
             "The share of stored rows in which each bit is 1. A bit tells most at one half.",
-            partial(_draw_balance, bit_shares(contents)),
+            partial(_draw_balance, bit_shares(reader)),
         ),
         _pairs(
             "Time",
             ["Stage", "Seconds"],
-            {n: f"{s['seconds']:.1f}" for n, s in contents.record.stages.items()},
+            {n: f"{s['seconds']:.1f}" for n, s in reader.record.stages.items()},
         ),
         _pairs("Settings", ["Setting", "Value"], settings),
     ]
     return Report("HCH run", facts, parts)
 
 
-def bit_shares(contents: Contents) -> Vector:
-    ones = np.zeros(contents.record.request["settings"]["bits"])
-    for shard in shards_of(contents.codes):
+def bit_shares(reader: RunReader) -> Vector:
+    ones = np.zeros(reader.record.request["settings"]["bits"])
+    for shard in shards_of(reader.codes):
         ones += np.unpackbits(shard.array.shard(shard.number), 1, len(ones), "little").sum(axis=0)
-    return ones / contents.rows
+    return ones / reader.rows
 
 
 def _sizes(summaries: dict[str, Any]) -> str:

@@ -1,1 +1,1 @@
-"""The stages that touch storage. The five between them, which learn the model, are `hch_core.training.stages`."""
+"""The stages that touch storage. Those that learn the model are in `hch_core.training.stages`."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Array, Codes, Matrix, Vector, even_spans, spans
-from hch_core.method.normalizing import Frame
+from hch_core.method.normalizing import Normalizer
 from hch_core.metrics import (
     RECALL_DEPTH,
     TRUE_NEIGHBORS,
@@ -21,9 +21,9 @@ from hch_core.metrics import (
 from hch_core.numerics.nearest import nearest
 from hch_core.numerics.threads import Map
 from hch_core.search.index import HammingIndex
-from hch_core.search.rescoring import RESCORERS, merged
+from hch_core.search.rescoring import RESCORERS, merged_top_k
 from hch_pipeline.inputs.queries import Queries
-from hch_storage.folder.reader import Contents, Shard, shards_of
+from hch_storage.folder.reader import RunReader, Shard, shards_of
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.searcher import Searcher
 
@@ -36,16 +36,16 @@ Ranked = tuple[Matrix, Matrix]  # distances, and the rows' positions
 
 
 def evaluate(
-    contents: Contents, queries: Queries, run: Map, truth: Matrix | None = None
+    reader: RunReader, queries: Queries, run: Map, truth: Matrix | None = None
 ) -> tuple[dict, Matrix]:
     """The scores, and the true neighbours of the recall queries, which may be given to save finding them."""
-    model, asked = contents.model(), queries.for_recall(contents.rows)
+    model, asked = reader.model(), queries.for_recall(reader.rows)
     codes = model.encode(queries.vectors)
     if truth is None:
-        truth = _true_neighbors(contents, model.frame, queries, asked, run)
-    found = _ranked(_nearest_codes, codes[asked], _code_stretches(contents.codes), RECALL_DEPTH + 1, run)
+        truth = _true_neighbors(reader, model.normalizer, queries, asked, run)
+    found = _ranked(_nearest_codes, codes[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
     scores = {
-        "rows": contents.rows,
+        "rows": reader.rows,
         "bits": model.bits,
         "queries": len(codes),
         "queries_are_rows": queries.own_rows is not None,
@@ -54,14 +54,14 @@ def evaluate(
         "true_neighbors": truth.shape[1],
         "map": None,
     }
-    return scores | score_labels(contents, queries, codes, run), truth
+    return scores | score_labels(reader, queries, codes, run), truth
 
 
 def score_rescoring(
-    contents: Contents, queries: Queries, truth: Matrix, shortlist: int | None
+    reader: RunReader, queries: Queries, truth: Matrix, shortlist: int | None
 ) -> dict[str, Any]:
     """Recall among the first 10 and 100 results of each way to search, through the code that searches."""
-    asked, searcher, scores = queries.for_recall(contents.rows), Searcher(contents), {}
+    asked, searcher, scores = queries.for_recall(reader.rows), Searcher(reader), {}
     vectors, extra = queries.vectors[asked], int(queries.own_rows is not None)
     depth = min(RECALL_DEPTH + extra, shortlist or RECALL_DEPTH + extra)
     for rescore in (None, *RESCORERS):
@@ -73,16 +73,16 @@ def score_rescoring(
     return scores
 
 
-def score_labels(contents: Contents, queries: Queries, codes: Codes, run: Map) -> dict[str, Any]:
+def score_labels(reader: RunReader, queries: Queries, codes: Codes, run: Map) -> dict[str, Any]:
     """mAP and its kin, over the rows that have labels; nothing where either side has none."""
     parts = [
         (part, data.arrays["labels"])
-        for part, data in zip(contents.codes, contents.datasets, strict=True)
+        for part, data in zip(reader.codes, reader.datasets, strict=True)
         if "labels" in data.arrays
     ]
     if queries.labels is None or not parts:
         return {}
-    bits, (stored, labels) = contents.record.request["settings"]["bits"], map(list, zip(*parts, strict=True))
+    bits, (stored, labels) = reader.record.request["settings"]["bits"], map(list, zip(*parts, strict=True))
     stretches = list(zip(_code_stretches(stored), _code_stretches(labels, stored), strict=True))
     count = max(-(-len(codes) // min(_QUERIES_PER_TASK, _QUERY_VALUES // bits)), 2)
     batches = [(codes[span], queries.labels[span]) for span in even_spans(len(codes), count)]
@@ -91,14 +91,20 @@ def score_labels(contents: Contents, queries: Queries, codes: Codes, run: Map) -
     return scores | {"labelled_rows": sum(part.shape[0] for part in stored)}
 
 
-def _true_neighbors(contents: Contents, frame: Frame, queries: Queries, asked: Vector, run: Map) -> Matrix:
+def _true_neighbors(
+    reader: RunReader, normalizer: Normalizer, queries: Queries, asked: Vector, run: Map
+) -> Matrix:
     if queries.truth is not None:
         return queries.truth
-    shards = list(shards_of(contents.vectors))
-    together = max(_VALUES_PER_TASK // (shards[0].array.shard_rows * len(frame.centre)), 1)
+    shards = list(shards_of(reader.vectors))
+    together = max(_VALUES_PER_TASK // (shards[0].array.shard_rows * len(normalizer.centre)), 1)
     stretches = [shards[span] for span in spans(len(shards), together)]
     found = _ranked(
-        partial(_nearest_rows, frame), frame(queries.vectors[asked]), stretches, TRUE_NEIGHBORS + 1, run
+        partial(_nearest_rows, normalizer),
+        normalizer(queries.vectors[asked]),
+        stretches,
+        TRUE_NEIGHBORS + 1,
+        run,
     )
     return queries.others(found, asked, TRUE_NEIGHBORS)
 
@@ -127,7 +133,7 @@ def _ranked(
 ) -> Matrix:
     size = max(min(_QUERIES_PER_TASK, _QUERY_VALUES // queries.shape[1]), 64)
     batches = [queries[span] for span in spans(len(queries), size)]
-    folds = _folded(partial(task, k), batches, stretches, partial(merged, k), run)
+    folds = _folded(partial(task, k), batches, stretches, partial(merged_top_k, k), run)
     return np.concatenate([rows for _, rows in folds])
 
 
@@ -148,7 +154,9 @@ def _nearest_codes(k: int, task: tuple[Codes, list[Shard]]) -> Ranked:
     return distances, rows + stretch[0].first
 
 
-def _nearest_rows(frame: Frame, k: int, task: tuple[Matrix, list[Shard]]) -> Ranked:
+def _nearest_rows(normalizer: Normalizer, k: int, task: tuple[Matrix, list[Shard]]) -> Ranked:
     queries, stretch = task
-    found = [(nearest(queries, frame(shard.array.shard(shard.number)), k), shard.first) for shard in stretch]
-    return merged(k, *((distances, rows + first) for (distances, rows), first in found))
+    found = [
+        (nearest(queries, normalizer(shard.array.shard(shard.number)), k), shard.first) for shard in stretch
+    ]
+    return merged_top_k(k, *((distances, rows + first) for (distances, rows), first in found))

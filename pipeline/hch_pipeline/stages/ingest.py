@@ -13,11 +13,11 @@ from hch_core.training.job import shard_rows
 from hch_pipeline.inputs.holdout import held_out_rows, source_rows
 from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.progress import log
-from hch_storage.folder.dataset import Counting, Dataset, write_group
+from hch_storage.folder.dataset import Dataset, RangeIds, write_group
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.sources import Column, Table, read_all
-from hch_storage.sources.columns import Held, numbered_pieces
+from hch_storage.sources.columns import InMemoryColumn, numbered_pieces
 
 _SHARDS_PER_TASK = 4
 _NONE = np.empty(0, np.int64)
@@ -96,10 +96,10 @@ def _store(
     left_out: Vector,
     held: Vector,
     first_id: int,
-) -> tuple[dict[str, StoredArray], dict[str, Held]]:
+) -> tuple[dict[str, StoredArray], dict[str, InMemoryColumn]]:
     """The stored arrays of a table, and their `held` rows."""
     count, size = table.vectors.shape[0], shard_rows(table.vectors.shape[1])
-    ids = table.ids or (Counting(first_id, count) if len(left_out) else None)
+    ids = table.ids or (RangeIds(first_id, count) if len(left_out) else None)
     arrays, taken = {}, {}
     for name, column in zip(names, (table.vectors, table.labels, ids), strict=True):
         if column is None:
@@ -111,7 +111,7 @@ def _store(
                 raise refuse_invalid(table.name, column, copy.span.start)
             digests += result[0]
             rows.append(result[1])
-        arrays[name], taken[name] = target.completed(digests), Held(np.concatenate(rows))
+        arrays[name], taken[name] = target.completed(digests), InMemoryColumn(np.concatenate(rows))
     return arrays, taken
 
 

@@ -48,7 +48,7 @@ class Build:
                 unfinished.unlink(missing_ok=True)
         if self.place != self.out:
             replace(self.record, folder=_NEXT).write(self.out)
-            settle(self.out)
+            promote_staged_run(self.out)
 
 
 @contextmanager
@@ -75,7 +75,7 @@ def building(out: Location, source: str, request: dict[str, Any], overwrite: boo
                 out.local.rmdir()
 
 
-def settle(out: Location) -> None:
+def promote_staged_run(out: Location) -> None:
     """Move a run that has replaced another to the top of its folder. It stays readable throughout."""
     record = Record.read(out)
     if record and record.folder:
@@ -112,7 +112,7 @@ def _check_target(out: Location) -> bool:
 def _choose(out: Location, fresh: Record, overwrite: bool) -> tuple[Location, Record]:
     """Where to work, and the record to go on from."""
     try:
-        settle(out)
+        promote_staged_run(out)
         current = Record.read(out)
     except DamageError:
         if not overwrite:

@@ -42,7 +42,7 @@ def write_group(location: Location) -> None:
 
 
 @dataclass(frozen=True)
-class Counting:
+class RangeIds:
     """The ids of rows that have none: their numbers."""
 
     first: int

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hch_core.errors import DamageError, InputError
 from hch_core.model import Model
 from hch_core.numerics.threads import Map
-from hch_storage.folder.dataset import Counting, Dataset
+from hch_storage.folder.dataset import Dataset, RangeIds
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, TRUTH, Record
 from hch_storage.folder.series import latest
 from hch_storage.model_file import read_model
@@ -27,14 +27,14 @@ class Shard(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Contents:
+class RunReader:
     """The first segment is what was ingested; each `hch add` appends another."""
 
     folder: Location  # where run.json is
     record: Record
 
     @classmethod
-    def find(cls, location: Location) -> "Contents":
+    def find(cls, location: Location) -> "RunReader":
         """The run at `location`, or the latest of those in it; finished or not."""
         folder = location
         if (record := Record.read(folder)) is None:
@@ -46,17 +46,17 @@ class Contents:
         return cls(folder, record)
 
     @classmethod
-    def finished(cls, location: Location, trained: bool = True) -> "Contents":
-        contents = cls.find(location)
-        if not contents.record.complete:
-            done = ", ".join(contents.record.stages) or "none"
+    def open(cls, location: Location, trained: bool = True) -> "RunReader":
+        reader = cls.find(location)
+        if not reader.record.complete:
+            done = ", ".join(reader.record.stages) or "none"
             raise InputError(
-                f"{contents.folder}: the run is unfinished (stages done: {done}). "
+                f"{reader.folder}: the run is unfinished (stages done: {done}). "
                 "Wait for it, or run the command that began it again to resume."
             )
-        if trained and not contents.trained:
-            raise InputError(f"{contents.folder}: holds ingested data, and no model. Give it to `hch train`.")
-        return contents
+        if trained and not reader.trained:
+            raise InputError(f"{reader.folder}: holds ingested data, and no model. Give it to `hch train`.")
+        return reader
 
     @property
     def place(self) -> Location:
@@ -83,10 +83,10 @@ class Contents:
         return [dataset.vectors for dataset in self.datasets]
 
     @property
-    def ids(self) -> list[StoredArray | Counting]:
-        parts, first = list[StoredArray | Counting](), 0
+    def ids(self) -> list[StoredArray | RangeIds]:
+        parts, first = list[StoredArray | RangeIds](), 0
         for dataset in self.datasets:
-            parts.append(dataset.arrays.get("ids") or Counting(first, dataset.source_rows))
+            parts.append(dataset.arrays.get("ids") or RangeIds(first, dataset.source_rows))
             first += dataset.source_rows
         return parts
 

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, spans
-from hch_core.method.blocks import members
+from hch_core.arrays import Array, Vector, group_indices, spans
 from hch_storage.objects.location import Location
 from hch_storage.objects.sealed import SEAL_BYTES, checksum, damaged, seal, stored_bytes, unsealed
 from hch_storage.sources.columns import TEXT
@@ -90,7 +89,7 @@ class StoredArray:
     def take(self, rows: Vector) -> Array:
         """The rows of these numbers, reading only the chunks that hold them where that is less work."""
         taken = np.empty((len(rows), *self.shape[1:]), self.dtype)
-        for places in members(rows // self.shard_rows):
+        for places in group_indices(rows // self.shard_rows):
             shard = int(rows[places[0]] // self.shard_rows)
             taken[places] = self._take_in(shard, rows[places] % self.shard_rows)
         return taken

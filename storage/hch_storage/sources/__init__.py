@@ -5,11 +5,10 @@ from hch_storage.sources.description import describe
 from hch_storage.sources.fingerprints import fingerprint
 from hch_storage.sources.inference.forms import check_column_order
 from hch_storage.sources.opening import open_labels, open_neighbors, open_source
-from hch_storage.sources.table import Column, Selection, Source, Table
+from hch_storage.sources.table import Column, Source, Table
 
 __all__ = [
     "Column",
-    "Selection",
     "Source",
     "Table",
     "check_column_order",

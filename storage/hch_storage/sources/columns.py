@@ -63,7 +63,7 @@ def read_all(column: Column) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class InMemoryColumn:
     """An array in memory."""
 
     array: Array = field(repr=False)
@@ -80,8 +80,8 @@ class Held:
     def pieces(self, start: int, stop: int) -> Iterator[Array]:
         return (self.array[span].copy() for span in piece_spans(self, start, stop))
 
-    def transposed(self) -> "Held":
-        return Held(self.array.T)
+    def transposed(self) -> "InMemoryColumn":
+        return InMemoryColumn(self.array.T)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from pathlib import PurePosixPath
 
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
+from hch_storage.read_options import ReadOptions
 from hch_storage.sources.columns import Bundle
 from hch_storage.sources.formats import headed
 from hch_storage.sources.formats.hdf5 import read_hdf5
@@ -17,7 +18,6 @@ from hch_storage.sources.inference.layouts import Layout
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import reading
 from hch_storage.sources.streams import Gzipped, Plain, Stream
-from hch_storage.sources.table import Selection
 from hch_storage.sources.text.lines import Lines, encoding_of
 from hch_storage.sources.text.structure import read_text
 
@@ -49,7 +49,7 @@ def is_zarr(location: Location) -> bool:
     return any((location / marker).exists() for marker in MARKERS)
 
 
-def open_file(location: Location, selection: Selection, values: bool = False) -> Layout | Records:
+def open_file(location: Location, options: ReadOptions, values: bool = False) -> Layout | Records:
     """One file or Zarr store, ready to be asked for vectors, labels, ids or neighbours.
 
     `values` says that it should hold labels or ids, so that a line of words is one entry.
@@ -58,21 +58,21 @@ def open_file(location: Location, selection: Selection, values: bool = False) ->
     with reading(name):
         suffix = suffix_of(location.name)
         if (location.local or suffix in ("", ".zarr")) and is_zarr(location):
-            return Layout(name, read_zarr(location), selection)
+            return Layout(name, read_zarr(location), options)
         stream, head = _stream(location, suffix)
         _refuse_other_things(name, head, suffix)
         if bundle := _arrays(stream, head, suffix):
-            return Layout(name, bundle, selection)
+            return Layout(name, bundle, options)
         if head.startswith(b"PAR1"):
-            return Records(name, ParquetSheet(location), selection)
+            return Records(name, ParquetSheet(location), options)
         if suffix in BINARY_SUFFIXES:
             how = " with save(..., '-v7')" if suffix == ".mat" else ""
             raise InputError(
                 f"{name}: does not start as a {suffix} file does. Check its extension, or save it again{how}."
             )
-        if encoding := encoding_of(head, selection.encoding):
+        if encoding := encoding_of(head, options.encoding):
             one_per_line = values and suffix not in (".csv", ".tsv")
-            return Records(name, read_text(Lines(stream, encoding), selection, one_per_line), selection)
+            return Records(name, read_text(Lines(stream, encoding), options, one_per_line), options)
         raise InputError(
             f"{name}: is binary, in no format that can be read. Save it as .npy, or give it the extension"
             " of its format, such as .fvecs or .fbin. Save word2vec vectors as text."

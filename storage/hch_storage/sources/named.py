@@ -3,7 +3,7 @@
 import numpy as np
 
 from hch_core.errors import ResourceError
-from hch_storage.sources.columns import Held
+from hch_storage.sources.columns import InMemoryColumn
 from hch_storage.sources.table import Source, Table
 
 _OPENML_IDS = {"mnist": 554, "fashion-mnist": 40996}
@@ -16,7 +16,7 @@ def open_named(name: str) -> Source:
 
     if name == "digits":
         images, labels = datasets.load_digits(return_X_y=True)
-        return Source(Table(name, Held(images), Held(labels.astype(np.int64))), ())
+        return Source(Table(name, InMemoryColumn(images), InMemoryColumn(labels.astype(np.int64))), ())
     try:
         images, labels = datasets.fetch_openml(
             data_id=_OPENML_IDS[name], return_X_y=True, as_frame=False, parser="liac-arff"
@@ -27,7 +27,9 @@ def open_named(name: str) -> Source:
             " Try again with a network, or give a folder that holds its four IDX files."
         ) from error
     rows, queries = (
-        Table(name, Held(images[span].astype(np.uint8)), Held(labels[span].astype(np.int64)))
+        Table(
+            name, InMemoryColumn(images[span].astype(np.uint8)), InMemoryColumn(labels[span].astype(np.int64))
+        )
         for span in (slice(_OPENML_TRAIN_ROWS), slice(_OPENML_TRAIN_ROWS, None))
     )
     return Source(rows, (), queries)

@@ -7,29 +7,30 @@ from dataclasses import replace
 
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
+from hch_storage.read_options import AUTOMATIC, NONE, ReadOptions
 from hch_storage.sources.columns import Joined
 from hch_storage.sources.detection import open_file
-from hch_storage.sources.inference.forms import check_column_order, check_length, finished, settled
+from hch_storage.sources.inference.forms import check_column_order, check_length, unified_labels, validated
 from hch_storage.sources.inference.names import names_ids
 from hch_storage.sources.listing import Listing, list_files
 from hch_storage.sources.named import NAMES, open_named
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import listed, reading
-from hch_storage.sources.table import AUTOMATIC, NONE, Column, Selection, Source, Table
+from hch_storage.sources.table import Column, Source, Table
 
 Place = str | os.PathLike[str] | Location
 
 
-def open_source(place: Place, selection: Selection = AUTOMATIC) -> Source:
+def open_source(place: Place, options: ReadOptions = AUTOMATIC) -> Source:
     """The vectors in a file, folder, glob, URL or named set, with whatever comes with them."""
     location = Location.of(place)
     if location.url in NAMES and not location.exists():
         return open_named(location.url)
     listing = list_files(location)
     with reading(location):
-        source = _split(str(location), listing, "rows", selection)
+        source = _split(str(location), listing, "rows", options)
         if listing.files("queries", "vectors"):
-            queries = _split(f"{location}[queries]", listing, "queries", selection)
+            queries = _split(f"{location}[queries]", listing, "queries", options)
             source = replace(source, queries=queries.rows, neighbors=None)
         if source.queries and (truth := listing.files("rows", "neighbors")):
             if len(truth) > 1:
@@ -40,25 +41,25 @@ def open_source(place: Place, selection: Selection = AUTOMATIC) -> Source:
             source = replace(source, neighbors=open_neighbors(truth[0]))
         files = tuple(file.absolute() for key in sorted(listing.groups) for file in listing.groups[key])
         notes = (*source.notes, *([f"ignored: {listed(listing.ignored)}"] if listing.ignored else []))
-        return finished(replace(source, files=files, notes=notes))
+        return validated(replace(source, files=files, notes=notes))
 
 
-def open_labels(place: Place, selection: Selection = AUTOMATIC, rows: int | None = None) -> Column:
+def open_labels(place: Place, options: ReadOptions = AUTOMATIC, rows: int | None = None) -> Column:
     """The labels in a file of their own. `rows`, the number expected, tells which way a matrix lies."""
     location = Location.of(place)
     files = list_files(location, "labels").files("rows", "labels")
     with reading(location):
-        labels = _companion(files, "labels", selection, rows)
+        labels = _companion(files, "labels", options, rows)
         if not labels.shape[0]:
             raise InputError(f"{location}: is empty. Give a file with one label for each row.")
-        return settled(str(location), [labels])[0]
+        return unified_labels(str(location), [labels])[0]
 
 
-def ids_beside_labels(place: Place, selection: Selection) -> Column | None:
+def ids_beside_labels(place: Place, options: ReadOptions) -> Column | None:
     """The id column of a table of labels, if it is one file and has one."""
     files = list_files(Location.of(place), "labels").files("rows", "labels")
     with reading(files[0]):
-        opened = open_file(files[0], selection, values=True)
+        opened = open_file(files[0], options, values=True)
         named = isinstance(opened, Records) and any(names_ids(field.name) for field in opened.sheet.fields)
         return opened.ids(None) if named and len(files) == 1 else None
 
@@ -70,18 +71,18 @@ def open_neighbors(place: Place) -> Column:
         return open_file(location, AUTOMATIC).neighbors()
 
 
-def _split(name: str, listing: Listing, split: str, selection: Selection) -> Source:
+def _split(name: str, listing: Listing, split: str, options: ReadOptions) -> Source:
     """The shards of one split, with the labels and ids that lie beside them in files of their own."""
-    shards = [open_file(file, selection).source() for file in listing.files(split, "vectors")]
+    shards = [open_file(file, options).source() for file in listing.files(split, "vectors")]
     source = _joined(name, shards)
     table, rows = source.rows, source.rows.vectors.shape[0]
     columns = {"labels": table.labels, "ids": table.ids}
     for part, choice, option in (
-        ("labels", selection.label_column, "--label-column"),
-        ("ids", selection.id_column, "--id-column"),
+        ("labels", options.label_column, "--label-column"),
+        ("ids", options.id_column, "--id-column"),
     ):
         if (files := listing.files(split, part)) and choice != NONE and not columns[part]:
-            columns[part] = column = _companion(files, part, selection, rows)
+            columns[part] = column = _companion(files, part, options, rows)
             check_length(str(files[0]), column, rows, option)
             _check_paired(files, column.parts, listing.files(split, "vectors"), shards)
     return replace(source, rows=replace(table, labels=columns["labels"], ids=columns["ids"]))
@@ -108,9 +109,9 @@ def _check_paired(
             )
 
 
-def _companion(files: Sequence[Location], part: str, selection: Selection, rows: int | None) -> Joined:
+def _companion(files: Sequence[Location], part: str, options: ReadOptions, rows: int | None) -> Joined:
     rows = rows if len(files) == 1 else None
-    opened = [open_file(file, selection, values=True) for file in files]
+    opened = [open_file(file, options, values=True) for file in files]
     columns = [file.labels(rows) if part == "labels" else file.ids(rows) for file in opened]
     return _end_to_end([str(file) for file in files], columns, part)
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from hch_storage.sources.columns import Held, read_all
+from hch_storage.read_options import AUTOMATIC, ReadOptions
+from hch_storage.sources.columns import InMemoryColumn, read_all
 from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.inference.forms import as_ids, as_labels, as_neighbors, as_vectors
 from hch_storage.sources.inference.names import role
 from hch_storage.sources.inference.roles import Roles
 from hch_storage.sources.refusals import check_width, listed
-from hch_storage.sources.table import AUTOMATIC, Column, Selection, Source, Table
+from hch_storage.sources.table import Column, Source, Table
 
 
 class Sheet(Protocol):
@@ -30,14 +31,14 @@ class Sheet(Protocol):
 class Records:
     name: str
     sheet: Sheet
-    selection: Selection
+    options: ReadOptions
 
     def source(self) -> Source:
-        vectors, label, ids = Roles(self.name, self.sheet.fields, self.selection).assign()
+        vectors, label, ids = Roles(self.name, self.sheet.fields, self.options).assign()
         check_width(self.name, len(vectors))
-        companions = list(dict.fromkeys(field for field in (label, ids) if field))
-        groups = [vectors, *([field] for field in companions if field.kind == "list")]
-        values = [field for field in companions if field.kind != "list"]
+        evaluation = list(dict.fromkeys(field for field in (label, ids) if field))
+        groups = [vectors, *([field] for field in evaluation if field.kind == "list")]
+        values = [field for field in evaluation if field.kind != "list"]
         order = [group[0] for group in groups] + values
         columns = dict(zip(order, self.sheet.columns(groups, values), strict=True))
         names = tuple(field.name for field in vectors)
@@ -49,20 +50,20 @@ class Records:
             names if all(names) and vectors[0].kind != "list" else (),
         )
         notes = [f"{what} from {field}" for what, field in (("labels", label), ("ids", ids)) if field]
-        used = {*vectors, *companions}
+        used = {*vectors, *evaluation}
         if unused := [str(f) for f in self.sheet.fields if f not in used and f.kind != "blank"]:
             notes.append(f"set aside: {listed(unused)}")
         return Source(table, (), notes=(*notes, *self.sheet.notes))
 
     def labels(self, rows: int | None) -> Column:
-        fields = Roles(self.name, self.sheet.fields, self.selection).labels_alone()
+        fields = Roles(self.name, self.sheet.fields, self.options).labels_alone()
         column = self._column(fields)
         if column.shape[0] == 1 != rows and len(fields) > 1:
-            column = Held(read_all(column)[0])
+            column = InMemoryColumn(read_all(column)[0])
         return as_labels(self._title(fields), column)
 
     def ids(self, rows: int | None) -> Column:
-        fields = [Roles(self.name, self.sheet.fields, self.selection).ids_alone()]
+        fields = [Roles(self.name, self.sheet.fields, self.options).ids_alone()]
         return as_ids(self._title(fields), self._column(fields))
 
     def neighbors(self) -> Column:

@@ -7,10 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from hch_core.arrays import Array
-from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-
-NONE = "none"  # as a label or id column: there is none
 
 
 class Column(Protocol):
@@ -56,35 +53,3 @@ class Source:
     metric: str | None = None  # "cosine" or "euclidean", where the source names one
     holdout_per_class: int = 0  # queries per class that the literature holds out of this layout
     notes: tuple[str, ...] = ()  # what was set aside or inferred, for the user to see
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The user's choice, where a file holds several candidates."""
-
-    key: str | None = None  # the array or list column of vectors, or numeric columns: "a,b,c" or "f*"
-    label_column: str | None = None  # a name, a column number from 1, or "none"
-    id_column: str | None = None  # likewise
-    samples_in: str | None = None  # "rows" or "columns" of an array
-    header: str | None = None  # "yes" or "no": whether a text table starts with its column names
-    delimiter: str | None = None  # one character, "tab" or "space"
-    decimal: str | None = None  # "." or ","
-    encoding: str | None = None  # a Python codec name
-
-    def __post_init__(self) -> None:
-        for option, value, allowed in (
-            ("--samples-in", self.samples_in, ("rows", "columns")),
-            ("--header", self.header, ("yes", "no")),
-            ("--decimal", self.decimal, (".", ",")),
-        ):
-            if value is not None and value not in allowed:
-                raise InputError(f"{option} is {value!r}. Pass {allowed[0]!r} or {allowed[1]!r}.")
-        if self.delimiter not in (None, "tab", "space") and len(self.delimiter or "") != 1:
-            raise InputError(f"--delimiter is {self.delimiter!r}. Pass one character, 'tab' or 'space'.")
-        try:
-            "".encode(self.encoding or "utf-8")
-        except LookupError:
-            raise InputError(f"--encoding {self.encoding!r} is unknown. Pass one such as cp1252.") from None
-
-
-AUTOMATIC = Selection()

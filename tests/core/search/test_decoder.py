@@ -3,7 +3,7 @@ from scipy.spatial.distance import cdist
 from sklearn.linear_model import LinearRegression
 
 from hch_core.search.decoder import decoded_distances, decoder_sums, solve_decoder
-from hch_core.search.rescoring import best_of
+from hch_core.search.rescoring import top_k
 
 
 def test_decoded_distances_are_those_to_a_least_squares_fit():
@@ -22,5 +22,5 @@ def test_decoded_distances_are_those_to_a_least_squares_fit():
 
 
 def test_equal_distances_rank_by_row():
-    distances, rows = best_of(np.array([[2.0, 1, 1, 0.5, 1]]), np.array([[0, 9, 3, 7, 5]]), 3)
+    distances, rows = top_k(np.array([[2.0, 1, 1, 0.5, 1]]), np.array([[0, 9, 3, 7, 5]]), 3)
     assert (distances.tolist(), rows.tolist()) == ([[0.5, 1, 1]], [[7, 3, 5]])

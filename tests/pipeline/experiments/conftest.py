@@ -5,9 +5,10 @@ from hch_core.numerics.threads import on_threads
 from hch_pipeline.execution.local_cluster import local_client
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.inputs.opening import open_inputs
-from hch_pipeline.options import Companions, Compute, Reading
+from hch_pipeline.options import Compute, EvaluationInputs
 from hch_pipeline.stages.ingest import ingest
 from hch_storage.objects.location import Location
+from hch_storage.read_options import ReadOptions
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,7 @@ def source(saved, small):
 def bench_of(saved, tmp_path):
     def bench(metric="euclidean", max_queries=None, **arrays):
         inputs, place = (
-            open_inputs(str(saved(**arrays)), Reading(), Companions()),
+            open_inputs(str(saved(**arrays)), ReadOptions(), EvaluationInputs()),
             Location.of(tmp_path / "data"),
         )
         return Bench(ingest(inputs, place, on_threads(1), 0)[0], place, metric, max_queries)

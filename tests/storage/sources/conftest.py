@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from hch_core.errors import InputError
-from hch_storage.sources import Selection, columns, open_source, read_all
+from hch_storage.read_options import ReadOptions
+from hch_storage.sources import columns, open_source, read_all
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -53,7 +54,7 @@ def refusal():
 
     def message(path, **choices):
         with pytest.raises(InputError) as caught:
-            read_all(open_source(path, Selection(**choices)).rows.vectors)
+            read_all(open_source(path, ReadOptions(**choices)).rows.vectors)
         assert str(path.parent) in str(caught.value)
         return str(caught.value)
 

@@ -14,7 +14,8 @@ import sklearn.datasets
 import zarr
 
 from hch_core.errors import InputError, ResourceError
-from hch_storage.sources import Selection, describe, fingerprint, open_source, read_all
+from hch_storage.read_options import ReadOptions
+from hch_storage.sources import describe, fingerprint, open_source, read_all
 
 
 @pytest.fixture
@@ -166,5 +167,5 @@ def test_columns_in_another_order_need_a_key(tmp_path, refusal, assert_holds, na
     (tmp_path / names[0]).write_text("a,b\n1,2\n")
     (tmp_path / names[1]).write_text("b,a\n2,1\n")
     assert "has column b where" in refusal(tmp_path)
-    source = open_source(tmp_path, Selection(key="a,b"))
+    source = open_source(tmp_path, ReadOptions(key="a,b"))
     assert read_all((source.queries or source.rows).vectors)[-1].tolist() == [1, 2]

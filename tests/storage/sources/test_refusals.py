@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from safetensors.numpy import save_file
 
 from hch_core.errors import InputError
-from hch_storage.sources import Selection, open_source, read_all
+from hch_storage.read_options import ReadOptions
+from hch_storage.sources import open_source, read_all
 
 
 @pytest.fixture(scope="module")
@@ -122,4 +123,4 @@ def test_a_missing_file_is_named(tmp_path, refusal):
 @pytest.mark.parametrize("option", ["samples_in", "header", "delimiter", "decimal", "encoding"])
 def test_a_misspelt_choice_names_its_option(option):
     with pytest.raises(InputError, match="--" + option.replace("_", "-")):
-        Selection(**{option: "perhaps"})
+        ReadOptions(**{option: "perhaps"})

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from hch_storage.sources import Selection, describe, open_source
+from hch_storage.read_options import ReadOptions
+from hch_storage.sources import describe, open_source
 
 
 def write_json(frame, path):
@@ -69,20 +70,20 @@ def test_lists_of_unequal_length_are_refused(saved, refusal):
 def test_two_list_columns_need_a_key(saved, refusal, assert_holds, rows):
     path = saved(pd.DataFrame({"title": rows.tolist(), "body": (-rows).tolist()}))
     assert "title, body. Choose one with --key" in refusal(path)
-    assert_holds(open_source(path, Selection(key="body")).rows.vectors, -rows)
+    assert_holds(open_source(path, ReadOptions(key="body")).rows.vectors, -rows)
 
 
 def test_a_column_that_may_be_labels_is_asked_about(saved, frame, refusal, assert_holds, rows, classes):
     path = saved(frame.assign(digit=classes))
     assert "--label-column digit" in refusal(path)
-    assert_holds(open_source(path, Selection(label_column="digit")).rows.labels, classes)
-    assert_holds(open_source(path, Selection(label_column="none")).rows.vectors, np.c_[rows, classes])
-    assert_holds(open_source(path, Selection(key="f*")).rows.vectors, rows)
+    assert_holds(open_source(path, ReadOptions(label_column="digit")).rows.labels, classes)
+    assert_holds(open_source(path, ReadOptions(label_column="none")).rows.vectors, np.c_[rows, classes])
+    assert_holds(open_source(path, ReadOptions(key="f*")).rows.vectors, rows)
 
 
 def test_none_sets_named_columns_aside(saved, frame, assert_holds, rows, classes):
     path = saved(frame.assign(id=classes, label=classes))
-    table = open_source(path, Selection(label_column="none", id_column="none")).rows
+    table = open_source(path, ReadOptions(label_column="none", id_column="none")).rows
     assert (table.labels, table.ids) == (None, None)
     assert_holds(table.vectors, rows)
 

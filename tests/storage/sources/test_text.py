@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
-from hch_storage.sources import Selection, open_source
+from hch_storage.read_options import ReadOptions
+from hch_storage.sources import open_source
 from hch_storage.sources.text import lines
 
 NAN = np.nan
@@ -99,14 +100,14 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
     typed, refusal, text, choice, expected, assert_holds
 ):
     assert f"--{next(iter(choice))}" in refusal(typed(text))
-    assert_holds(open_source(typed(text), Selection(**choice)).rows.vectors, expected)
+    assert_holds(open_source(typed(text), ReadOptions(**choice)).rows.vectors, expected)
 
 
 def test_a_code_page_matters_only_in_ids_and_labels(typed, refusal, assert_holds):
     path = typed("id,größe,b\ncafé,1,2\n", "cp1252")
     assert "--encoding" in refusal(path)
-    assert_holds(open_source(path, Selection(encoding="cp1252")).rows.ids, ["café"])
-    assert_holds(open_source(path, Selection(id_column="none")).rows.vectors, [[1, 2]])
+    assert_holds(open_source(path, ReadOptions(encoding="cp1252")).rows.ids, ["café"])
+    assert_holds(open_source(path, ReadOptions(id_column="none")).rows.vectors, [[1, 2]])
 
 
 @pytest.mark.parametrize(
@@ -152,4 +153,4 @@ def test_a_label_column_without_a_header_is_asked_about(
     values = np.random.default_rng(0).integers(256, size=(30, 100)) if pixels else rows
     np.savetxt(tmp_path / "a.csv", np.c_[classes * pixels, values], "%.17g", ",")
     assert "--label-column 1" in refusal(tmp_path / "a.csv")
-    assert_holds(open_source(tmp_path / "a.csv", Selection(label_column="1")).rows.vectors, values)
+    assert_holds(open_source(tmp_path / "a.csv", ReadOptions(label_column="1")).rows.vectors, values)

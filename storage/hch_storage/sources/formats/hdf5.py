@@ -10,7 +10,7 @@ import numpy as np
 from hch_core.arrays import Array
 from hch_storage.objects.location import Location
 from hch_storage.sources.chunked import Chunked
-from hch_storage.sources.columns import TEXT, Bundle, Deferred, Held, Stored
+from hch_storage.sources.columns import TEXT, Bundle, Deferred, InMemoryColumn, Stored
 from hch_storage.sources.streams import Plain
 
 
@@ -39,7 +39,7 @@ def _dataset(location: Location, key: str, node: Any) -> Stored:
 
     matlab_class = _attribute(node, "MATLAB_class")
     if node.attrs.get("MATLAB_empty"):
-        return Held(np.empty((0, 0)))
+        return InMemoryColumn(np.empty((0, 0)))
     if matlab_class in ("char", "cell"):
         count = node.shape[-1] if matlab_class == "char" else node.size
         return Deferred(str(location), partial(_matlab_strings, location, key), (count,), TEXT)

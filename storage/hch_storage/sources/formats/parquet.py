@@ -10,7 +10,7 @@ import numpy as np
 from hch_core.arrays import Array
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.sources.columns import PIECE_BYTES, TEXT, Held, piece_rows, read_all
+from hch_storage.sources.columns import PIECE_BYTES, TEXT, InMemoryColumn, piece_rows, read_all
 from hch_storage.sources.inference.fields import Field, Kind
 from hch_storage.sources.refusals import check_width, listed, reading, shown
 from hch_storage.sources.streams import Plain
@@ -146,7 +146,7 @@ class ParquetSheet:
         dtype = _number_type(self._schema.field(field.name).type) if field.kind == "number" else TEXT
         column = self._column([field.name], (), dtype)
         # Reading them now reports a missing entry before any long work.
-        return Held(read_all(column)) if self._may_have_nulls([field.name]) else column
+        return InMemoryColumn(read_all(column)) if self._may_have_nulls([field.name]) else column
 
     def _may_have_nulls(self, names: list[str]) -> bool:
         wanted = set(names)

@@ -8,7 +8,15 @@ import numpy as np
 
 from hch_core.arrays import Array
 from hch_core.errors import InputError
-from hch_storage.sources.columns import TEXT, Converted, Held, Stored, all_pieces, common_type, read_all
+from hch_storage.sources.columns import (
+    TEXT,
+    Converted,
+    InMemoryColumn,
+    Stored,
+    all_pieces,
+    common_type,
+    read_all,
+)
 from hch_storage.sources.refusals import check_width, shown
 from hch_storage.sources.table import Column, Source, Table
 
@@ -26,7 +34,7 @@ def as_vectors(name: str, array: Column) -> Column:
     width = array.shape[0] if one_row else math.prod(array.shape[1:])
     check_width(name, width, "If each column is a sample, pass --samples-in columns")
     if one_row:
-        array = Held(read_all(array)[None])
+        array = InMemoryColumn(read_all(array)[None])
     dtype = array.dtype.newbyteorder("=")
     if dtype.kind == "b" or dtype.itemsize > 8:
         dtype = np.dtype(np.uint8 if dtype.kind == "b" else np.float64)
@@ -51,7 +59,7 @@ def as_ids(name: str, array: Column) -> Column:
 
 
 def as_labels(name: str, array: Column) -> Column:
-    """(n,) numbers or text, or a boolean matrix that `settled` may yet reduce to class numbers."""
+    """(n,) numbers or text, or a boolean matrix that `unified_labels` may yet reduce to class numbers."""
     if math.prod(array.shape[1:]) == 1:
         return _as_values(name, array)
     if len(array.shape) > 2 or array.dtype.kind not in NUMERIC or not _is_indicator(array):
@@ -62,7 +70,7 @@ def as_labels(name: str, array: Column) -> Column:
     return Converted(name, array, array.shape, np.dtype(bool), _is_positive)
 
 
-def settled(name: str, labels: Sequence[Column]) -> list[Column]:
+def unified_labels(name: str, labels: Sequence[Column]) -> list[Column]:
     """The labels of a set's splits in one form: class numbers only if every row of each has one class."""
     if len({column.shape[1:] for column in labels}) > 1:
         shapes = " and ".join(str(column.shape) for column in labels)
@@ -82,7 +90,7 @@ def as_neighbors(name: str, array: Column) -> Column:
     return Converted(name, array, (array.shape[0], math.prod(array.shape[1:])), _INT64)
 
 
-def finished(source: Source) -> Source:
+def validated(source: Source) -> Source:
     """`source` with its parts checked against each other, and its labels settled."""
     tables = [table for table in (source.rows, source.queries) if table]
     for table in tables:
@@ -96,7 +104,7 @@ def finished(source: Source) -> Source:
     check_column_order(tables)
     _check_neighbors(source)
     if labels := [table.labels for table in tables if table.labels]:
-        forms = iter(settled(source.rows.name, labels))
+        forms = iter(unified_labels(source.rows.name, labels))
         tables = [replace(table, labels=next(forms)) if table.labels else table for table in tables]
     return replace(source, rows=tables[0], queries=tables[1] if source.queries else None)
 

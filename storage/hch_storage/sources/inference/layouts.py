@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from hch_core.errors import InputError
+from hch_storage.read_options import NONE, ReadOptions
 from hch_storage.sources.columns import Bundle, Stored
 from hch_storage.sources.inference.forms import (
     NUMERIC,
@@ -16,7 +17,7 @@ from hch_storage.sources.inference.forms import (
 )
 from hch_storage.sources.inference.names import VECTORS, Key, role
 from hch_storage.sources.refusals import listed, shown
-from hch_storage.sources.table import NONE, Column, Selection, Source, Table
+from hch_storage.sources.table import Column, Source, Table
 
 _METRICS = {"angular": "cosine", "cosine": "cosine", "euclidean": "euclidean", "l2": "euclidean"}
 _OPTIONS = {"labels": "--label-column", "ids": "--id-column"}
@@ -29,7 +30,7 @@ class Layout:
 
     name: str
     bundle: Bundle
-    selection: Selection
+    options: ReadOptions
     _used: set[str] = field(default_factory=set)
 
     def source(self) -> Source:
@@ -50,11 +51,11 @@ class Layout:
         return Source(rows, (), queries, neighbors, _METRICS.get(distance or ""), holdout, tuple(notes))
 
     def labels(self, rows: int | None) -> Column:
-        key = self._wanted("labels", self.selection.label_column, rows)
+        key = self._wanted("labels", self.options.label_column, rows)
         return as_labels(self._title(key), upright(self._take(key), rows))
 
     def ids(self, rows: int | None) -> Column:
-        key = self._wanted("ids", self.selection.id_column, rows)
+        key = self._wanted("ids", self.options.id_column, rows)
         return as_ids(self._title(key), upright(self._take(key), rows))
 
     def neighbors(self) -> Column:
@@ -78,9 +79,9 @@ class Layout:
         names = list(self.bundle.arrays)
         if names == [""]:
             return ""
-        if self.selection.key is not None:
-            return self._existing(self.selection.key, "--key")
-        chosen = (self.selection.label_column, self.selection.id_column)
+        if self.options.key is not None:
+            return self._existing(self.options.key, "--key")
+        chosen = (self.options.label_column, self.options.id_column)
         possible = [name for name in self._having("vectors") if name not in chosen]
         matrices = [name for name in possible if _is_matrix(self.bundle.arrays[name])]
         shaped = [name for name in possible if self.bundle.arrays[name].shape]
@@ -108,8 +109,8 @@ class Layout:
         return self._only(found, "queries", None)
 
     def _samples_in_columns(self, key: str, query_key: str | None) -> bool:
-        if self.selection.samples_in:
-            return self.selection.samples_in == "columns"
+        if self.options.samples_in:
+            return self.options.samples_in == "columns"
         shape = self.bundle.arrays[key].shape
         if len(shape) < 2:
             return False
@@ -131,7 +132,7 @@ class Layout:
 
     def _partner(self, what: str, key: str, beside: str | None) -> str | None:
         """The labels or ids of the vectors `key`, which are the queries of `beside` if that is given."""
-        choice = self.selection.label_column if what == "labels" else self.selection.id_column
+        choice = self.options.label_column if what == "labels" else self.options.id_column
         if choice == NONE or not key:
             return None
         if choice is not None and beside is None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from hch_core.errors import InputError
+from hch_storage.read_options import NONE, ReadOptions
 from hch_storage.sources.inference.fields import Field, odd_columns
 from hch_storage.sources.inference.names import names_ids, names_labels, squeezed
 from hch_storage.sources.refusals import listed, shown
-from hch_storage.sources.table import NONE, Selection
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Roles:
 
     name: str
     fields: Sequence[Field]
-    selection: Selection
+    options: ReadOptions
 
     def assign(self) -> tuple[list[Field], Field | None, Field | None]:
         """The columns of the vectors, the label column and the id column."""
@@ -36,7 +36,7 @@ class Roles:
 
     def labels_alone(self) -> list[Field]:
         """The column of labels, or the columns of a label matrix, in a file given for its labels."""
-        if self.selection.label_column != NONE and (label := self._label([])):
+        if self.options.label_column != NONE and (label := self._label([])):
             return [label]
         fields = [field for field in self.fields if field.kind != "blank"]
         fields = [field for field in self.plain() if field.kind != "blank" and not field.is_count] or fields
@@ -61,16 +61,16 @@ class Roles:
         return [field for field in named if not (coordinates and squeezed(field.name) == "y")]
 
     def _label(self, keyed: list[Field]) -> Field | None:
-        if (choice := self.selection.label_column) is not None:
+        if (choice := self.options.label_column) is not None:
             return self._chosen(choice, "--label-column")
-        taken = {*keyed, self._chosen(self.selection.id_column, "--id-column")}
+        taken = {*keyed, self._chosen(self.options.id_column, "--id-column")}
         found = [field for field in self._named_labels() if field not in taken]
         return self._only("labels", found, "--label-column")
 
     def _ids(self, keyed: list[Field]) -> Field | None:
-        if (choice := self.selection.id_column) is not None:
+        if (choice := self.options.id_column) is not None:
             return self._chosen(choice, "--id-column")
-        taken = {*keyed, self._chosen(self.selection.label_column, "--label-column")}
+        taken = {*keyed, self._chosen(self.options.label_column, "--label-column")}
         fields = [field for field in self.fields if field not in taken and field.kind in ("number", "text")]
         found = (
             [field for field in fields if squeezed(field.name) == "id"]
@@ -87,14 +87,14 @@ class Roles:
         if len(texts) != 1 or "" in texts[0].sample:
             return label, ids
         if texts[0].is_distinct:
-            return label, ids or (texts[0] if self.selection.id_column is None else None)
-        return label or (texts[0] if self.selection.label_column is None else None), ids
+            return label, ids or (texts[0] if self.options.id_column is None else None)
+        return label or (texts[0] if self.options.label_column is None else None), ids
 
     def _ask_about_odd_columns(self, numbers: list[Field], label: Field | None, ids: Field | None) -> None:
         for field in odd_columns(numbers):
-            if not label and self.selection.label_column is None:
+            if not label and self.options.label_column is None:
                 keep = "--label-column none" + (" --id-column none" if field.is_distinct else "")
-            elif field.is_distinct and not ids and self.selection.id_column is None:
+            elif field.is_distinct and not ids and self.options.id_column is None:
                 keep = "--id-column none"
             else:
                 continue
@@ -107,7 +107,7 @@ class Roles:
 
     def _keyed(self) -> list[Field]:
         """The columns that --key names: one, or a list of names, numbers and patterns."""
-        key = self.selection.key
+        key = self.options.key
         if key is None:
             return []
         parts = [key] if any(field.name == key for field in self.fields) else map(str.strip, key.split(","))

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 
 from hch_core.errors import InputError
+from hch_storage.read_options import ReadOptions
 from hch_storage.sources.inference.names import names_ids, names_labels
 from hch_storage.sources.refusals import shown
-from hch_storage.sources.table import Selection
 from hch_storage.sources.text.dialects import Row, list_items, usual_width
 from hch_storage.sources.text.numbers import is_missing, is_number, is_quantity
 
@@ -20,7 +20,7 @@ class Header:
     notes: tuple[str, ...]
 
 
-def find_header(name: str, sample: list[Row], selection: Selection) -> Header:
+def find_header(name: str, sample: list[Row], options: ReadOptions) -> Header:
     """The header of a table, from its first non-empty rows."""
     width = usual_width(sample)
     top = next((index for index in range(len(sample) - 1) if not _is_title(sample, index, width)), None)
@@ -29,10 +29,10 @@ def find_header(name: str, sample: list[Row], selection: Selection) -> Header:
     line, cells = sample[top]
     names = _names(cells, width)
     below = [cells for _, cells in sample[top + 1 :][:_ROWS_COMPARED] if len(cells) >= width]
-    if selection.header:
-        is_header = selection.header == "yes"
+    if options.header:
+        is_header = options.header == "yes"
     else:
-        chosen = {selection.key, selection.label_column, selection.id_column} & set(names)
+        chosen = {options.key, options.label_column, options.id_column} & set(names)
         is_named = any(choice and not choice.isdecimal() and choice != "none" for choice in chosen)
         is_header = is_named or _is_header(name, line, names, below)
     if not is_header:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hch_core.arrays import Array
 from hch_core.errors import InputError
-from hch_storage.sources.columns import TEXT, Held, piece_spans
+from hch_storage.sources.columns import TEXT, InMemoryColumn, piece_spans
 from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.refusals import check_width, reading, shown, truncated
 from hch_storage.sources.table import Column
@@ -121,7 +121,10 @@ class TextSheet:
         entries = (np.concatenate([np.empty(0, TEXT), *parts]) for parts in batches)
         return [
             *(self._matrix(group, count) for group in groups),
-            *(Held(self._typed(texts, field)) for texts, field in zip(entries, values, strict=True)),
+            *(
+                InMemoryColumn(self._typed(texts, field))
+                for texts, field in zip(entries, values, strict=True)
+            ),
         ]
 
     def _data_rows(self) -> Iterator[Row]:

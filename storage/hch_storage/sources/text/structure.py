@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hch_core.errors import InputError
+from hch_storage.read_options import ReadOptions
 from hch_storage.sources.inference.fields import Field, Kind
 from hch_storage.sources.inference.names import names_ids, names_labels
 from hch_storage.sources.refusals import MAX_COLUMNS, check_width, shown
-from hch_storage.sources.table import Selection
 from hch_storage.sources.text.dialects import (
     COMMENT_MARKS,
     SPACE,
@@ -37,7 +37,7 @@ _JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*([-\d{\[]|NaN|null|$))')
 _NAMED_DELIMITERS = {"tab": "\t", "space": SPACE}
 
 
-def read_text(lines: Lines, selection: Selection, one_per_line: bool = False) -> TextSheet:
+def read_text(lines: Lines, options: ReadOptions, one_per_line: bool = False) -> TextSheet:
     """The table in `lines`. With `one_per_line`, spaces between words do not separate columns."""
     name = str(lines.stream.location)
     first = _leading((line for line in lines if line.strip()), len, _SNIFFED_LINES)
@@ -48,15 +48,15 @@ def read_text(lines: Lines, selection: Selection, one_per_line: bool = False) ->
         check_width(name, widest + 1)
     if _JSON_START.match(next((line for line in first if not line.startswith(COMMENT_MARKS)), "")):
         return _json_sheet(name, lines)
-    delimiter = _NAMED_DELIMITERS.get(selection.delimiter or "", selection.delimiter)
+    delimiter = _NAMED_DELIMITERS.get(options.delimiter or "", options.delimiter)
     delimiter = delimiter or find_delimiter(first, name)
-    if delimiter == SPACE and not selection.delimiter:
+    if delimiter == SPACE and not options.delimiter:
         spaced = [line.split() for line in first]
         if one_per_line and not all(is_number(cell) for cells in spaced[1:] for cell in cells):
             delimiter = ""
-        elif selection.header != "yes" and (sheet := _word_sheet(name, lines, spaced)):
+        elif options.header != "yes" and (sheet := _word_sheet(name, lines, spaced)):
             return sheet
-    return _delimited_sheet(name, Delimited(lines, delimiter), selection)
+    return _delimited_sheet(name, Delimited(lines, delimiter), options)
 
 
 def _leading(items: Iterable[T], size: Callable[[T], int], most: int = _SAMPLE_ROWS) -> list[T]:
@@ -110,9 +110,9 @@ def _word_sheet(name: str, lines: Lines, first: list[list[str]]) -> TextSheet | 
     return TextSheet(body, fields, promised_rows=int(first[0][0]) if counted else None)
 
 
-def _delimited_sheet(name: str, rows: Delimited, selection: Selection) -> TextSheet:
+def _delimited_sheet(name: str, rows: Delimited, options: ReadOptions) -> TextSheet:
     sample: list[Row] = _leading(rows, lambda row: _cell_count(row[1]))
-    header = find_header(name, sample, selection)
+    header = find_header(name, sample, options)
     padding = [""] * len(header.names)
     table = [(cells + padding)[: len(padding)] for line, cells in sample if line >= header.first_line]
     if not table:
@@ -131,7 +131,7 @@ def _delimited_sheet(name: str, rows: Delimited, selection: Selection) -> TextSh
         for cell in column
         if is_number(cell)
     )
-    decimal = selection.decimal or _decimal(name, measured, rows.delimiter)
+    decimal = options.decimal or _decimal(name, measured, rows.delimiter)
     fields = [
         _field(index + 1, title, column, kind, decimal)
         for index, (title, column, kind) in enumerate(zip(header.names, columns, kinds, strict=False))

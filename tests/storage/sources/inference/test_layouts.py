@@ -3,7 +3,8 @@ import pytest
 import scipy.io
 
 from hch_core.errors import InputError
-from hch_storage.sources import Selection, describe, open_labels, open_source
+from hch_storage.read_options import ReadOptions
+from hch_storage.sources import describe, open_labels, open_source
 
 
 @pytest.fixture
@@ -51,18 +52,18 @@ def test_one_hot_queries_stay_a_matrix_beside_multi_label_rows(saved, assert_hol
 def test_several_candidates_are_listed_and_a_key_chooses(saved, refusal, assert_holds, rows):
     path = saved(image=rows[:, :2], vectors=rows, labels=np.arange(30))
     assert "image (30, 2), vectors (30, 5). Choose one with --key" in refusal(path)
-    source = open_source(path, Selection(key="vectors", label_column="none"))
+    source = open_source(path, ReadOptions(key="vectors", label_column="none"))
     assert_holds(source.rows.vectors, rows)
     assert describe(source).endswith("30 rows x 5 columns, float64, no labels; set aside: image, labels")
 
 
 def test_a_chosen_label_array_brings_its_test_twin(saved, assert_holds, rows, classes):
     path = saved(train=rows, test=rows[:3], train_coarse=classes, test_coarse=classes[:3])
-    assert_holds(open_source(path, Selection(label_column="train_coarse")).queries.labels, classes[:3])
+    assert_holds(open_source(path, ReadOptions(label_column="train_coarse")).queries.labels, classes[:3])
 
 
 def test_samples_in_columns_can_be_declared(saved, assert_holds, rows):
-    assert_holds(open_source(saved(X=rows.T), Selection(samples_in="columns")).rows.vectors, rows)
+    assert_holds(open_source(saved(X=rows.T), ReadOptions(samples_in="columns")).rows.vectors, rows)
 
 
 def test_ids_past_int64_are_kept_as_text(saved, assert_holds, rows):

@@ -14,6 +14,7 @@ from hch_core.method.normalizing import NoVariationError
 from hch_core.settings import MIN_ROWS, Settings
 from hch_core.training.memory import train_in_memory
 from hch_core.training.stages.model import trained_model
+from hch_core.training.summaries import AlternateSummary, DecisionSummary, PartitionSummary
 
 
 class HCH(TransformerMixin, BaseEstimator):
@@ -96,10 +97,10 @@ class HCH(TransformerMixin, BaseEstimator):
         except NoVariationError as error:
             raise InputError(f"X, with {rows.shape[1]} feature(s): {error}") from None
         self.model_ = trained_model(job)
-        self.decision_feature_ = job.summaries["decision feature"]["feature"]
-        self.feature_weights_ = np.array(job.summaries["decision feature"]["weights"])
-        self.hyper_class_sizes_ = np.array(job.summaries["partition"]["class_sizes"])
-        self.objective_ = job.summaries["alternate"]["objective"]
+        self.decision_feature_ = job.summaries[DecisionSummary].feature
+        self.feature_weights_ = np.array(job.summaries[DecisionSummary].weights)
+        self.hyper_class_sizes_ = np.array(job.summaries[PartitionSummary].class_sizes)
+        self.objective_ = job.summaries[AlternateSummary].objective
         self.n_iter_ = len(self.objective_)
         return self
 

@@ -17,6 +17,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": dict(metric="cosine", hyper_classes=5, lam=1.0, whiten=0.0, smoothing=0.0, init="pca"),
 }
 
+# The settings that the first release lacked, each with the value that its runs are taken to have.
+ADDED_SETTINGS: dict[str, Any] = {}
+
 
 @dataclass(frozen=True)
 class Parameter:

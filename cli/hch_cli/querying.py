@@ -40,9 +40,10 @@ def search(
     **options: Any,
 ) -> None:
     """Find the rows nearest to each query."""
-    from hch_cli.opening import finished_run, output
+    from hch_cli.opening import finished_run
     from hch_pipeline.operations.search import search_file
     from hch_storage.outputs.hit_files import COLUMNS, hits_format, write_hits
+    from hch_storage.outputs.targets import output_file
 
     if rescore and radius is not None:
         raise InputError(
@@ -51,7 +52,7 @@ def search(
     if shortlist and not rescore:
         raise InputError("--shortlist is the number of rows to rescore. Give --rescore too.")
     with finished_run(run) as reader:
-        if target := output(out, reader.folder, queries) if out else None:
+        if target := output_file(out, reader.folder, queries) if out else None:
             hits_format(target)
         hits = search_file(reader, queries, pop_options(ReadOptions, options), k, radius, rescore, shortlist)
         if target:
@@ -71,29 +72,9 @@ def encode(
     **options: Any,
 ) -> None:
     """Turn new rows into codes."""
-    import numpy as np
+    from hch_pipeline.operations.encode import encode_file
 
-    from hch_cli.opening import output
-    from hch_pipeline.inputs.streaming import Stream
-    from hch_storage.folder.reader import RunReader
-    from hch_storage.model_file import load_model
-    from hch_storage.objects.faults import storage_faults
-    from hch_storage.objects.location import Location
-    from hch_storage.outputs.exports import Export, export_format
-
-    with storage_faults(location := Location(run)):
-        if location.exists() and not location.is_folder():
-            model, names = load_model(location), tuple[str, ...]()
-        else:
-            reader = RunReader.open(location)
-            model, names = reader.model(), reader.datasets[0].column_names
-        target = output(out, run, source)
-        chosen, stream = (
-            export_format(target, form),
-            Stream.open(source, pop_options(ReadOptions, options), model.columns, names),
-        )
-        codes = np.concatenate([model.encode(piece) for piece in stream])
-        _write(Export(codes, stream.ids(), model.bits, bit_order), target, chosen)
+    _tell_written(*encode_file(run, source, out, form, bit_order, pop_options(ReadOptions, options)))
 
 
 def export(
@@ -103,24 +84,23 @@ def export(
     bit_order: BitOrder = "little",
 ) -> None:
     """Write a run's own codes, in source order, or its model."""
-    from hch_cli.opening import finished_run, output
+    from hch_cli.opening import finished_run
     from hch_storage.model_file import save_model
-    from hch_storage.outputs.exports import Export, export_format
+    from hch_storage.outputs.exports import Export, export_format, write_codes
+    from hch_storage.outputs.targets import output_file
     from hch_storage.run import Run
 
     with finished_run(run) as reader:
-        target, opened = output(out, reader.folder), Run(reader)
+        target, opened = output_file(out, reader.folder), Run(reader)
         if (chosen := export_format(target, form)) == "model":
             save_model(opened.model, target)
             tell(f"Wrote the model to {target}")
         else:
-            _write(Export(opened.codes, opened.ids, opened.settings["bits"], bit_order), target, chosen)
+            codes = Export(opened.codes, opened.ids, opened.settings["bits"], bit_order)
+            _tell_written(codes, target, write_codes(codes, target, chosen))
 
 
-def _write(codes: "Export", target: "Location", form: str) -> None:
-    from hch_storage.outputs.exports import write_codes
-
-    ids = write_codes(codes, target, form)
+def _tell_written(codes: "Export", target: "Location", ids: "Location | None") -> None:
     tell(
         f"Wrote {len(codes.ids):,} codes of {codes.bits} bits to {target}"
         + (f", and their ids to {ids}" if ids else "")

@@ -6,7 +6,9 @@ import textwrap
 from typing import Any
 
 from hch_cli.terminal import table
+from hch_core.training.summaries import AlternateSummary, DecisionSummary, PartitionSummary
 from hch_storage.folder.reader import RunReader
+from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
 from hch_storage.objects.stored_array import StoredArray
 
@@ -16,19 +18,21 @@ Line = tuple[str, str]
 def run_facts(reader: RunReader) -> dict[str, Any]:
     """What `hch info --json` prints; a fact that the run has not reached is null."""
     record, summaries = reader.record, reader.record.summaries
-    ingested = "ingest" in summaries
+    ingested, decision = summaries.get(IngestSummary), summaries.get(DecisionSummary)
+    partition, evaluated = summaries.get(PartitionSummary), summaries.get(EvaluateSummary)
+    alternation = summaries.get(AlternateSummary) or record.under_way.get(AlternateSummary)
     return {
         "path": str(reader.folder),
         "source": record.source,
         "complete": record.complete,
         "rows": reader.rows if ingested else None,
         "columns": reader.vectors[0].shape[1] if ingested else None,
-        "settings": record.request["settings"],
+        "settings": record.settings or None,
         "seconds": {name: stage["seconds"] for name, stage in record.stages.items()},
-        "decision_feature": summaries.get("decision feature", {}).get("feature"),
-        "hyper_class_sizes": summaries.get("partition", {}).get("class_sizes"),
-        "objective": summaries.get("alternate", record.checkpoint.get("summary", {})).get("objective"),
-        "scores": summaries.get("evaluate", {}).get("scores"),
+        "decision_feature": decision and decision.feature,
+        "hyper_class_sizes": partition and partition.class_sizes,
+        "objective": alternation and alternation.objective,
+        "scores": evaluated and evaluated.scores,
     }
 
 
@@ -41,7 +45,7 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
         if with_settings:
             lines += _wrapped("Settings", [f"{name}={value}" for name, value in settings.items()])
     if facts["decision_feature"] is not None:
-        weight = reader.record.summaries["decision feature"]["weights"][facts["decision_feature"]]
+        weight = reader.record.summaries[DecisionSummary].weights[facts["decision_feature"]]
         lines.append(
             ("Decision feature", f"principal component {facts['decision_feature']}, weight {weight:.2f}")
         )
@@ -84,17 +88,17 @@ def score_summary(scores: dict[str, Any]) -> str:
 
 
 def _data_lines(reader: RunReader) -> list[Line]:
-    if not (ingest := reader.record.summaries.get("ingest")):
+    if not (ingest := reader.record.summaries.get(IngestSummary)):
         return [("Source", reader.record.source)]
     first = reader.datasets[0]
     stored = first.vectors.shape[0]
     counts = {
-        "skipped": ingest["skipped"],
-        "held out": ingest["held_out"],
+        "skipped": ingest.skipped,
+        "held out": ingest.held_out,
         "added since training": reader.rows - stored,
     }
     others = [f"{count:,} {what}" for what, count in counts.items() if count]
-    return [("Source", ingest["read"]), ("Rows", "; ".join([f"{reader.rows:,}", *others]))]
+    return [("Source", ingest.read), ("Rows", "; ".join([f"{reader.rows:,}", *others]))]
 
 
 def _headline(scores: dict[str, Any]) -> list[Line]:

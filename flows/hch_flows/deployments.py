@@ -14,7 +14,7 @@ from prefect.settings import get_current_settings
 from prefect.types.entrypoint import EntrypointType
 
 from hch_core.errors import InputError, ResourceError
-from hch_flows.parameters import SIGNATURE
+from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
 from hch_flows.server import api_server
 from hch_flows.training import hch
@@ -86,5 +86,5 @@ def _checked(parameters: dict[str, Any]) -> dict[str, Any]:
         raise InputError(" ".join(str(error).split())) from None
     checked = {name: values[name] for name in parameters}
     pop_options(Policy, values)
-    Request.of(**values)
+    Request.of(**without_defaults(values))
     return checked

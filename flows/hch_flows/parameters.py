@@ -57,3 +57,8 @@ SIGNATURE = inspect.Signature(
         ),
     ]
 )
+
+
+def without_defaults(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Those that the user gave: Prefect fills in the defaults of the others."""
+    return {name: value for name, value in parameters.items() if value != SIGNATURE.parameters[name].default}

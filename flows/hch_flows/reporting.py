@@ -10,6 +10,7 @@ from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 from prefect.exceptions import MissingContextError
 
+from hch_core.training.summaries import AlternateSummary
 from hch_pipeline.progress import Progress, log
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import redact
@@ -64,12 +65,11 @@ class StageProgress(Progress):
 
 def report_results(reader: RunReader) -> None:
     """Under keys, so that the UI lists each with those of earlier runs."""
-    summaries = reader.record.summaries
     objective = [
         {"iteration": number, **{term: round(value, 6) for term, value in terms.items()}}
-        for number, terms in enumerate(summaries["alternate"]["objective"], 1)
+        for number, terms in enumerate(reader.record.summaries[AlternateSummary].objective, 1)
     ]
-    scores = summaries["evaluate"]["scores"]
+    scores = reader.scores
     named = {
         "mAP": scores["map"],
         "neighbour recall": scores["recall"],

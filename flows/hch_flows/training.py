@@ -8,7 +8,7 @@ from typing import Any
 
 from prefect import Flow
 
-from hch_flows.parameters import SIGNATURE
+from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
 from hch_flows.reporting import report_results
 from hch_flows.server import prefect_session
@@ -44,7 +44,7 @@ def _extend_series(parameters: dict[str, Any]) -> Location:
 
 def _prepare(parameters: dict[str, Any], policy: Policy, held: ExitStack) -> tuple[Series, Stages, list[str]]:
     """Check the input and choose its folder. Only a try that succeeds leaves its claims `held`."""
-    request = Request.of(**parameters)
+    request = Request.of(**without_defaults(parameters))
     source = place_source() if request.source == PLACE else request.source
     checked = CheckedRequest(replace(request, source=source, overwrite=False))
     policy.check_measurable(checked)
@@ -88,4 +88,8 @@ def _shown_parameters(checked: CheckedRequest) -> dict[str, Any]:
     given: dict[str, Any] = {"source": request.source, "out": request.out, "overwrite": request.overwrite}
     for group in (checked.settings, request.compute, request.evaluation, request.reading):
         given |= asdict(group) if group else {}
-    return {name: redact(value) if isinstance(value, str) else value for name, value in given.items()}
+    return {
+        name: redact(value) if isinstance(value, str) else value
+        for name, value in given.items()
+        if value is not None
+    }

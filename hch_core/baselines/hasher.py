@@ -1,17 +1,18 @@
-"""What every trained baseline can do."""
+"""A trained baseline, as an encoder."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 
 from hch_core.arrays import Codes, Matrix, spans
+from hch_core.model.encoder import Encoder
 
 BATCH_ROWS = 4096
 
 
-class Hasher(ABC):
-    """A trained hash function. A row's code depends on that row alone, so rows may come in any batches."""
+class Hasher(Encoder):
+    """An encoder whose bits are the signs of real values. It works on one thread."""
 
     @abstractmethod
     def project(self, rows: Matrix) -> Matrix:
@@ -21,17 +22,11 @@ class Hasher(ABC):
         """The same for database rows, which a method may treat differently from queries."""
         return self.project(rows)
 
-    def encode(self, rows: Matrix) -> Codes:
-        """The codes of queries."""
-        return _packed_signs(self.project, rows)
+    def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
+        return _packed_signs(self.project_stored, vectors)
 
-    def encode_stored(self, rows: Matrix) -> Codes:
-        """The codes of database rows."""
-        return _packed_signs(self.project_stored, rows)
-
-    def affinity(self, query_codes: Codes, stored_codes: Codes) -> Matrix | None:
-        """(queries, stored) float32 scores to rank by, highest first; None to rank by Hamming distance."""
-        return None
+    def encode_queries(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
+        return _packed_signs(self.project, vectors)
 
 
 def _packed_signs(project: Callable[[Matrix], Matrix], rows: Matrix) -> Codes:

@@ -42,6 +42,10 @@ class SpectralHasher(Hasher):
         components = self.components.project(rows)
         return np.column_stack([function(components) for function in self.functions]) - self.thresholds
 
+    @property
+    def ranks_by_hamming(self) -> bool:
+        return False
+
     def affinity(self, query_codes: Codes, stored_codes: Codes) -> Matrix:
         """Weighted agreement over the bits, and over every product of bits from different axes.
 

@@ -9,15 +9,14 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from hch_core.arrays import Arrays, Matrix
 from hch_core.numerics.threads import Map, Result
 from hch_core.settings import Settings
-
-Summary: TypeAlias = dict[str, Any]  # holds only what JSON can
+from hch_core.training.summaries import Summaries, Summary
 
 
 class Workspace(Protocol):
@@ -65,9 +64,9 @@ class Job(Context):
 
     shape: tuple[int, int]
     run: Map
-    summaries: dict[str, Summary] = field(default_factory=dict)  # by stage
+    summaries: Summaries = field(default_factory=Summaries)
     checkpoint: Callable[[Summary], None] = lambda summary: None  # records a stage's progress
-    resumed: Summary = field(default_factory=dict)  # the last such record, when a stage runs again
+    resumed: Summaries = field(default_factory=Summaries)  # the last such record, when a stage runs again
 
     def map(self, task: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
         """`task(context, *shared, item)` for each item, in order."""

@@ -10,7 +10,8 @@ from hch_core.checks import check_row_count
 from hch_core.numerics.threads import on_threads, serial_blas
 from hch_core.settings import PARAMETERS, Settings
 from hch_core.training.job import Job, shard_rows
-from hch_core.training.stages import STAGES
+from hch_core.training.stages import STAGES, stages_for
+from hch_core.training.summaries import Summaries
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,18 @@ def retrain(job: Job, settings: Settings) -> Job:
         PARAMETERS[name].stage for name, value in vars(settings).items() if value != vars(job.settings)[name]
     }
     untouched = min((list(STAGES).index(stage) for stage in touched), default=len(STAGES))
-    kept = {stage: job.summaries[stage] for stage in list(STAGES)[:untouched]}
-    return run_missing_stages(replace(job, settings=settings, summaries=kept))
+    kept = {
+        stage: summary
+        for stage, summary in job.summaries.by_stage.items()
+        if stage in list(STAGES)[:untouched]
+    }
+    return run_missing_stages(replace(job, settings=settings, summaries=Summaries(kept)))
 
 
 def run_missing_stages(job: Job) -> Job:
     """Run the stages that the job has no summary of."""
     with serial_blas():
-        for name, stage in STAGES.items():
-            if name not in job.summaries:
-                job.summaries[name] = stage(job)
+        for name, stage in stages_for(job.settings).items():
+            if name not in job.summaries.by_stage:
+                job.summaries.add(stage(job))
     return job

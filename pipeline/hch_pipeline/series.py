@@ -11,9 +11,10 @@ from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import on_threads
 from hch_pipeline.progress import log
 from hch_pipeline.training import CheckedRequest
-from hch_storage.folder.build import Build, differences
+from hch_storage.folder.build import Build
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import RECORD, Record
+from hch_storage.folder.requests import differences
 from hch_storage.folder.series import latest, point_to
 from hch_storage.objects.claim import claim
 from hch_storage.objects.faults import storage_faults
@@ -64,7 +65,7 @@ class Series:
             reader = RunReader.open(self.folder)
             if not self.unchanged:
                 reader.verify(on_threads())
-            shortfalls = policy.shortfalls(reader.record.summaries["evaluate"]["scores"])
+            shortfalls = policy.shortfalls(reader.scores)
             self._check_claim()
             if not shortfalls:
                 point_to(self._out, self.folder.name)

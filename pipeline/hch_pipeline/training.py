@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from functools import cached_property
@@ -13,10 +13,11 @@ from hch_core.errors import InputError
 from hch_core.method.normalizing import NoVariationError
 from hch_core.numerics.threads import Map, on_threads, serial_blas
 from hch_core.settings import Settings
-from hch_core.training.job import Job, Summary, shard_rows
-from hch_core.training.stages import STAGES
+from hch_core.training.job import Job, shard_rows
+from hch_core.training.stages import STAGES, stages_for
 from hch_core.training.stages.model import trained_model
-from hch_pipeline.execution.remote import StorageProbe
+from hch_core.training.summaries import AlternateSummary, Summary
+from hch_pipeline.execution.remote import StorageProbe, version
 from hch_pipeline.inputs.holdout import check_holdout
 from hch_pipeline.inputs.opening import Inputs, open_inputs
 from hch_pipeline.inputs.queries import Queries
@@ -27,8 +28,9 @@ from hch_pipeline.stages.evaluate import evaluate
 from hch_pipeline.stages.ingest import ingest
 from hch_storage.folder.build import Build, building
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import CODES, DATA, MODEL, RECORD, TRUTH
+from hch_storage.folder.record import CODES, DATA, MODEL, RECORD, TRUTH, Record
 from hch_storage.folder.scratch import Scratch
+from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
 from hch_storage.model_file import write_model
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
@@ -38,8 +40,6 @@ from hch_storage.sources import describe
 
 if TYPE_CHECKING:
     from hch_pipeline.execution.cluster import Cluster
-
-STAGE_NAMES = ("ingest", *STAGES, "encode", "evaluate")
 
 
 def train(source: Place, out: Place, *, overwrite: bool = False, **options: Any) -> Run:
@@ -51,6 +51,11 @@ def train(source: Place, out: Place, *, overwrite: bool = False, **options: Any)
         raise InputError(f"The source is of type {type(source).__name__}. {FILES_ONLY}")
     request = Request.of(Location.of(source).url, Location.of(out).url, overwrite, **options)
     return Run(run_stages(CheckedRequest(request), Progress()))
+
+
+def stage_names(settings: Settings | None) -> list[str]:
+    """Without settings, the source is only stored."""
+    return ["ingest", *stages_for(settings), "encode", "evaluate"] if settings else ["ingest"]
 
 
 def run_stages(checked: "CheckedRequest", progress: Progress) -> RunReader:
@@ -72,13 +77,13 @@ class CheckedRequest:
             check_row_count(source.rows.name, source.rows.vectors.shape[0])
             check_holdout(self.inputs)
             reader = self.inputs.fingerprints()
-        self.settings = (
-            None if request.method is None else Settings.of(**{"metric": source.metric} | request.method)
-        )
+        given = ({"metric": source.metric} if source.metric else {}) | (request.method or {})
+        self.settings = None if request.method is None else Settings.of(**given)
         self.identity: dict[str, Any] = {
             "contents": reader,
             "options": asdict(request.reading) | {"holdout": request.evaluation.holdout},
             "settings": asdict(self.settings) if self.settings else None,
+            "given": sorted(given),
         }
 
     @contextmanager
@@ -87,7 +92,9 @@ class CheckedRequest:
         out, source = out or Location(self.request.out), str(Location(self.request.source))
         with (
             storage_faults(out),
-            building(out.absolute(), source, self.identity, self.request.overwrite) as build,
+            building(
+                out.absolute(), Record(source, self.identity, version()), self.request.overwrite
+            ) as build,
             ExitStack() as stack,
         ):
             yield Training(self, build, progress, stack)
@@ -107,24 +114,29 @@ class Training:
 
     @property
     def pending(self) -> list[str]:
-        names = STAGE_NAMES if self._checked.settings else STAGE_NAMES[:1]
+        """None of a complete run, even if this release has stages that it lacks."""
+        names = [] if self.record.complete else stage_names(self._checked.settings)
         return [name for name in names if name not in self.record.stages]
 
-    def run(self, stage: str) -> Summary:
+    def run(self, stage: str) -> None:
         cluster = self._cluster
         cluster.restart_count()
         self._progress.stage_started(stage)
         self._started = time.monotonic() - self.record.checkpoint.get("seconds", 0)
-        own = {"ingest": self._ingest, "encode": self._encode, "evaluate": self._evaluate}
+        own: dict[str, Callable[[], Summary]] = {
+            "ingest": self._ingest,
+            "encode": self._encode,
+            "evaluate": self._evaluate,
+        }
         with storage_faults(self._build.out), serial_blas():
             summary = own[stage]() if stage in own else self._learn(stage)
             seconds = time.monotonic() - self._started
-            self.record.stages[stage], self.record.checkpoint = {"seconds": seconds, "summary": summary}, {}
+            self.record.stages[stage] = {"seconds": seconds, "summary": asdict(summary)}
+            self.record.checkpoint = {}
             self._build.commit()
             if stage == "partition":
                 self._job.space.drop("shuffle")
         self._progress.stage_finished(stage, seconds)
-        return summary
 
     def finish(self) -> RunReader:
         self._stack.close()
@@ -155,28 +167,36 @@ class Training:
         vectors, settings = self._reader.vectors[0], self._checked.settings
         assert settings is not None
         space, shape = Scratch(self._build.scratch, vectors), (vectors.shape[0], vectors.shape[1])
-        resumed = self.record.checkpoint.get("summary", {})
-        return Job(settings, space, shape, self._cluster, self.record.summaries, self._checkpoint, resumed)
+        return Job(
+            settings,
+            space,
+            shape,
+            self._cluster,
+            self.record.summaries,
+            self._checkpoint,
+            self.record.under_way,
+        )
 
     def _checkpoint(self, summary: Summary) -> None:
-        self.record.checkpoint = {"seconds": time.monotonic() - self._started, "summary": summary}
+        self.record.checkpoint = {
+            "stage": summary.stage,
+            "seconds": time.monotonic() - self._started,
+            "summary": asdict(summary),
+        }
         self._build.commit()
-        if history := summary.get("objective"):
-            log.info(f"iteration {len(history)}: objective {history[-1]['total']:.5f}")
+        if isinstance(summary, AlternateSummary):
+            log.info(f"iteration {len(summary.objective)}: objective {summary.objective[-1]['total']:.5f}")
 
-    def _ingest(self) -> Summary:
+    def _ingest(self) -> IngestSummary:
         inputs, settings = self._checked.inputs, self._checked.settings
         on_this_disk = any(file.local for files in inputs.files.values() for file in files)
         # Another machine may lack a file of this one, or worse, have another under its name.
         run: Map = on_threads(1) if on_this_disk and not self._cluster.local else self._cluster
         dataset, counts = ingest(inputs, self._build.place / DATA, run, settings.seed if settings else 0)
         check_row_count(inputs.source.rows.name, dataset.vectors.shape[0])
-        return {
-            "data": dataset.entry(),
-            **counts,
-            "metric": inputs.source.metric,
-            "read": describe(inputs.source),
-        }
+        return IngestSummary(
+            dataset.entry(), **counts, metric=inputs.source.metric, read=describe(inputs.source)
+        )
 
     def _learn(self, stage: str) -> Summary:
         try:
@@ -184,14 +204,14 @@ class Training:
         except NoVariationError as error:
             raise NoVariationError(f"{self._checked.inputs.source.rows.name}: {error}") from None
 
-    def _encode(self) -> Summary:
+    def _encode(self) -> EncodeSummary:
         model, place = trained_model(self._job), self._build.place
         digest = write_model(model, place / MODEL)
         codes = encode(place / MODEL, model.bits, self._reader.vectors[0], place / CODES, self._cluster)
-        return {"model": digest, "codes": codes.entry()}
+        return EncodeSummary(digest, codes.entry())
 
-    def _evaluate(self) -> Summary:
+    def _evaluate(self) -> EvaluateSummary:
         reader = self._reader
         scores, truth = evaluate(reader, Queries.of(reader.datasets[0]), self._cluster)
         stored = StoredArray(self._build.place / TRUTH, truth.shape, truth.dtype, shard_rows(truth.shape[1]))
-        return {"scores": scores, "truth": stored.written(truth).entry()}
+        return EvaluateSummary(scores, stored.written(truth).entry())

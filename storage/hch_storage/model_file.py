@@ -8,14 +8,15 @@ import numpy as np
 
 from hch_core.arrays import Arrays
 from hch_core.errors import InputError
-from hch_core.model import Model
-from hch_storage.folder.record import check_version
+from hch_core.model.base import Model
+from hch_core.model.kinds import model_of
 from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.formats import Format
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.sealed import checksum, damaged, stored_bytes
 
-_FORMAT = "hch-model"
-_VERSION = 1
+# Version 2 only adds arrays, which a reader of version 1 would pass over.
+_FORMAT = Format("hch-model", "an HCH model", migrations=(dict,))
 
 
 def save_model(model: Any, path: Place) -> None:
@@ -39,7 +40,7 @@ def write_model(model: Model, location: Location) -> int:
     """Returns the file's checksum."""
     arrays: dict[str, Any] = model.arrays()
     file = io.BytesIO()
-    np.savez(file, format=_FORMAT, version=_VERSION, checksum=_checksum(arrays), **arrays)
+    np.savez(file, format=_FORMAT.name, version=_FORMAT.version, checksum=_checksum(arrays), **arrays)
     location.write(file.getvalue(), durable=True)
     return checksum(file.getvalue())
 
@@ -48,7 +49,7 @@ def read_model(location: Location, expected: int | None = None) -> Model:
     data = stored_bytes(location)
     if expected is not None and checksum(data) != expected:
         raise damaged(location, "does not match its checksum")
-    foreign = InputError(f"{location}: is not an HCH model. Give a run, or a model saved from one.")
+    foreign = InputError(f"{location}: is not {_FORMAT.title}. Give a run, or a model saved from one.")
     if data[:2] != b"PK":
         raise foreign
     try:
@@ -56,12 +57,25 @@ def read_model(location: Location, expected: int | None = None) -> Model:
             arrays = dict(file) if "format" in file else {}
     except (zipfile.BadZipFile, ValueError, EOFError, OSError, RuntimeError) as error:
         raise damaged(location, f"cannot be read ({error})") from None
-    if str(arrays.pop("format", "")) != _FORMAT:
+    if str(arrays.pop("format", "")) != _FORMAT.name:
         raise foreign
-    check_version(location, int(arrays.pop("version", 0)), _VERSION)
+    _FORMAT.check_version(location, version := int(arrays.pop("version", 0)))
     if arrays.pop("checksum", None) != _checksum(arrays):
         raise damaged(location, "does not match its checksum")
-    return Model.of(arrays)
+    return _whole_model(location, _FORMAT.upgraded(location, version, arrays))
+
+
+def _whole_model(location: Location, arrays: Arrays) -> Model:
+    """To pass over an array would give other codes than its writer did, without a word."""
+    try:
+        model = model_of(arrays)
+    except KeyError as error:
+        raise damaged(location, f"lacks the array {error}") from None
+    if unknown := sorted(set(arrays) - set(model.arrays())):
+        raise InputError(
+            f"{location}: holds the array {unknown[0]!r}, which this release does not know. Upgrade hch."
+        )
+    return model
 
 
 def _checksum(arrays: Arrays) -> int:

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from hch_core.arrays import Array, Codes, Matrix, Vector
-from hch_core.model import Model
+from hch_core.model.base import Model
 from hch_storage.folder.dataset import RangeIds
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
@@ -50,12 +50,12 @@ class Run:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return dict(self._reader.record.request["settings"])
+        return dict(self._reader.record.settings)
 
     @property
     def scores(self) -> dict[str, Any]:
         """As training measured them; the keys are those of `hch evaluate --json`."""
-        return dict(self._reader.record.summaries["evaluate"]["scores"])
+        return dict(self._reader.scores)
 
     @property
     def model(self) -> Model:

@@ -7,7 +7,8 @@ import numpy as np
 from hch_core.arrays import Codes, Matrix, Vector, group_indices, spans
 from hch_core.checks import as_rows, check_finite
 from hch_core.errors import InputError
-from hch_core.model import Model
+from hch_core.model.base import Model
+from hch_core.model.hamming import HammingModel
 from hch_core.numerics.threads import on_threads
 from hch_core.search.decoder import decoded_distances
 from hch_core.search.index import HammingIndex, whole_number
@@ -67,7 +68,7 @@ class Searcher:
         return in_source_units(squared, self.model.normalizer), rows
 
     def _decoded(self, queries: Matrix, shortlists: Matrix, n_jobs: int | None) -> Matrix:
-        assert self.model.decoder is not None
+        assert isinstance(self.model, HammingModel) and self.model.decoder is not None
         return decoded_distances(self.model.decoder, queries, self.codes, shortlists)
 
     def _exact(self, queries: Matrix, shortlists: Matrix, n_jobs: int | None) -> Matrix:
@@ -90,7 +91,7 @@ class Searcher:
         """Rows as `_normalize` gives them, and the place among them of each of the shard's `rows`."""
         if self._reader.rows * self.model.columns <= _CACHED_VALUES:
             if shard.first not in self._normalized:
-                self._normalized[shard.first] = self._normalize(shard.array.shard(shard.number))
+                self._normalized[shard.first] = self._normalize(shard.read())
             return self._normalized[shard.first], rows
         distinct, places = np.unique(rows, return_inverse=True)
         return self._normalize(shard.array.take(distinct + shard.array.rows_of(shard.number).start)), places

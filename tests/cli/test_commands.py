@@ -15,6 +15,8 @@ from safetensors.numpy import save_file
 from hch_storage import open_run
 from tests.processes import BIN, hch
 
+pytestmark = pytest.mark.slow
+
 WORDS = ["=SUM(A1)", "\x1b[2Jclear", "tab\tand\\slash", "naïve", "[red]x[/red]", "007"]
 
 

@@ -8,6 +8,7 @@ from hch_core.metrics import mean_average_precision
 from hch_core.settings import PARAMETERS, PRESETS, Settings
 from hch_core.training.memory import retrain, train_in_memory
 from hch_core.training.stages.model import trained_model
+from hch_core.training.summaries import PartitionSummary
 
 
 def score(model, digits, change=lambda rows: rows):
@@ -143,10 +144,10 @@ def test_blocks_stay_bounded_when_nearly_all_rows_are_one():
     rows = np.ones((140_000, 4), np.float32)
     rows[::100] += np.random.default_rng(0).standard_normal((1400, 4))
     settings = Settings.of(preset="neighbors", bits=4, block_rows=64, iterations=0)
-    partition = train_in_memory(rows, settings).summaries["partition"]
-    assert max(partition["class_sizes"]) > 0.99 * len(rows)
-    assert sum(partition["class_sizes"]) == len(rows)
-    assert partition["largest_block"] <= 64
+    partition = train_in_memory(rows, settings).summaries[PartitionSummary]
+    assert max(partition.class_sizes) > 0.99 * len(rows)
+    assert sum(partition.class_sizes) == len(rows)
+    assert partition.largest_block <= 64
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ import pytest
 from hch_core import HCH, HammingIndex
 from hch_core.metrics import mean_average_precision, neighbor_recall
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def split(folder, name):
@@ -29,10 +31,10 @@ def test_the_paper_preset_reproduces_the_paper_on_mnist(real_data, bits, publish
 
 @pytest.mark.parametrize(
     ("name", "bits", "floor"),
-    [  # at 16 bits, the best of ITQ, KNNH and AGH; at 64, well above it
-        ("mnist", 16, 0.673),
+    [  # at 16 bits, the best unsupervised baseline in docs/results.md; at 64, well above it
+        ("mnist", 16, 0.693),
         ("mnist", 64, 0.76),
-        ("cifar10-gist", 16, 0.165),
+        ("cifar10-gist", 16, 0.166),
         ("cifar10-gist", 64, 0.20),
         ("banking77", 16, 0.360),
         ("banking77", 64, 0.62),

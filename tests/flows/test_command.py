@@ -7,10 +7,13 @@ import subprocess
 
 import numpy as np
 import psutil
+import pytest
 
 from hch_storage import open_run
 from tests.flows.servers import prefect_settings
 from tests.processes import free_port, hch, running, wait_until
+
+pytestmark = pytest.mark.slow
 
 
 def family_upon(process, words):

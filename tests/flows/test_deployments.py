@@ -12,6 +12,8 @@ from hch_core.errors import InputError
 from tests.flows.servers import PLACE_FILE, dask_cluster, write_place
 from tests.processes import free_port, hch, running, wait_until
 
+pytestmark = pytest.mark.slow
+
 PREFECT_YAML = Path(__file__).parents[2] / "prefect.yaml"
 WATCH = ("deployment", "run", "hch/train-place", "--watch")
 

@@ -9,6 +9,8 @@ from hch_storage import open_run
 from tests.flows.servers import dask_cluster
 from tests.processes import free_port, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @contextmanager
 def upon(words, action):

@@ -4,11 +4,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hch_pipeline.training import STAGE_NAMES
+from hch_core.settings import Settings
+from hch_pipeline.training import stage_names
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.claim import claim
 from hch_storage.objects.location import Location
 from tests.processes import hch, wait_until
+
+pytestmark = pytest.mark.slow
 
 
 def runs(out):
@@ -23,7 +26,7 @@ def test_a_run_shows_its_stages_logs_and_artifacts_and_commands_read_the_latest(
     run = train().state_details.flow_run_id
     facts = json.loads(hch("info", out, "--json").stdout)
     assert [Path(facts["path"])] == runs(out)
-    expected = {"prepare", *STAGE_NAMES, "publish"}
+    expected = {"prepare", *stage_names(Settings.of()), "publish"}
     wait_until(
         lambda: (
             {t["name"] for t in api.of_run("task_runs", run) if t["state_name"] == "Completed"} == expected
@@ -31,7 +34,7 @@ def test_a_run_shows_its_stages_logs_and_artifacts_and_commands_read_the_latest(
     )
     artifacts = api.of_run("artifacts", run)
     progress = {a["description"]: a["data"] for a in artifacts if a["type"] == "progress"}
-    assert progress == dict.fromkeys(STAGE_NAMES, 100)
+    assert progress == dict.fromkeys(stage_names(Settings.of()), 100)
     tables = {a["key"]: json.loads(a["data"]) for a in artifacts if a["type"] == "table"}
     totals = [row["total"] for row in facts["objective"]]
     assert [row["total"] for row in tables["hch-objective"]] == pytest.approx(totals, abs=1e-6)

@@ -13,6 +13,8 @@ import pytest
 from tests.flows.servers import prefect_settings
 from tests.processes import free_port, listening, running, wait_until
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
 OFFLINE = ("--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir")

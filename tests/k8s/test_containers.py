@@ -10,6 +10,8 @@ from tests.flows.servers import PLACE_FILE, prefect_server, write_place
 from tests.k8s.pods import Node, pods_of
 from tests.processes import hch, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def pod_tmp(tmp_path_factory):

@@ -12,6 +12,8 @@ from dask.utils import parse_bytes
 from hch_pipeline.execution.local_cluster import _WORKER_ENVIRONMENT
 from tests.k8s.pods import K8S, VARIANTS, cluster_of, of_kind, pods_of, rendered
 
+pytestmark = pytest.mark.slow
+
 KUBERNETES_VERSION = "1.34"
 CRDS = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
 each_variant = pytest.mark.parametrize("variant", VARIANTS)

@@ -8,12 +8,16 @@ from contextlib import contextmanager
 
 import numpy as np
 import psutil
+import pytest
 
+from hch_core.settings import Settings
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
-from hch_pipeline.training import STAGE_NAMES, CheckedRequest, run_stages
+from hch_pipeline.training import CheckedRequest, run_stages, stage_names
 from hch_storage import open_run
 from tests.processes import free_port, hch, running, wait_until
+
+pytestmark = pytest.mark.slow
 
 
 def workers_of(pid):
@@ -59,7 +63,7 @@ def test_a_worker_killed_in_every_stage_changes_nothing(shards, tmp_path):
     run_stages(
         CheckedRequest(Request.of(shards.path, tmp_path / "run", workers=2, **shards.settings)), killer
     )
-    assert tuple(killer.struck) == STAGE_NAMES
+    assert killer.struck == stage_names(Settings.of())
     np.testing.assert_array_equal(open_run(tmp_path / "run").codes, shards.codes)
 
 

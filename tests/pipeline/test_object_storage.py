@@ -11,6 +11,8 @@ from hch_storage.objects import claim as claims
 from hch_storage.objects.location import Location
 from tests.processes import hch, running
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_run_lives_on_s3_in_few_requests_and_shows_no_credentials(shards, bucket, tmp_path):
     bucket.files.put(str(shards.path), f"{bucket.url}/blobs.npz")

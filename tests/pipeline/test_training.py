@@ -16,6 +16,8 @@ from hch_pipeline import train
 from hch_storage import open_run
 from tests.processes import hch
 
+pytestmark = pytest.mark.slow
+
 
 def files(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
@@ -203,8 +205,8 @@ def test_a_folder_of_other_things_is_never_touched(digits_file, tmp_path, name):
 
 def test_a_newer_format_is_refused_by_name_and_kept(digits_file, own_run):
     record = own_run / "run.json"
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 2}))
-    with pytest.raises(InputError, match="format version 2"):
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 99}))
+    with pytest.raises(InputError, match="format version 99"):
         open_run(own_run)
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.raises(InputError, match="format version 99"):
         train(digits_file, own_run, overwrite=True)

@@ -37,10 +37,20 @@ def test_no_flipped_bit_changes_a_model_silently(tmp_path):
 
 def test_other_files_and_newer_versions_are_refused(digits_run, tmp_path):
     np.savez(tmp_path / "other.npz", x=np.ones(3))
-    np.savez(tmp_path / "newer.npz", **dict(np.load(digits_run / "model.npz")) | {"version": 2})
+    np.savez(tmp_path / "newer.npz", **dict(np.load(digits_run / "model.npz")) | {"version": 99})
     with pytest.raises(InputError, match="not an HCH model"):
         load_model(tmp_path / "other.npz")
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.raises(InputError, match="format version 99"):
         load_model(tmp_path / "newer.npz")
     with pytest.raises(InputError, match="Fit the estimator"):
         save_model(HCH(), tmp_path / "none.npz")
+
+
+def test_an_unknown_array_is_refused_and_not_passed_over(digits_run, tmp_path, monkeypatch):
+    model = load_model(digits_run / "model.npz")
+    with monkeypatch.context() as patch:
+        later = model.arrays() | {"gains": np.ones(3)}
+        patch.setattr(type(model), "arrays", lambda self: later)
+        save_model(model, tmp_path / "later.npz")
+    with pytest.raises(InputError, match=r"later.npz: holds the array 'gains'.*Upgrade"):
+        load_model(tmp_path / "later.npz")

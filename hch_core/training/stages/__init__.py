@@ -1,18 +1,28 @@
 """The stages that learn a model. Each runs its tasks, adds up their summaries and saves the result."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
-from hch_core.training.job import Job, Summary
+from hch_core.settings import Settings
+from hch_core.training.job import Job
 from hch_core.training.stages.alternate import alternate
 from hch_core.training.stages.decision_feature import decision_feature
 from hch_core.training.stages.features import features
 from hch_core.training.stages.partition import partition
 from hch_core.training.stages.reduce import reduce
+from hch_core.training.summaries import Summary
 
-STAGES: dict[str, Callable[[Job], Summary]] = {
+Stage: TypeAlias = Callable[[Job], Summary]
+
+STAGES: dict[str, Stage] = {
     "reduce": reduce,
     "decision feature": decision_feature,
     "partition": partition,
     "features": features,
     "alternate": alternate,
 }
+
+
+def stages_for(settings: Settings) -> dict[str, Stage]:
+    """Those that a training with these settings runs, in order."""
+    return STAGES

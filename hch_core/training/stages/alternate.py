@@ -5,29 +5,30 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.graph import candidate_distances, class_pull, code_step, similarity_step
 from hch_core.method.rotation import polar, signs, wen_yin
-from hch_core.training.job import Context, Job, Summary
-from hch_core.training.stages.model import save_model
+from hch_core.training.job import Context, Job
+from hch_core.training.stages.model import complete_model
 from hch_core.training.stages.partition import group_blocks
+from hch_core.training.summaries import AlternateSummary, PartitionSummary
 
 TERMS = ("graph", "similarity", "repulsion", "fit")
 _SETTLED = 1e-4
 
 
-def alternate(job: Job) -> Summary:
+def alternate(job: Job) -> AlternateSummary:
     """Goes on from the last checkpoint, if the job has one."""
-    history = list(job.resumed.get("objective", []))
-    partition, gram = job.summaries["partition"], job.space.load("moments")["gram"]
+    history = list((job.resumed.get(AlternateSummary) or AlternateSummary([])).objective)
+    partition, gram = job.summaries[PartitionSummary], job.space.load("moments")["gram"]
     while len(history) < job.settings.iterations and not _settled(history):
         done = len(history)
-        cross, terms = job.total(_step_group, enumerate(partition["group_classes"]), done)
+        cross, terms = job.total(_step_group, enumerate(partition.group_classes), done)
         u = wen_yin(_rotation(job, done), gram, cross) if job.settings.follows_paper else polar(cross)
         job.space.save(f"round-{done + 1}/u", u=u)
-        per_row = dict(zip(TERMS, (terms / sum(partition["class_sizes"])).tolist(), strict=True))
+        per_row = dict(zip(TERMS, (terms / sum(partition.class_sizes)).tolist(), strict=True))
         history.append(per_row | {"total": sum(per_row.values())})
-        job.checkpoint({"objective": history})
+        job.checkpoint(AlternateSummary(history))
         job.space.drop(f"round-{done}")
-    save_model(job, _rotation(job, len(history)))
-    return {"objective": history}
+    complete_model(job, _rotation(job, len(history)))
+    return AlternateSummary(history)
 
 
 def _settled(history: list[dict[str, float]]) -> bool:

@@ -10,19 +10,20 @@ from hch_core.training.job import Context, Job, Piece
 from hch_core.training.stages.partition import group_blocks
 from hch_core.training.stages.reduce import Reduction
 from hch_core.training.stages.sample import sample_batches
+from hch_core.training.summaries import PartitionSummary, ReduceSummary
 
 _ROWS_PER_ANCHOR = 3
 
 
 def learn_smoother(job: Job, reduced_sample: Matrix) -> Smoother:
     """`reduced_sample` is r of a sample."""
-    partition = job.summaries["partition"]
-    count = max(min(job.settings.anchors, sum(partition["class_sizes"]) // _ROWS_PER_ANCHOR), 2)
+    partition = job.summaries[PartitionSummary]
+    count = max(min(job.settings.anchors, sum(partition.class_sizes) // _ROWS_PER_ANCHOR), 2)
     anchors = first_centres(reduced_sample, count, job.rng("anchors"))
-    tasks = sample_batches(job, job.summaries["reduce"]["reduced_sample"])
+    tasks = sample_batches(job, job.summaries[ReduceSummary].reduced_sample)
     for _ in range(ROUNDS):
         anchors = moved_centres(anchors, *job.total(_centre_sums, tasks, job.put("anchors", anchors)))
-    groups = range(len(partition["group_classes"]))
+    groups = range(len(partition.group_classes))
     mass, adjacency = np.zeros((2, len(anchors), len(anchors)))
     moments = np.zeros(anchors.shape)
     for terms in job.map(_anchor_sums, groups, job.put("anchors", anchors)):

@@ -8,10 +8,11 @@ from hch_core.arrays import Matrix, Vector, spans
 from hch_core.method.components import principal_axes
 from hch_core.method.rotation import best_random_rotation, itq_rotation, random_rotation
 from hch_core.method.smoothing import Smoother
-from hch_core.model import Model
-from hch_core.training.job import Context, Job, Summary
+from hch_core.model.hamming import HammingModel
+from hch_core.training.job import Context, Job
 from hch_core.training.stages.anchors import learn_smoother
 from hch_core.training.stages.reduce import Reduction
+from hch_core.training.summaries import FeaturesSummary, PartitionSummary
 
 _TILE_ROWS = 1024
 
@@ -29,9 +30,9 @@ class LinearFeatures:
     def of_group(self, context: Context, number: int, y: Matrix) -> Matrix:
         return self(y)
 
-    def model(self, u: Matrix) -> Model:
+    def model(self, u: Matrix) -> HammingModel:
         projection = self.reduction.axes[:, : self.width] @ u
-        return Model(self.reduction.normalizer, projection, np.zeros(u.shape[1], np.float32))
+        return HammingModel(self.reduction.normalizer, projection, np.zeros(u.shape[1], np.float32))
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,11 @@ class SmoothedFeatures:
             phi[span] = (smoothed - self.centre) @ self.axes
         return phi
 
-    def model(self, u: Matrix) -> Model:
+    def model(self, u: Matrix) -> HammingModel:
         projection, axes = self.axes @ u, self.reduction.axes[:, : self.reduction.components].copy()
-        return Model(self.reduction.normalizer, projection, self.centre @ projection, axes, self.smoother)
+        return HammingModel(
+            self.reduction.normalizer, projection, self.centre @ projection, axes, self.smoother
+        )
 
 
 def load_features(context: Context) -> LinearFeatures | SmoothedFeatures:
@@ -74,8 +77,8 @@ def load_features(context: Context) -> LinearFeatures | SmoothedFeatures:
     return LinearFeatures(reduction, width if settings.follows_paper else min(width, settings.bits))
 
 
-def features(job: Job) -> Summary:
-    classes = np.array(job.summaries["partition"]["group_classes"])
+def features(job: Job) -> FeaturesSummary:
+    classes = np.array(job.summaries[PartitionSummary].group_classes)
     reduced_sample = job.space.load("reduced_sample")["rows"]
     if job.settings.smoothing:
         _learn_smoothed(job, Reduction.load(job).r(reduced_sample))
@@ -86,10 +89,10 @@ def features(job: Job) -> Summary:
     ):
         sums[hyper_class] += total
         gram = gram + squares
-    means = sums / np.array(job.summaries["partition"]["class_sizes"])[:, None]
+    means = sums / np.array(job.summaries[PartitionSummary].class_sizes)[:, None]
     job.space.save("moments", class_means=means.astype(np.float32), gram=gram)
     job.space.save("start", u=_first_rotation(job, phi(reduced_sample), phi.width))
-    return {"width": phi.width}
+    return FeaturesSummary(phi.width)
 
 
 def _learn_smoothed(job: Job, reduced_sample: Matrix) -> None:

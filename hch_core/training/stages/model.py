@@ -3,26 +3,29 @@
 from dataclasses import replace
 
 from hch_core.arrays import Matrix
-from hch_core.model import Model
+from hch_core.model.base import Model
+from hch_core.model.hamming import HammingModel
+from hch_core.model.kinds import model_of
 from hch_core.search.decoder import decoder_sums, solve_decoder
 from hch_core.training.job import Context, Job, Piece
 from hch_core.training.stages.features import load_features
 from hch_core.training.stages.sample import sample_batches
+from hch_core.training.summaries import ReduceSummary
 
 
-def save_model(job: Job, u: Matrix) -> None:
+def complete_model(job: Job, u: Matrix) -> None:
     """Save the encoder that ends in `u`, with a decoder fitted on the sample."""
     model = load_features(job).model(u)
     job.space.save("encoder", **model.arrays())
-    sums = job.total(_decoder_sums, sample_batches(job, job.summaries["reduce"]["sample"]))
+    sums = job.total(_decoder_sums, sample_batches(job, job.summaries[ReduceSummary].sample))
     job.space.save("model", **replace(model, decoder=solve_decoder(*sums)).arrays())
 
 
 def trained_model(context: Context) -> Model:
-    return Model.of(context.space.load("model"))
+    return model_of(context.space.load("model"))
 
 
 def _decoder_sums(context: Context, pieces: list[Piece]) -> tuple[Matrix, Matrix]:
-    model = Model.of(context.space.load("encoder"))
+    model = HammingModel.of(context.space.load("encoder"))
     normalized = model.normalizer.drop_outliers(context.gather(pieces))
     return decoder_sums(model.codes_of(normalized), normalized, model.bits)

@@ -8,15 +8,16 @@ import numpy as np
 from hch_core.arrays import Matrix
 from hch_core.method.blocks import candidate_count, candidates, cut_blocks
 from hch_core.method.decision import class_boundaries
-from hch_core.training.job import Context, Job, Summary
+from hch_core.training.job import Context, Job
 from hch_core.training.stages.reduce import Reduction
 from hch_core.training.stages.shuffle import Group, shuffle
+from hch_core.training.summaries import DecisionSummary, PartitionSummary
 
 _HISTOGRAM_BINS = 60
 
 
-def partition(job: Job) -> Summary:
-    feature = job.summaries["decision feature"]["feature"]
+def partition(job: Job) -> PartitionSummary:
+    feature = job.summaries[DecisionSummary].feature
     reduced_sample = Reduction.load(job).r(job.space.load("reduced_sample")["rows"])
     boundaries = class_boundaries(reduced_sample[:, feature], job.settings.hyper_classes)
     groups = shuffle(job, feature, boundaries, reduced_sample)
@@ -24,15 +25,15 @@ def partition(job: Job) -> Summary:
     blocks = list(job.map(_link_group, enumerate(groups)))
     classes = np.unique([group.hyper_class for group in groups], return_inverse=True)[1]
     counts, edges = np.histogram(reduced_sample[:, feature].astype(np.float64), _HISTOGRAM_BINS)
-    return {
-        "boundaries": boundaries.tolist(),
-        "histogram": {"counts": counts.tolist(), "edges": edges.tolist()},
-        "class_sizes": np.bincount(classes, [sum(sizes) for sizes in blocks]).astype(int).tolist(),
-        "group_classes": classes.tolist(),
-        "blocks": sum(map(len, blocks)),
-        "largest_block": max(map(max, blocks)),
-        "block_pairs": sum(size**2 for sizes in blocks for size in sizes),
-    }
+    return PartitionSummary(
+        boundaries=boundaries.tolist(),
+        histogram={"counts": counts.tolist(), "edges": edges.tolist()},
+        class_sizes=np.bincount(classes, [sum(sizes) for sizes in blocks]).astype(int).tolist(),
+        group_classes=classes.tolist(),
+        blocks=sum(map(len, blocks)),
+        largest_block=max(map(max, blocks)),
+        block_pairs=sum(size**2 for sizes in blocks for size in sizes),
+    )
 
 
 def _link_group(context: Context, task: tuple[int, Group]) -> list[int]:

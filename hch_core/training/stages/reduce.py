@@ -7,9 +7,10 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.components import leading_axes
 from hch_core.method.normalizing import Normalizer
-from hch_core.model import reduced
-from hch_core.training.job import Context, Job, Piece, Summary
+from hch_core.model.hamming import reduced
+from hch_core.training.job import Context, Job, Piece
 from hch_core.training.stages.sample import draw_sample, first_distinct, sample_batches
+from hch_core.training.summaries import ReduceSummary
 
 _PILOT_ROWS = 2048
 _GATHERED_ROWS = 20_000
@@ -41,7 +42,7 @@ class Reduction:
         return cls(Normalizer.of(arrays), arrays["axes"], arrays["variances"], int(arrays["components"]))
 
 
-def reduce(job: Job) -> Summary:
+def reduce(job: Job) -> ReduceSummary:
     settings, columns = job.settings, job.shape[1]
     pieces = draw_sample(job)
     tasks = sample_batches(job, pieces)
@@ -64,12 +65,12 @@ def reduce(job: Job) -> Summary:
     reduced_pieces, reduced_sample = zip(*job.map(_reduce_sample, tasks, share), strict=True)
     rows = np.concatenate(reduced_sample)
     job.put("reduced_sample", rows[job.rng("overview").permutation(len(rows))])
-    return {
-        "components": components,
-        "width": len(variances),
-        "sample": [list(piece) for piece in pieces],
-        "reduced_sample": [list(piece) for piece in reduced_pieces if piece.rows],
-    }
+    return ReduceSummary(
+        components=components,
+        width=len(variances),
+        sample=[list(piece) for piece in pieces],
+        reduced_sample=[list(piece) for piece in reduced_pieces if piece.rows],
+    )
 
 
 def _pilot_rows(context: Context, share: float, pieces: list[Piece]) -> Matrix:

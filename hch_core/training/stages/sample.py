@@ -1,12 +1,12 @@
 """Which rows are trained on, and the sample of them on which the small gathered steps are fitted."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector, spans
 from hch_core.training.job import Context, Job, Piece, batches, shard_rows
+from hch_core.training.summaries import Pieces
 
 SAMPLE_ROWS = 131_072
 _SHARDS_PER_TASK = 4
@@ -48,7 +48,7 @@ def _draw_piece(context: Context, shares: list[Draw]) -> Piece:
     return context.put(name, rows[context.rng(name).permutation(len(rows))] if len(shares) > 1 else rows)
 
 
-def sample_batches(job: Job, pieces: Sequence[Sequence[Any]]) -> list[list[Piece]]:
+def sample_batches(job: Job, pieces: Pieces) -> list[list[Piece]]:
     """Pieces from a summary, grouped into tasks."""
     return batches((Piece(*piece) for piece in pieces), shard_rows(job.shape[1]) // 2)
 

@@ -16,6 +16,7 @@ from hch_core.numerics.kmeans import assign, kmeans
 from hch_core.training.job import Context, Job, Piece, batches
 from hch_core.training.stages.reduce import Reduction
 from hch_core.training.stages.sample import Draw, drawn_rows, draws
+from hch_core.training.summaries import ReduceSummary
 
 _GROUP_VALUES = 1 << 23
 _GROUP_ROWS = 1 << 16
@@ -39,7 +40,7 @@ class Plan(NamedTuple):
 
 def shuffle(job: Job, feature: int, boundaries: Vector, reduced_sample: Matrix) -> list[Group]:
     """Save every training row's components, in pieces; `reduced_sample` is r of a sample."""
-    widest = max(job.summaries["reduce"]["width"], job.settings.bits)
+    widest = max(job.summaries[ReduceSummary].width, job.settings.bits)
     limit = max(min(_GROUP_VALUES // widest, _GROUP_ROWS), job.settings.block_rows)
     plan, shares = Plan(feature, boundaries, limit), draws(job)
     scale = sum(draw.rows for draw in shares) / len(reduced_sample)

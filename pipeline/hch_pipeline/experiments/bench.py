@@ -3,20 +3,17 @@
 import hashlib
 import json
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector, spans
 from hch_core.method.normalizing import Normalizer
-from hch_core.metrics import TRUE_NEIGHBORS
-from hch_core.numerics.nearest import nearest
 from hch_core.numerics.threads import Map
-from hch_core.search.rescoring import merged_top_k
 from hch_core.training.stages.sample import first_distinct
 from hch_pipeline.inputs.holdout import source_rows
 from hch_pipeline.inputs.queries import Queries
+from hch_pipeline.stages.ranking import true_neighbors
 from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
@@ -86,13 +83,9 @@ class Bench:
         return self._store.load(self._truth_name)["rows"]
 
     def store_truth(self, run: Map) -> None:
-        queries = self.queries()
-        truth = queries.truth
-        if truth is None:
-            some = self.take(np.unique(np.linspace(0, self.shape[0] - 1, _NORMALIZER_ROWS, dtype=np.int64)))
-            task = partial(_nearest_in_shard, self, fit_normalizer(some, self.metric))
-            found = reduce(partial(merged_top_k, TRUE_NEIGHBORS + 1), run(task, range(len(self.shards))))[1]
-            truth = queries.others(found, queries.for_recall(self.shape[0]), TRUE_NEIGHBORS)
+        some = self.take(np.unique(np.linspace(0, self.shape[0] - 1, _NORMALIZER_ROWS, dtype=np.int64)))
+        shards = [_Shard(self, number, span.start) for number, span in enumerate(self.shards)]
+        truth = true_neighbors(shards, self.shape[0], fit_normalizer(some, self.metric), self.queries(), run)
         self._store.save(self._truth_name, rows=truth)
 
     @property
@@ -113,8 +106,10 @@ def fit_normalizer(rows: Matrix, metric: str) -> Normalizer:
     return Normalizer.fit(rows[first_distinct(rows, _NORMALIZER_ROWS)], metric == "cosine")
 
 
-def _nearest_in_shard(bench: Bench, normalizer: Normalizer, number: int) -> tuple[Matrix, Matrix]:
-    queries = bench.queries()
-    asked = queries.vectors[queries.for_recall(bench.shape[0])]
-    distances, rows = nearest(normalizer(asked), normalizer(bench.shard(number)), TRUE_NEIGHBORS + 1)
-    return distances, rows + bench.shards[number].start
+class _Shard(NamedTuple):
+    bench: Bench
+    number: int
+    first: int
+
+    def read(self) -> Matrix:
+        return self.bench.shard(self.number)

@@ -2,21 +2,23 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from typing import Any, TypeAlias
 
+from hch_core.errors import DamageError
+from hch_core.settings import ADDED_SETTINGS
 from hch_pipeline.experiments.bench import Bench
-from hch_pipeline.experiments.coders import trained
-from hch_pipeline.experiments.documents import read_document, write_document
+from hch_pipeline.experiments.encoders import trained
 from hch_pipeline.experiments.folder import CELLS, SCRATCH
 from hch_pipeline.experiments.methods import Trial
 from hch_pipeline.experiments.scores import scores
+from hch_storage.objects.formats import ForeignFileError, Format
 from hch_storage.objects.location import Location
 
 Cell: TypeAlias = dict[str, Any]
-_FORMAT = "hch-cell"
+_FORMAT = Format("hch-cell", "a cell of an experiment")
 _RELEASE = version("hch")
 
 
@@ -29,21 +31,29 @@ class Cells:
 
     def read(self, trial: Trial) -> Cell | None:
         """None if it has not been run, or its file is damaged."""
-        return read_document(self._file(trial), _FORMAT)
+        with suppress(DamageError, ForeignFileError):
+            return _FORMAT.read(self._file(trial))
+        return None
 
     def fill(self, chain: Sequence[Trial]) -> None:
         """One task."""
-        with closing(trained(self.bench, chain, self.out / SCRATCH)) as coders:
+        with closing(trained(self.bench, chain, self.out / SCRATCH)) as trainings:
             for trial in chain:
                 started = time.perf_counter()
-                coder = next(coders)
+                encoder, train_rows = next(trainings)
                 cell = {
                     "train_seconds": time.perf_counter() - started,
-                    "train_rows": coder.train_rows,
-                    "ranked_by": "affinity" if coder.affinity else "hamming",
+                    "train_rows": train_rows,
+                    "ranked_by": "hamming" if encoder.ranks_by_hamming else "affinity",
                     "settings": asdict(trial),
                 }
-                write_document(self._file(trial), _FORMAT, cell | scores(self.bench, coder))
+                _FORMAT.write(self._file(trial), cell | scores(self.bench, encoder, trial.bits))
 
     def _file(self, trial: Trial) -> Location:
-        return self.out / CELLS / f"{self.bench.key(asdict(trial), _RELEASE)}.json"
+        """Settings that leave the method as it was before they existed are no part of the name."""
+        named = {
+            name: value
+            for name, value in asdict(trial).items()
+            if (name, value) not in ADDED_SETTINGS.items()
+        }
+        return self.out / CELLS / f"{self.bench.key(named, _RELEASE)}.json"

@@ -9,21 +9,20 @@ from typing import Any
 from hch_core.checks import check_row_count
 from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import on_threads
-from hch_pipeline.experiments.documents import read_document, write_document
 from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.reports.publishing import OUTPUTS
 from hch_pipeline.stages.ingest import ingest
-from hch_storage.folder.build import differences
 from hch_storage.folder.dataset import Dataset
+from hch_storage.folder.requests import differences
 from hch_storage.objects.claim import claim, lasting_names
+from hch_storage.objects.formats import ForeignFileError, Format
 from hch_storage.objects.location import Location
-from hch_storage.objects.sealed import damaged
 
 MANIFEST = "experiment.json"
 CELLS = "cells"
 SCRATCH = "scratch"
 _DATA = "data"
-_FORMAT = "hch-experiment"
+_FORMAT = Format("hch-experiment", "the record of an experiment")
 
 
 @dataclass
@@ -37,15 +36,14 @@ class Manifest:
     results: dict[str, Any] | None = None  # of the last grid that was finished
 
     def write(self, folder: Location) -> None:
-        write_document(folder / MANIFEST, _FORMAT, vars(self))
+        _FORMAT.write(folder / MANIFEST, vars(self))
 
     @classmethod
     def read(cls, folder: Location) -> "Manifest | None":
         """None where the folder is no experiment's."""
-        if content := read_document(folder / MANIFEST, _FORMAT):
-            return cls(**content)
-        if (folder / MANIFEST).exists() and _FORMAT.encode() in (folder / MANIFEST).read(0, 64):
-            raise damaged(folder / MANIFEST, "does not match its checksum")
+        with suppress(ForeignFileError):
+            if content := _FORMAT.read(folder / MANIFEST):
+                return cls(**content)
         return None
 
 

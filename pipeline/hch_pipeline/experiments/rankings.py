@@ -1,6 +1,6 @@
 """The stored rows in a query's order, by Hamming distance or by a method's own affinity."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,6 @@ from hch_core.arrays import Array, Codes, Matrix, Vector, spans
 from hch_core.metrics import Histograms, histograms
 from hch_core.search.index import HammingIndex
 from hch_core.search.rescoring import top_k
-from hch_pipeline.experiments.coders import Affinity
 from hch_pipeline.inputs.queries import Queries
 
 _HISTOGRAM_VALUES = 1 << 20
@@ -46,7 +45,7 @@ class HammingRanking:
 class AffinityRanking:
     query_codes: Codes
     codes: Codes
-    affinity: Affinity
+    affinity: Callable[[Matrix, Codes], Matrix]
 
     def first(self, asked: Vector, k: int) -> Matrix:
         rows = np.arange(len(self.codes))

@@ -8,25 +8,27 @@ import numpy as np
 
 from hch_core.arrays import Codes, Matrix
 from hch_core.metrics import RECALL_DEPTH, Histograms, label_scores, neighbor_recall
+from hch_core.model.encoder import Encoder
 from hch_pipeline.experiments.bench import Bench
-from hch_pipeline.experiments.coders import Coder
 from hch_pipeline.experiments.rankings import AffinityRanking, HammingRanking
 
 RECALL_LEVELS = (0.01, *(step / 20 for step in range(1, 21)))
 
 
-def scores(bench: Bench, coder: Coder) -> dict[str, Any]:
+def scores(bench: Bench, encoder: Encoder, bits: int) -> dict[str, Any]:
     """Those that need labels are None without them. Precision within radius 2 is always by Hamming."""
-    (codes, seconds), queries, labels = stored_codes(bench, coder), bench.queries(), bench.labels()
-    query_codes, asked = coder.encode(queries.vectors), queries.for_recall(len(codes))
-    hamming = HammingRanking(query_codes, codes, coder.bits)
-    ranking = AffinityRanking(query_codes, codes, coder.affinity) if coder.affinity else hamming
+    (codes, seconds), queries, labels = stored_codes(bench, encoder), bench.queries(), bench.labels()
+    query_codes, asked = encoder.encode_queries(queries.vectors, 1), queries.for_recall(len(codes))
+    hamming = HammingRanking(query_codes, codes, bits)
+    ranking = hamming if encoder.ranks_by_hamming else AffinityRanking(query_codes, codes, encoder.affinity)
     found = queries.others(ranking.first(asked, RECALL_DEPTH + 1), asked, RECALL_DEPTH)
     mean_ap = in_radius = curve = None
     if labels is not None and queries.labels is not None:
         by_distance = list(hamming.levels(queries, labels))
         in_radius = label_scores(by_distance)["precision_radius_2"]
-        mean_ap, *curve = _mean_precisions(ranking.levels(queries, labels) if coder.affinity else by_distance)
+        mean_ap, *curve = _mean_precisions(
+            by_distance if ranking is hamming else ranking.levels(queries, labels)
+        )
     return {
         "map": mean_ap,
         "precision_radius_2": in_radius,
@@ -36,12 +38,12 @@ def scores(bench: Bench, coder: Coder) -> dict[str, Any]:
     }
 
 
-def stored_codes(bench: Bench, coder: Coder) -> tuple[Codes, float]:
+def stored_codes(bench: Bench, encoder: Encoder) -> tuple[Codes, float]:
     """Every row's code, and the seconds that encoding took, without reading."""
     codes, seconds = [], 0.0
     for rows in map(bench.shard, range(len(bench.shards))):
         started = time.perf_counter()
-        codes.append(coder.encode_stored(rows))
+        codes.append(encoder.encode(rows, 1))
         seconds += time.perf_counter() - started
     return np.concatenate(codes), seconds
 

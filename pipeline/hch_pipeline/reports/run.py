@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hch_core.arrays import Vector
+from hch_core.training.summaries import AlternateSummary, DecisionSummary, PartitionSummary, Summaries
 from hch_pipeline.reports.drawing import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, panels
 from hch_pipeline.reports.measures import MEANINGS, SCORES, measured, query_count
 from hch_pipeline.reports.page import Chart, Report
 from hch_pipeline.reports.tables import Table
 from hch_storage.folder.reader import RunReader, shards_of
+from hch_storage.folder.summaries import IngestSummary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,11 +21,11 @@ _TERM_LOOKS = ((BLUE, "s"), (GREEN, "^"), (PURPLE, "v"), (ORANGE, "D"))
 
 
 def run_report(reader: RunReader) -> Report:
-    summaries, settings = reader.record.summaries, reader.record.request["settings"]
-    scores, decision = summaries["evaluate"]["scores"], summaries["decision feature"]
+    summaries, settings = reader.record.summaries, reader.record.settings
+    scores, decision = reader.scores, summaries[DecisionSummary]
     facts = {
         "Run": str(reader.folder),
-        "Source": summaries["ingest"]["read"],
+        "Source": summaries[IngestSummary].read,
         "Method": f"{settings['preset']}, {settings['bits']} bits, {settings['metric']}",
         "Stored rows": f"{reader.rows:,}",
         "Queries": query_count(scores),
@@ -32,7 +34,7 @@ def run_report(reader: RunReader) -> Report:
     if scores["map"] is not None:
         note = "Of the rows within each Hamming radius of a query. A query that finds none has precision 0."
         parts.append(Chart("radius", "Precision and recall", note, partial(_draw_radii, scores)))
-    if history := summaries["alternate"]["objective"]:
+    if history := summaries[AlternateSummary].objective:
         note = "The mean over the training rows, after each round of the alternation."
         parts.append(Chart("objective", "Objective", note, partial(_draw_objective, history)))
     parts += [
@@ -46,7 +48,7 @@ def run_report(reader: RunReader) -> Report:
             "hyper_classes",
             "Hyper-classes",
             f"A sample of the rows along the decision feature. The classes hold {_sizes(summaries)} rows.",
-            partial(_draw_classes, summaries["partition"], decision["feature"]),
+            partial(_draw_classes, summaries[PartitionSummary], decision.feature),
         ),
         Chart(
             "bit_balance",
@@ -65,14 +67,14 @@ def run_report(reader: RunReader) -> Report:
 
 
 def bit_shares(reader: RunReader) -> Vector:
-    ones = np.zeros(reader.record.request["settings"]["bits"])
+    ones = np.zeros(reader.record.settings["bits"])
     for shard in shards_of(reader.codes):
-        ones += np.unpackbits(shard.array.shard(shard.number), 1, len(ones), "little").sum(axis=0)
+        ones += np.unpackbits(shard.read(), 1, len(ones), "little").sum(axis=0)
     return ones / reader.rows
 
 
-def _sizes(summaries: dict[str, Any]) -> str:
-    return " + ".join(f"{size:,}" for size in summaries["partition"]["class_sizes"])
+def _sizes(summaries: Summaries) -> str:
+    return " + ".join(f"{size:,}" for size in summaries[PartitionSummary].class_sizes)
 
 
 def _pairs(title: str, header: list[str], values: dict[str, Any], note: str = "") -> Table:
@@ -110,8 +112,8 @@ def _draw_objective(history: list[dict[str, float]], figure: "Figure") -> None:
         axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def _draw_weights(decision: dict[str, Any], figure: "Figure") -> None:
-    weights, chosen, (axes,) = decision["weights"], decision["feature"], panels(figure, 1, 2.2)
+def _draw_weights(decision: DecisionSummary, figure: "Figure") -> None:
+    weights, chosen, (axes,) = decision.weights, decision.feature, panels(figure, 1, 2.2)
     axes.bar(range(len(weights)), weights, color=SKY)
     axes.bar(chosen, weights[chosen], color=VERMILION, label=f"Decision feature: component {chosen}")
     axes.set(xlabel="Principal component", ylabel="Weight", xmargin=0.01)
@@ -119,12 +121,12 @@ def _draw_weights(decision: dict[str, Any], figure: "Figure") -> None:
     axes.legend()
 
 
-def _draw_classes(partition: dict[str, Any], feature: int, figure: "Figure") -> None:
-    edges, (axes,) = np.array(partition["histogram"]["edges"]), panels(figure, 1, 2.2)
+def _draw_classes(partition: PartitionSummary, feature: int, figure: "Figure") -> None:
+    edges, (axes,) = np.array(partition.histogram["edges"]), panels(figure, 1, 2.2)
     middles = (edges[1:] + edges[:-1]) / 2
-    colours = [(SKY, ORANGE)[number % 2] for number in np.searchsorted(partition["boundaries"], middles)]
-    axes.bar(middles, partition["histogram"]["counts"], 0.9 * np.diff(edges), color=colours)
-    for boundary in partition["boundaries"]:
+    colours = [(SKY, ORANGE)[number % 2] for number in np.searchsorted(partition.boundaries, middles)]
+    axes.bar(middles, partition.histogram["counts"], 0.9 * np.diff(edges), color=colours)
+    for boundary in partition.boundaries:
         axes.axvline(boundary, color=BLACK, linestyle="--", linewidth=0.8)
     axes.set(xlabel=f"Principal component {feature}", ylabel="Rows")
 

@@ -1,15 +1,12 @@
-"""Evaluate: a task scores a batch of queries against a stretch of rows; the driver folds the results."""
+"""Evaluate: recall of the true neighbours, and with labels mAP and its kin."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
-from itertools import islice
+from functools import partial
 from operator import add
 from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Codes, Matrix, Vector, even_spans, spans
-from hch_core.method.normalizing import Normalizer
+from hch_core.arrays import Array, Codes, Matrix, even_spans
 from hch_core.metrics import (
     RECALL_DEPTH,
     TRUE_NEIGHBORS,
@@ -18,21 +15,16 @@ from hch_core.metrics import (
     label_scores,
     neighbor_recall,
 )
-from hch_core.numerics.nearest import nearest
 from hch_core.numerics.threads import Map
 from hch_core.search.index import HammingIndex
-from hch_core.search.rescoring import RESCORERS, merged_top_k
+from hch_core.search.rescoring import RESCORERS
 from hch_pipeline.inputs.queries import Queries
+from hch_pipeline.stages.ranking import QUERIES_PER_TASK, QUERY_VALUES, Ranked, folded, ranked, true_neighbors
 from hch_storage.folder.reader import RunReader, Shard, shards_of
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.searcher import Searcher
 
 _CODE_BYTES_PER_TASK = 8 << 20
-_VALUES_PER_TASK = 1 << 24
-_QUERY_VALUES = 1 << 20
-_QUERIES_PER_TASK = 2048
-
-Ranked = tuple[Matrix, Matrix]  # distances, and the rows' positions
 
 
 def evaluate(
@@ -42,8 +34,8 @@ def evaluate(
     model, asked = reader.model(), queries.for_recall(reader.rows)
     codes = model.encode(queries.vectors)
     if truth is None:
-        truth = _true_neighbors(reader, model.normalizer, queries, asked, run)
-    found = _ranked(_nearest_codes, codes[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
+        truth = true_neighbors(list(shards_of(reader.vectors)), reader.rows, model.normalizer, queries, run)
+    found = ranked(_nearest_codes, codes[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
     scores = {
         "rows": reader.rows,
         "bits": model.bits,
@@ -82,31 +74,13 @@ def score_labels(reader: RunReader, queries: Queries, codes: Codes, run: Map) ->
     ]
     if queries.labels is None or not parts:
         return {}
-    bits, (stored, labels) = reader.record.request["settings"]["bits"], map(list, zip(*parts, strict=True))
+    bits, (stored, labels) = reader.record.settings["bits"], map(list, zip(*parts, strict=True))
     stretches = list(zip(_code_stretches(stored), _code_stretches(labels, stored), strict=True))
-    count = max(-(-len(codes) // min(_QUERIES_PER_TASK, _QUERY_VALUES // bits)), 2)
+    count = max(-(-len(codes) // min(QUERIES_PER_TASK, QUERY_VALUES // bits)), 2)
     batches = [(codes[span], queries.labels[span]) for span in even_spans(len(codes), count)]
-    totals = _folded(partial(_count_distances, bits), batches, stretches, add, run)
+    totals = folded(partial(_count_distances, bits), batches, stretches, add, run)
     scores = label_scores(total if queries.own_rows is None else total.without_self() for total in totals)
     return scores | {"labelled_rows": sum(part.shape[0] for part in stored)}
-
-
-def _true_neighbors(
-    reader: RunReader, normalizer: Normalizer, queries: Queries, asked: Vector, run: Map
-) -> Matrix:
-    if queries.truth is not None:
-        return queries.truth
-    shards = list(shards_of(reader.vectors))
-    together = max(_VALUES_PER_TASK // (shards[0].array.shard_rows * len(normalizer.centre)), 1)
-    stretches = [shards[span] for span in spans(len(shards), together)]
-    found = _ranked(
-        partial(_nearest_rows, normalizer),
-        normalizer(queries.vectors[asked]),
-        stretches,
-        TRUE_NEIGHBORS + 1,
-        run,
-    )
-    return queries.others(found, asked, TRUE_NEIGHBORS)
 
 
 def _code_stretches(parts: list[StoredArray], codes: list[StoredArray] | None = None) -> list[list[Shard]]:
@@ -116,29 +90,8 @@ def _code_stretches(parts: list[StoredArray], codes: list[StoredArray] | None = 
     return [shards[span] for span in even_spans(len(shards), -(-len(shards) // most))]
 
 
-def _folded(
-    task: Callable[..., Any],
-    batches: Sequence[Any],
-    stretches: Sequence[Any],
-    fold: Callable[..., Any],
-    run: Map,
-) -> Iterator[Any]:
-    """For each batch of queries, the fold of `task((batch, stretch))` over the stretches."""
-    results = run(task, [(batch, stretch) for batch in batches for stretch in stretches])
-    return (reduce(fold, islice(results, len(stretches))) for _ in batches)
-
-
-def _ranked(
-    task: Callable[..., Ranked], queries: Matrix, stretches: list[list[Shard]], k: int, run: Map
-) -> Matrix:
-    size = max(min(_QUERIES_PER_TASK, _QUERY_VALUES // queries.shape[1]), 64)
-    batches = [queries[span] for span in spans(len(queries), size)]
-    folds = _folded(partial(task, k), batches, stretches, partial(merged_top_k, k), run)
-    return np.concatenate([rows for _, rows in folds])
-
-
 def _read(stretch: list[Shard]) -> Array:
-    return np.concatenate([shard.array.shard(shard.number) for shard in stretch])
+    return np.concatenate([shard.read() for shard in stretch])
 
 
 def _count_distances(
@@ -152,11 +105,3 @@ def _nearest_codes(k: int, task: tuple[Codes, list[Shard]]) -> Ranked:
     codes, stretch = task
     distances, rows = HammingIndex(_read(stretch)).search(codes, k, n_jobs=1)
     return distances, rows + stretch[0].first
-
-
-def _nearest_rows(normalizer: Normalizer, k: int, task: tuple[Matrix, list[Shard]]) -> Ranked:
-    queries, stretch = task
-    found = [
-        (nearest(queries, normalizer(shard.array.shard(shard.number)), k), shard.first) for shard in stretch
-    ]
-    return merged_top_k(k, *((distances, rows + first) for (distances, rows), first in found))

@@ -1,13 +1,14 @@
 """Filling a run folder: starting, resuming, and replacing an older run only once the new one is whole."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 from hch_core.errors import DamageError, InputError
 from hch_core.method.normalizing import NoVariationError
 from hch_storage.folder.record import CONTENT, RECORD, SCRATCH, Record
+from hch_storage.folder.requests import differences
 from hch_storage.objects.claim import claim, lasting_names
 from hch_storage.objects.location import PARTIAL_SUFFIX, Location
 
@@ -52,12 +53,12 @@ class Build:
 
 
 @contextmanager
-def building(out: Location, source: str, request: dict[str, Any], overwrite: bool) -> Iterator[Build]:
-    """Claim `out` for this request. If its input proves bad, what was begun is removed again."""
+def building(out: Location, fresh: Record, overwrite: bool) -> Iterator[Build]:
+    """Claim `out` for the request of `fresh`. If its input proves bad, what was begun is removed again."""
     existed = _check_target(out)
     try:
         with claim(out) as check:
-            build = Build(out, *_choose(out, Record(source, request), overwrite), check)
+            build = Build(out, *_choose(out, fresh, overwrite), check)
             try:
                 yield build
             except DamageError:
@@ -130,14 +131,26 @@ def _choose(out: Location, fresh: Record, overwrite: bool) -> tuple[Location, Re
             f"{out}: holds a run with other settings or input: {'; '.join(changes)}. "
             "Choose another --out, or pass --overwrite to replace it."
         )
+    if not current.complete and _from_other_code(out, current, fresh):
+        return _begin(out, fresh)
     return out, replace(current, damaged=False)
 
 
 def _beside(out: Location, fresh: Record) -> tuple[Location, Record]:
     begun = _staged(out)
-    if begun and not begun.damaged and not differences(begun.request, fresh.request):
+    alike = begun and not begun.damaged and not differences(begun.request, fresh.request)
+    if begun and alike and not _from_other_code(out, begun, fresh):
         return out / _NEXT, begun
     return _begin(out / _NEXT, fresh)
+
+
+def _from_other_code(out: Location, begun: Record, fresh: Record) -> bool:
+    """The stages of two versions are never mixed."""
+    if begun.code != fresh.code:
+        logging.getLogger("hch").warning(
+            f"{out}: another version of hch began the unfinished run there, so it starts afresh"
+        )
+    return begun.code != fresh.code
 
 
 def _begin(place: Location, fresh: Record) -> tuple[Location, Record]:
@@ -152,17 +165,3 @@ def _clear(place: Location, *last: str) -> None:
     for name in (*CONTENT, *(name for name in present if name.endswith(PARTIAL_SUFFIX)), *last):
         if name in present:
             (place / name).remove()
-
-
-def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """How two requests differ, in words."""
-    changes = []
-    for part in ("contents", "options", "settings"):
-        old, new = before.get(part) or {}, now.get(part) or {}
-        if part == "settings" and bool(old) != bool(new):
-            return ["it is a trained run" if old else "it is an ingested store"]
-        for name in dict.fromkeys([*old, *new]):
-            if old.get(name) != new.get(name):
-                values = f"was {old.get(name)}, is now {new.get(name)}"
-                changes.append(f"the {name} changed" if part == "contents" else f"{name} {values}")
-    return changes

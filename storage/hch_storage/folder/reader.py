@@ -3,14 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from hch_core.arrays import Array
 from hch_core.errors import DamageError, InputError
-from hch_core.model import Model
+from hch_core.model.base import Model
 from hch_core.numerics.threads import Map
 from hch_storage.folder.dataset import Dataset, RangeIds
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, TRUTH, Record
 from hch_storage.folder.series import latest
+from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
 from hch_storage.model_file import read_model
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
@@ -24,6 +26,9 @@ class Shard(NamedTuple):
     array: StoredArray
     number: int
     first: int
+
+    def read(self) -> Array:
+        return self.array.shard(self.number)
 
 
 @dataclass(frozen=True)
@@ -68,12 +73,15 @@ class RunReader:
 
     @cached_property
     def datasets(self) -> list[Dataset]:
-        entries = [self.record.summaries["ingest"]["data"], *(added["data"] for added in self.record.added)]
+        entries = [self.record.summaries[IngestSummary].data, *(added["data"] for added in self.record.added)]
         return [Dataset.of(place / DATA, entry) for place, entry in zip(self._segments, entries, strict=True)]
 
     @property
     def codes(self) -> list[StoredArray]:
-        entries = [self.record.summaries["encode"]["codes"], *(added["codes"] for added in self.record.added)]
+        entries = [
+            self.record.summaries[EncodeSummary].codes,
+            *(added["codes"] for added in self.record.added),
+        ]
         return [
             StoredArray.of(place / CODES, entry) for place, entry in zip(self._segments, entries, strict=True)
         ]
@@ -97,15 +105,20 @@ class RunReader:
     @property
     def truth(self) -> StoredArray | None:
         """The true neighbours that training found for its queries."""
-        entry = self.record.summaries.get("evaluate", {}).get("truth")
-        return StoredArray.of(self.place / TRUTH, entry) if entry else None
+        summary = self.record.summaries.get(EvaluateSummary)
+        return StoredArray.of(self.place / TRUTH, summary.truth) if summary else None
+
+    @property
+    def scores(self) -> dict[str, Any]:
+        """As training measured them."""
+        return self.record.summaries[EvaluateSummary].scores
 
     @property
     def _segments(self) -> list[Location]:
         return [self.place, *(self.place / ADDED / added["name"] for added in self.record.added)]
 
     def model(self) -> Model:
-        return read_model(self.place / MODEL, self.record.summaries["encode"]["model"])
+        return read_model(self.place / MODEL, self.record.summaries[EncodeSummary].model)
 
     def as_source(self) -> Source:
         """The stored rows, to train on or to encode."""
@@ -124,7 +137,7 @@ class RunReader:
                 f"{name}[queries]", first["queries"], first.get("query_labels"), first.get("query_ids")
             )
         neighbors = None if self.record.added else first.get("neighbors")
-        metric = self.record.summaries["ingest"]["metric"]
+        metric = self.record.summaries[IngestSummary].metric
         return Source(rows, (self.folder / RECORD,), queries, neighbors, metric)
 
     def verify(self, run: Map) -> int:

@@ -1,13 +1,15 @@
 """run.json: what a folder was asked to hold, and how far it has come."""
 
-import json
 import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
-from hch_core.errors import InputError
+from hch_core.settings import ADDED_SETTINGS
+from hch_core.training.summaries import Summaries
+from hch_storage.folder.migrations import record_1_to_2
+from hch_storage.objects.formats import ForeignFileError, Format
 from hch_storage.objects.location import Location
-from hch_storage.objects.sealed import damaged, json_checksum
+from hch_storage.objects.sealed import damaged
 
 RECORD = "run.json"
 DATA = "data.zarr"
@@ -18,8 +20,7 @@ ADDED = "added"
 SCRATCH = "scratch"
 CONTENT = (DATA, CODES, MODEL, TRUTH, ADDED, SCRATCH)
 
-_FORMAT = "hch-run"
-_VERSION = 1
+_FORMAT = Format("hch-run", "the record of an HCH run", migrations=(record_1_to_2,))
 
 
 @dataclass
@@ -28,6 +29,7 @@ class Record:
 
     source: str  # without credentials
     request: dict[str, Any]  # all that decides the result: settings, options and fingerprints
+    code: str  # the release and digest of the code that began it; empty if that was not recorded
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)  # finished ones: seconds and summary
     checkpoint: dict[str, Any] = field(default_factory=dict)  # of the stage under way
@@ -37,44 +39,34 @@ class Record:
     folder: str = ""  # the subfolder with the files, while they replace an older run's
 
     @property
-    def summaries(self) -> dict[str, dict[str, Any]]:
-        return {name: stage["summary"] for name, stage in self.stages.items()}
+    def summaries(self) -> Summaries:
+        return Summaries({name: stage["summary"] for name, stage in self.stages.items()})
+
+    @property
+    def under_way(self) -> Summaries:
+        """The summary that an unfinished stage gave at its last checkpoint."""
+        return Summaries({self.checkpoint["stage"]: self.checkpoint["summary"]} if self.checkpoint else {})
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting that this release has; none for an ingested store."""
+        stored = self.request["settings"]
+        return (
+            stored | {name: ADDED_SETTINGS[name] for name in ADDED_SETTINGS if name not in stored}
+            if stored
+            else {}
+        )
 
     def write(self, folder: Location) -> None:
-        content = json.loads(json.dumps(vars(self)))
-        stamped = {
-            "format": _FORMAT,
-            "format_version": _VERSION,
-            **content,
-            "checksum": json_checksum(content),
-        }
-        (folder / RECORD).write(json.dumps(stamped, indent=1).encode(), durable=True)
+        _FORMAT.write(folder / RECORD, vars(self))
 
     @classmethod
     def read(cls, folder: Location) -> "Record | None":
         """None where the folder has no record."""
-        location = folder / RECORD
         try:
-            content = json.loads(location.read())
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-        except ValueError:
-            content = None
-        if not isinstance(content, dict) or content.pop("format", None) != _FORMAT:
+            content = _FORMAT.read(folder / RECORD)
+        except ForeignFileError:
             if {DATA, MODEL} <= set(folder.names()):
-                raise damaged(location, "cannot be read")
-            raise InputError(f"{location}: is not the record of an HCH run. Choose another folder.")
-        check_version(location, content.pop("format_version", None), _VERSION)
-        if content.pop("checksum", None) != json_checksum(content):
-            raise damaged(location, "does not match its checksum")
-        return cls(**content)
-
-
-def check_version(location: Location, found: Any, known: int) -> None:
-    if not isinstance(found, int) or found < 1:
-        raise damaged(location, "names no format version")
-    if found > known:
-        raise InputError(
-            f"{location}: has format version {found}, and this release reads up to version {known}. "
-            "Upgrade hch."
-        )
+                raise damaged(folder / RECORD, "cannot be read") from None
+            raise
+        return cls(**content) if content else None

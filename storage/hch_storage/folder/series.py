@@ -2,13 +2,12 @@
 
 import json
 
-from hch_storage.folder.record import check_version
+from hch_storage.objects.formats import Format
 from hch_storage.objects.location import Location
 from hch_storage.objects.sealed import damaged
 
 LATEST = "latest"
-_FORMAT = "hch-latest"
-_VERSION = 1
+_FORMAT = Format("hch-latest", "a pointer to a run")  # without a checksum, so that it can be edited by hand
 
 
 def latest(out: Location) -> Location | None:
@@ -16,17 +15,17 @@ def latest(out: Location) -> Location | None:
     pointer = out / LATEST
     try:
         content = json.loads(pointer.read())
-        ours, version, name = content["format"] == _FORMAT, content["format_version"], content["run"]
+        ours, version, name = content["format"] == _FORMAT.name, content["format_version"], content["run"]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
     except (ValueError, KeyError, TypeError):
         ours = False
     if not ours:
-        raise damaged(pointer, "is not a pointer to a run")
-    check_version(pointer, version, _VERSION)
+        raise damaged(pointer, f"is not {_FORMAT.title}")
+    _FORMAT.check_version(pointer, version)
     return out / name
 
 
 def point_to(out: Location, name: str) -> None:
-    content = {"format": _FORMAT, "format_version": _VERSION, "run": name}
+    content = {"format": _FORMAT.name, "format_version": _FORMAT.version, "run": name}
     (out / LATEST).write(json.dumps(content).encode(), durable=True)

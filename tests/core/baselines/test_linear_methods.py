@@ -14,7 +14,7 @@ def spans_principal_axes(directions, rows):
 
 def test_lsh_bits_differ_as_often_as_the_angle_says(digits, rng):
     rows = digits[0][:30]
-    bits = np.unpackbits(lsh.learn(rows, 8192, rng).encode(rows), axis=1)
+    bits = np.unpackbits(lsh.learn(rows, 8192, rng).encode_queries(rows), axis=1)
     angles = np.arccos(1 - pdist(rows - rows.mean(axis=0), "cosine"))
     np.testing.assert_allclose(pdist(bits, "hamming"), angles / np.pi, atol=0.03)
 
@@ -23,7 +23,7 @@ def test_bit_j_is_packed_as_faiss_packs_it(digits, rng):
     hasher = lsh.learn(digits[0], 24, rng)
     values, expected = hasher.project(digits[0]), np.empty((400, 3), np.uint8)
     faiss.real_to_binary(values.size, faiss.swig_ptr(values), faiss.swig_ptr(expected))
-    np.testing.assert_array_equal(hasher.encode(digits[0]), expected)
+    np.testing.assert_array_equal(hasher.encode_queries(digits[0]), expected)
 
 
 def test_itq_is_a_rotation_of_the_principal_axes(digits, rng):

@@ -21,7 +21,7 @@ def test_eigenfunctions_match_the_dense_graph_of_all_rows(rng):
 def test_affinity_equals_the_sum_over_all_outer_product_bits(rng):
     rows = np.float32(rng.uniform(size=(600, 3)) * [3, 1.5, 1])
     hasher = mdsh.learn(rows, 11, rng)
-    signs, codes = np.where(hasher.project(rows) > 0, 1, -1), hasher.encode(rows)
+    signs, codes = np.where(hasher.project(rows) > 0, 1, -1), hasher.encode_queries(rows)
     axes = np.array([function.axis for function in hasher.functions])
     assert hasher.layers.max() > 0
     assert np.bincount(axes[hasher.layers == 0]).max() > 1

@@ -10,6 +10,8 @@ from hch_core.arrays import unit
 from hch_core.baselines import BASELINES
 from hch_core.metrics import mean_average_precision
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def mnist(real_data):
@@ -24,7 +26,7 @@ def mnist(real_data):
 def score(baseline, mnist, rng):
     (rows, labels), (queries, query_labels) = mnist
     hasher = baseline.fit(rows, 32, rng, labels)
-    return mean_average_precision(hasher.encode(queries), hasher.encode_stored(rows), query_labels, labels)
+    return mean_average_precision(hasher.encode_queries(queries), hasher.encode(rows), query_labels, labels)
 
 
 @pytest.mark.parametrize(
@@ -42,6 +44,6 @@ def test_supervised_methods_far_exceed_them_even_from_a_small_sample(name, mnist
 def test_mdsh_reaches_the_figure_of_zhang_and_li_by_its_own_affinity(mnist, rng):
     (rows, labels), (queries, query_labels) = mnist
     hasher = BASELINES["mdsh"].fit(rows, 32, rng)
-    affinity = hasher.affinity(hasher.encode(queries[:300]), hasher.encode_stored(rows))
+    affinity = hasher.affinity(hasher.encode_queries(queries[:300]), hasher.encode(rows))
     precisions = map(average_precision_score, query_labels[:300, None] == labels, affinity)
     assert np.mean(list(precisions)) == pytest.approx(0.395, abs=0.03)

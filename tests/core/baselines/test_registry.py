@@ -26,7 +26,7 @@ def received(supervised, rows, labels, rng):
 def test_any_length_gives_varying_bits_and_zero_padding(name, bits, digits):
     rows, labels = digits[0][:120, 16:40], digits[1][:120]
     hasher = fit(name, rows, bits, labels)
-    for codes in hasher.encode(rows), hasher.encode_stored(rows):
+    for codes in hasher.encode_queries(rows), hasher.encode(rows):
         assert (codes.dtype, codes.shape) == (np.uint8, (120, -(-bits // 8)))
         unpacked = np.unpackbits(codes, axis=1, bitorder="little")
         assert np.ptp(unpacked[:, :bits], axis=0).all()
@@ -36,7 +36,7 @@ def test_any_length_gives_varying_bits_and_zero_padding(name, bits, digits):
 @every_method
 def test_the_seed_alone_decides_the_codes(name, digits):
     rows, labels = digits
-    first, second = (fit(name, rows, 4, labels).encode_stored(rows) for _ in range(2))
+    first, second = (fit(name, rows, 4, labels).encode(rows) for _ in range(2))
     np.testing.assert_array_equal(first, second)
 
 
@@ -44,8 +44,8 @@ def test_the_seed_alone_decides_the_codes(name, digits):
 def test_codes_do_not_depend_on_the_batches(name, digits):
     rows, labels = digits
     hasher = fit(name, rows[:200], 4, labels[:200])
-    pieces = [hasher.encode_stored(piece) for piece in np.split(rows, [0, 1, 250])]
-    np.testing.assert_array_equal(np.concatenate(pieces), hasher.encode_stored(rows))
+    pieces = [hasher.encode(piece) for piece in np.split(rows, [0, 1, 250])]
+    np.testing.assert_array_equal(np.concatenate(pieces), hasher.encode(rows))
 
 
 @every_method
@@ -53,7 +53,7 @@ def test_moving_the_origin_changes_next_to_no_bits(name, rng):
     # One cloud: on separate clusters, AGH's leading eigenvectors share an eigenvalue, and so are arbitrary.
     rows = rng.standard_normal((400, 4), np.float32) * np.float32([0.8, 0.4, 0.2, 0.1])
     labels = (rows[:, 0] > 0) + 2 * (rows[:, 1] > 0)
-    plain, moved = (fit(name, given, 2, labels).encode(given) for given in (rows, rows + 0.5))
+    plain, moved = (fit(name, given, 2, labels).encode_queries(given) for given in (rows, rows + 0.5))
     assert np.mean(plain == moved) > 0.97
 
 
@@ -62,15 +62,14 @@ def test_moving_the_origin_changes_next_to_no_bits(name, rng):
 def test_duplicates_share_a_code_and_distinct_rows_do_not(name, distinct, copies, digits):
     labels = np.tile(np.arange(distinct), copies)
     rows = digits[0][labels]
-    codes = fit(name, rows, 16, labels).encode(rows)
+    codes = fit(name, rows, 16, labels).encode_queries(rows)
     assert len(np.unique(codes, axis=0)) == distinct
 
 
 @every_method
 def test_only_mdsh_has_a_ranking_of_its_own(name, digits):
     hasher = fit(name, digits[0], 2, digits[1])
-    codes = hasher.encode(digits[0])
-    assert (hasher.affinity(codes, codes) is not None) == (name == "mdsh")
+    assert hasher.ranks_by_hamming == (name != "mdsh")
 
 
 @every_method
@@ -99,7 +98,7 @@ def test_labels_may_have_any_type(labels):
 def test_rows_may_have_several_labels_or_none(name, digits):
     rows, digit = digits
     labels = np.column_stack([digit < 4, (digit > 2) & (digit < 7), digit == 8])
-    codes = fit(name, rows, 8, labels).encode(rows)
+    codes = fit(name, rows, 8, labels).encode_queries(rows)
     distances, related = np.bitwise_count(codes ^ codes.T), labels @ labels.T
     assert distances[related].mean() < distances[~related].mean() / 2
 

@@ -14,6 +14,8 @@ import hch_core
 from hch_storage import open_run
 from tests.processes import free_port, hch, listening, running, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @contextmanager
 def scheduler(protocol="tcp", env=None):

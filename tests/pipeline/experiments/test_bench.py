@@ -10,7 +10,7 @@ from hch_core.settings import PARAMETERS, Settings
 from hch_core.training.memory import train_in_memory
 from hch_core.training.stages import STAGES
 from hch_core.training.stages.model import trained_model
-from hch_pipeline.experiments.coders import trained
+from hch_pipeline.experiments.encoders import trained
 from hch_pipeline.experiments.grid import Grid, in_reusing_order
 from hch_pipeline.experiments.methods import BaselineSettings
 from hch_storage.objects.location import Location
@@ -48,9 +48,11 @@ def test_reused_stages_give_the_codes_of_a_fresh_training(bench_of, small, scrat
     rows, steps = small["train"], [dict(list(CHANGES.items())[:count]) for count in range(len(CHANGES) + 1)]
     trials = [Settings.of(**{"bits": 16} | step) for step in (*steps, {})]
     with serial_blas():
-        for settings, coder in zip(trials, trained(bench_of(train=rows), trials, scratch), strict=True):
+        for settings, (encoder, _) in zip(
+            trials, trained(bench_of(train=rows), trials, scratch), strict=True
+        ):
             fresh = trained_model(train_in_memory(rows, settings, 1)).encode(rows)
-            np.testing.assert_array_equal(coder.encode(rows), fresh, str(settings))
+            np.testing.assert_array_equal(encoder.encode(rows), fresh, str(settings))
     assert scratch.names() == []
 
 
@@ -77,8 +79,8 @@ def test_a_supervised_method_gets_a_labelled_sample_with_no_query_or_wild_row(be
     rows = np.column_stack([labels, np.arange(300) >= 100, np.random.default_rng(0).random(300)])
     rows[100::25, 2] = 1e6
     bench = bench_of(max_queries=100, train=rows, train_labels=labels)
-    (coder,) = trained(bench, [BaselineSettings("fasth", 8, 0, "euclidean")], scratch)
-    assert coder.train_rows == 150 > len(seen["rows"]) > 140
+    (fitted,) = trained(bench, [BaselineSettings("fasth", 8, 0, "euclidean")], scratch)
+    assert fitted.train_rows == 150 > len(seen["rows"]) > 140
     assert np.ptp(seen["rows"][:, 1]) == 0  # none of the first 100 rows, which are the queries
     assert np.abs(seen["rows"]).max() < 5
     assert abs(np.corrcoef(seen["rows"][:, 0], seen["classes"][:, 0])[0, 1]) == pytest.approx(1)

@@ -18,6 +18,8 @@ from hch_storage.objects.claim import claim
 from hch_storage.objects.location import Location
 from tests.processes import hch, running, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def out(tmp_path):

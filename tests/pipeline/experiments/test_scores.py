@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import average_precision_score
 
 from hch_core.metrics import Histograms
+from hch_core.model.encoder import Encoder
 from hch_core.numerics.threads import on_threads
-from hch_pipeline.experiments.coders import Coder
 from hch_pipeline.experiments.rankings import AffinityRanking, HammingRanking
 from hch_pipeline.experiments.scores import RECALL_LEVELS, precisions_by_recall, scores
 from hch_pipeline.inputs.queries import Queries
@@ -33,14 +33,17 @@ def test_an_affinity_without_ties_scores_as_scikit_learn_does(bench_of, multiple
     bench = bench_of(train=rows[:300], train_labels=labels[:300], test=rows[300:], test_labels=labels[300:])
     bench.store_truth(on_threads(1))
 
-    def encode(vectors):
-        return np.packbits(vectors @ projection > 0, axis=1)
+    class Weighted(Encoder):
+        ranks_by_hamming = False
 
-    def affinity(query_codes, codes):
-        return -cdist(bits_of(query_codes), bits_of(codes), "cityblock", w=weights)
+        def encode(self, vectors, n_jobs=None):
+            return np.packbits(vectors @ projection > 0, axis=1)
 
-    found = scores(bench, Coder(256, 300, encode, encode, affinity))
-    ranks = affinity(encode(rows[300:]), encode(rows[:300]))
+        def affinity(self, queries, codes):
+            return -cdist(bits_of(queries), bits_of(codes), "cityblock", w=weights)
+
+    found = scores(bench, encoder := Weighted(), 256)
+    ranks = encoder.affinity(encoder.encode(rows[300:]), encoder.encode(rows[:300]))
     relevant = labels[300:] @ labels[:300].T if multiple else labels[300:, None] == labels[:300]
     assert found["map"] == pytest.approx(np.mean(list(map(average_precision_score, relevant, ranks))))
     true, first = cdist(rows[300:], rows[:300]).argsort(axis=1)[:, :10], (-ranks).argsort(axis=1)[:, :100]

@@ -11,6 +11,8 @@ from hch_pipeline.experiments.sweep import Sweep, _validation
 from hch_pipeline.progress import Progress
 from tests.processes import hch
 
+pytestmark = pytest.mark.slow
+
 DECADES = [0.001, 0.01, 0.1, 1, 10, 100, 1000]
 
 

@@ -26,6 +26,8 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 from tests.processes import hch
 
+pytestmark = pytest.mark.slow
+
 MARKUP = "<img src=x onerror=alert(1)>$^&"
 FIGURES = {
     "comparison": {"scores", "precision_recall"},

@@ -39,10 +39,12 @@ def crash_at(monkeypatch, step):
 
 
 def test_a_folder_always_holds_the_old_run_or_the_new_one_whole(digits_run, newer, tmp_path, monkeypatch):
-    request, seen = Record.read(Location(newer.path)).request, set()
+    stored, seen = Record.read(Location(newer.path)), set()
 
     def replace(out):
-        with building(Location(str(out)), "source", request, overwrite=True) as build:
+        with building(
+            Location(str(out)), Record("source", stored.request, stored.code), overwrite=True
+        ) as build:
             build.finish()
 
     for step in range(15):
@@ -57,7 +59,9 @@ def test_a_folder_always_holds_the_old_run_or_the_new_one_whole(digits_run, newe
         np.testing.assert_array_equal(
             run.codes, (newer if run.model.bits == 16 else open_run(digits_run)).codes
         )
-        with building(Location(str(out)), "source", request, overwrite=run.model.bits != 16) as build:
+        with building(
+            Location(str(out)), Record("source", stored.request, stored.code), overwrite=run.model.bits != 16
+        ) as build:
             build.finish()
         np.testing.assert_array_equal(open_run(out).codes, newer.codes)
         kept = {"codes.zarr", "data.zarr", "model.npz", "notes.txt", "run.json", "truth.zarr"}

@@ -1,14 +1,16 @@
-"""Training HCH or a baseline on a bench, behind one face."""
+"""Training HCH or a baseline on a bench."""
 
 import uuid
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hch_core.arrays import Codes, Matrix
 from hch_core.baselines import BASELINES
-from hch_core.method.normalizing import are_inliers
+from hch_core.method.normalizing import Normalizer, are_inliers
+from hch_core.model.encoder import Encoder
 from hch_core.numerics.threads import on_threads
 from hch_core.training.job import Job
 from hch_core.training.memory import retrain, run_missing_stages
@@ -18,18 +20,31 @@ from hch_pipeline.experiments.methods import BaselineSettings, Trial
 from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
 
-Affinity = Callable[[Codes, Codes], Matrix]
+
+class Trained(NamedTuple):
+    encoder: Encoder  # takes rows as the source has them
+    train_rows: int
 
 
 @dataclass(frozen=True)
-class Coder:
-    """A trained method. It takes rows as the source has them."""
+class _Normalized(Encoder):
+    """A baseline behind the normalizer that HCH's own models carry."""
 
-    bits: int
-    train_rows: int
-    encode: Callable[[Matrix], Codes]
-    encode_stored: Callable[[Matrix], Codes]
-    affinity: Affinity | None = None  # what it ranks by, if not Hamming distance
+    normalizer: Normalizer
+    inner: Encoder
+
+    def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
+        return self.inner.encode(self.normalizer(vectors), n_jobs)
+
+    def encode_queries(self, vectors: Matrix, n_jobs: int | None = None) -> Matrix:
+        return self.inner.encode_queries(self.normalizer(vectors), n_jobs)
+
+    @property
+    def ranks_by_hamming(self) -> bool:
+        return self.inner.ranks_by_hamming
+
+    def affinity(self, queries: Matrix, codes: Codes) -> Matrix:
+        return self.inner.affinity(queries, codes)
 
 
 @dataclass(frozen=True)
@@ -40,7 +55,7 @@ class _Workspace(Scratch):
         return self.bench.shard(shard)
 
 
-def trained(bench: Bench, trials: Iterable[Trial], scratch: Location) -> Generator[Coder, None, None]:
+def trained(bench: Bench, trials: Iterable[Trial], scratch: Location) -> Generator[Trained, None, None]:
     """Train each in turn. HCH goes on from the training before, with the stages that are still valid."""
     space, job = _Workspace(scratch / uuid.uuid4().hex, bench.dataset.vectors, bench), None
     try:
@@ -53,21 +68,12 @@ def trained(bench: Bench, trials: Iterable[Trial], scratch: Location) -> Generat
                     if job
                     else run_missing_stages(Job(trial, space, bench.shape, on_threads(1)))
                 )
-                yield _hch(job)
+                yield Trained(trained_model(job), min(trial.train_rows or bench.shape[0], bench.shape[0]))
     finally:
         space.location.remove()
 
 
-def _hch(job: Job) -> Coder:
-    model, count = trained_model(job), job.shape[0]
-
-    def encode(rows: Matrix) -> Codes:
-        return model.encode(rows, n_jobs=1)
-
-    return Coder(model.bits, min(job.settings.train_rows or count, count), encode, encode)
-
-
-def _baseline(bench: Bench, settings: BaselineSettings) -> Coder:
+def _baseline(bench: Bench, settings: BaselineSettings) -> Trained:
     """Only the sample is read. A supervised method never sees a row that is also a query."""
     baseline, rng = BASELINES[settings.name], np.random.default_rng(settings.seed)
     allowed = bench.unasked_rows() if baseline.supervised else np.arange(bench.shape[0])
@@ -79,11 +85,4 @@ def _baseline(bench: Bench, settings: BaselineSettings) -> Coder:
     hasher = baseline.fit(
         normalized[inliers], settings.bits, rng, None if labels is None else labels[chosen[inliers]]
     )
-    probe = hasher.encode(normalizer(rows[:1]))
-    return Coder(
-        settings.bits,
-        len(chosen),
-        lambda vectors: hasher.encode(normalizer(vectors)),
-        lambda vectors: hasher.encode_stored(normalizer(vectors)),
-        None if hasher.affinity(probe, probe) is None else hasher.affinity,  # type: ignore[arg-type]
-    )
+    return Trained(_Normalized(normalizer, hasher), len(chosen))

@@ -1,0 +1,1 @@
+"""Trained encoders: what training makes, and what a model file holds."""

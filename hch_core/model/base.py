@@ -1,0 +1,62 @@
+"""What the models of all presets share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from hch_core.arrays import Arrays, Codes, Matrix, spans
+from hch_core.checks import as_rows, check_finite
+from hch_core.method.normalizing import Normalizer
+from hch_core.model.encoder import Encoder
+from hch_core.numerics.threads import on_threads
+
+_TILE_VALUES = 1 << 18  # a tile of rows stays in the cache from one step to the next
+_TILES_PER_TASK = 8
+
+
+@dataclass(frozen=True)
+class Model(Encoder):
+    """Encodes vectors. Its public face is `bits`, `columns` and `encode`."""
+
+    normalizer: Normalizer
+
+    @property
+    @abstractmethod
+    def bits(self) -> int:
+        """The length of a code."""
+
+    @property
+    def columns(self) -> int:
+        """The length of a vector."""
+        return len(self.normalizer.centre)
+
+    def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
+        """Codes of shape (n, ceil(bits / 8)), least significant bit first."""
+        rows = as_rows("vectors", vectors, self.columns)
+        codes = np.empty((len(rows), -(-self.bits // 8)), np.uint8)
+        tile = max(_TILE_VALUES // max(self.columns, self.bits), 256)
+
+        def encode_span(span: slice) -> None:
+            for part in spans(span.stop - span.start, tile):
+                if not np.isfinite(rows[span][part]).all():
+                    check_finite("vectors", rows)
+                codes[span][part] = self.codes_of(self.normalizer(rows[span][part]))
+
+        tasks = list(spans(len(rows), tile * _TILES_PER_TASK))
+        list(on_threads(n_jobs if len(tasks) > 1 else 1)(encode_span, tasks))
+        return codes
+
+    @abstractmethod
+    def codes_of(self, normalized: Matrix) -> Codes:
+        """The codes of rows that have been through the normalizer."""
+
+    @abstractmethod
+    def arrays(self) -> Arrays:
+        """All that `of` needs."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, arrays: Arrays) -> Self:
+        """The model that gave these arrays."""

@@ -1,0 +1,38 @@
+"""Writing codes to a file: those of new rows, or a run's own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hch_pipeline.inputs.streaming import Stream
+from hch_storage.folder.reader import RunReader
+from hch_storage.model_file import load_model
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location
+from hch_storage.outputs.exports import Export, export_format, write_codes
+from hch_storage.outputs.targets import output_file
+from hch_storage.read_options import ReadOptions
+
+
+class Written(NamedTuple):
+    codes: Export
+    target: Location
+    ids: Location | None  # where the ids went, if not into the target
+
+
+def encode_file(
+    run: str, source: str, out: str, form: str | None, bit_order: str, reading: ReadOptions
+) -> Written:
+    """`run` is a run's folder, or a saved model."""
+    with storage_faults(location := Location(run)):
+        if location.exists() and not location.is_folder():
+            model, names = load_model(location), tuple[str, ...]()
+        else:
+            reader = RunReader.open(location)
+            model, names = reader.model(), reader.datasets[0].column_names
+        target = output_file(out, run, source)
+        form = export_format(target, form)
+        stream = Stream.open(source, reading, model.columns, names)
+        codes = np.concatenate([model.encode(piece) for piece in stream])
+        export = Export(codes, stream.ids(), model.bits, bit_order)
+        return Written(export, target, write_codes(export, target, form))

@@ -1,0 +1,72 @@
+"""Ranking stored rows: a task takes a batch of queries and a stretch of rows, and the driver merges."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import islice
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from hch_core.arrays import Matrix, spans
+from hch_core.method.normalizing import Normalizer
+from hch_core.metrics import TRUE_NEIGHBORS
+from hch_core.numerics.nearest import nearest
+from hch_core.numerics.threads import Map
+from hch_core.search.rescoring import merged_top_k
+from hch_core.training.job import shard_rows
+from hch_pipeline.inputs.queries import Queries
+
+QUERY_VALUES = 1 << 20
+QUERIES_PER_TASK = 2048
+_VALUES_PER_TASK = 1 << 24
+
+Ranked: TypeAlias = tuple[Matrix, Matrix]  # distances, and the rows' positions
+
+
+class Rows(Protocol):
+    """A shard of vectors, and the position of its first row."""
+
+    @property
+    def first(self) -> int: ...
+
+    def read(self) -> Matrix: ...
+
+
+def true_neighbors(
+    shards: Sequence[Rows], rows: int, normalizer: Normalizer, queries: Queries, run: Map
+) -> Matrix:
+    """For the recall queries: those that came with the source, else the nearest of all `rows`."""
+    if queries.truth is not None:
+        return queries.truth
+    asked, columns = queries.for_recall(rows), len(normalizer.centre)
+    together = max(_VALUES_PER_TASK // (shard_rows(columns) * columns), 1)
+    stretches = [shards[span] for span in spans(len(shards), together)]
+    task, normalized = partial(_nearest_rows, normalizer), normalizer(queries.vectors[asked])
+    return queries.others(ranked(task, normalized, stretches, TRUE_NEIGHBORS + 1, run), asked, TRUE_NEIGHBORS)
+
+
+def folded(
+    task: Callable[..., Any],
+    batches: Sequence[Any],
+    stretches: Sequence[Any],
+    fold: Callable[..., Any],
+    run: Map,
+) -> Iterator[Any]:
+    """For each batch of queries, the fold of `task((batch, stretch))` over the stretches."""
+    results = run(task, [(batch, stretch) for batch in batches for stretch in stretches])
+    return (reduce(fold, islice(results, len(stretches))) for _ in batches)
+
+
+def ranked(
+    task: Callable[..., Ranked], queries: Matrix, stretches: Sequence[Any], k: int, run: Map
+) -> Matrix:
+    size = max(min(QUERIES_PER_TASK, QUERY_VALUES // queries.shape[1]), 64)
+    batches = [queries[span] for span in spans(len(queries), size)]
+    folds = folded(partial(task, k), batches, stretches, partial(merged_top_k, k), run)
+    return np.concatenate([rows for _, rows in folds])
+
+
+def _nearest_rows(normalizer: Normalizer, k: int, task: tuple[Matrix, Sequence[Rows]]) -> Ranked:
+    queries, stretch = task
+    found = [(nearest(queries, normalizer(shard.read()), k), shard.first) for shard in stretch]
+    return merged_top_k(k, *((distances, rows + first) for (distances, rows), first in found))

@@ -1,0 +1,30 @@
+"""The summaries of the stages that store arrays. Each array stands as its `StoredArray.entry`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hch_core.training.summaries import Summary
+
+
+@dataclass(frozen=True)
+class IngestSummary(Summary):
+    stage = "ingest"
+    data: dict[str, Any]  # a `Dataset.entry`
+    skipped: int
+    held_out: int
+    metric: str | None  # where the source names one
+    read: str  # the source, in words
+
+
+@dataclass(frozen=True)
+class EncodeSummary(Summary):
+    stage = "encode"
+    model: int  # the checksum of its file
+    codes: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class EvaluateSummary(Summary):
+    stage = "evaluate"
+    scores: dict[str, Any]  # as `hch evaluate --json` prints them
+    truth: dict[str, Any]

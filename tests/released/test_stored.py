@@ -1,0 +1,104 @@
+"""What a release has stored must open in every later one. Never write these files again: add new ones.
+
+All are made from `rows.csv`. `added` was trained on its first 40 rows, and given the other 10 with `hch add`.
+"""
+
+import json
+
+import numpy as np
+import pytest
+
+from hch_core import InputError
+from hch_core.numerics.threads import on_threads
+from hch_core.settings import ADDED_SETTINGS
+from hch_pipeline import train
+from hch_pipeline.experiments.compare import Comparison
+from hch_pipeline.operations.add import add_rows
+from hch_pipeline.operations.score import score_run
+from hch_pipeline.options import Request
+from hch_pipeline.progress import Progress
+from hch_pipeline.series import open_series
+from hch_pipeline.training import CheckedRequest
+from hch_storage import load_model, open_run
+from hch_storage.folder.reader import RunReader
+from hch_storage.objects.location import Location
+from hch_storage.read_options import ReadOptions
+from tests.processes import hch
+
+PRESETS = ["semantic", "neighbors", "paper"]
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("name", [*PRESETS, "added", "series"])
+def test_a_released_run_opens_whole(release, table, name):
+    vectors, run = table.filter(like="f").to_numpy(), open_run(name)
+    assert RunReader.open(Location(name)).verify(on_threads(1)) > 5
+    assert run.ids.tolist() == table["id"].tolist()
+    np.testing.assert_array_equal(load_model(f"{run.path}/model.npz").encode(vectors), run.codes)
+    assert run.search(vectors, 1, rescore="exact").ids[:, 0].tolist() == table["id"].tolist()
+    assert run.settings.items() >= ADDED_SETTINGS.items()
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_released_run_scores_as_it_did(release, preset):
+    stored = json.loads((release / preset / "run.json").read_text())["stages"]["evaluate"]["summary"][
+        "scores"
+    ]
+    scores = score_run(RunReader.open(Location(preset)), None, None, ReadOptions(), None, False)
+    assert (scores["map"], scores["recall"]) == pytest.approx((stored["map"], stored["recall"]))
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_repeating_a_released_command_changes_nothing(release, preset):
+    before = files(release)
+    train("rows.csv", preset, preset=preset, bits=12)
+    assert files(release) == before
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [({}, "bits was 12, is now 64"), ({"bits": 12, "lam": 2}, "lam was 0.3, is now 2")],
+)
+def test_a_setting_that_either_command_gave_still_makes_a_difference(release, given, message):
+    with pytest.raises(InputError, match=message):
+        train("rows.csv", "semantic", **given)
+
+
+def test_a_released_series_is_not_trained_again(release):
+    with open_series(
+        Location("series"), CheckedRequest(Request.of("rows.csv", "series", bits=12)), False
+    ) as series:
+        assert series.unchanged
+        assert str(series.folder) == open_run("series").path
+
+
+def test_a_released_run_takes_more_rows(release, table):
+    assert add_rows(Location.of(release / "paper"), "rows.csv", ReadOptions(), None) == (50, 100)
+    codes = open_run("paper").codes
+    np.testing.assert_array_equal(codes[50:], codes[:50])
+
+
+@pytest.mark.slow
+def test_an_unfinished_run_of_another_version_starts_afresh(release, caplog):
+    begun = json.loads((release / "unfinished/run.json").read_text())["id"]
+    run = train("rows.csv", "unfinished", bits=12, workers=1)
+    assert "starts afresh" in caplog.text
+    assert json.loads((release / "unfinished/run.json").read_text())["id"] != begun
+    np.testing.assert_array_equal(run.codes, train("store", "from-store", bits=12, workers=1).codes)
+
+
+@pytest.mark.slow
+def test_released_experiments_are_reported_and_go_on(release):
+    for name in ("comparison", "sweep", "paper"):
+        hch("report", name)
+        assert "mAP" in (release / name / "report.html").read_text()
+    before = files(release / "comparison/cells")
+    cells = Comparison.of("rows.csv", "comparison", methods="paper,itq", bits="8", seeds=1).run(Progress())[
+        "cells"
+    ]
+    printed = json.loads((release / "printed.json").read_text())["compare"]
+    assert [cell["map"] for cell in cells] == [cell["map"] for cell in printed[1:]]
+    assert files(release / "comparison/cells") == before

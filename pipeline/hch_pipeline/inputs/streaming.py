@@ -9,6 +9,7 @@ from hch_core.checks import invalid_rows
 from hch_pipeline.inputs.opening import check_fit, open_vectors
 from hch_pipeline.progress import log
 from hch_pipeline.stages.ingest import refuse_invalid, report_skipped
+from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
 from hch_storage.sources import Table, describe, read_all
 from hch_storage.sources.columns import numbered_pieces
@@ -17,8 +18,9 @@ from hch_storage.sources.columns import numbered_pieces
 class Stream:
     """A table's finite rows. Once they are read, `ids` names them."""
 
-    def __init__(self, table: Table, skip_invalid: bool) -> None:
+    def __init__(self, table: Table, skip_invalid: bool, files: tuple[Location, ...] = ()) -> None:
         self.table, self._skip_invalid = table, skip_invalid
+        self.files = files  # all that were read for it: shards, labels and ids
         self.skipped: Vector = np.empty(0, np.int64)
 
     @classmethod
@@ -30,7 +32,7 @@ class Stream:
         table = source.queries if as_queries and source.queries else source.rows
         log.info(describe(source) + (f"; using {table.name}" if source.queries else ""))
         check_fit(table, columns, names)
-        return cls(table, reading.skip_invalid)
+        return cls(table, reading.skip_invalid, source.files)
 
     def __iter__(self) -> Iterator[Matrix]:
         vectors, skipped = self.table.vectors, []

@@ -1,72 +1,98 @@
-"""Neighbour recall and queries per second beside faiss's quantisers, at equal bytes a row, on one thread."""
+"""Recall of the true 10 in the first 10, from codes alone, beside faiss's quantisers in the same bytes.
+
+Each method trains on one half of a set and stores the other, so that no model remembers its rows.
+"""
 
 import argparse
+import json
 import tempfile
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import faiss
 import numpy as np
 
-from benchmarks.measuring import heading, line, timed
+from benchmarks.measuring import heading, line
+from hch_core import HCH, CompactIndex
 from hch_core.arrays import Matrix
 from hch_core.metrics import neighbor_recall
-from hch_core.numerics.threads import serial_blas
-from hch_pipeline import train
+from hch_storage import save_model
 
-_QUERIES = 2000
+_QUERIES, _ROWS = 2000, 200_000
+_SIZES = (8, 16, 32)
 _RABITQ_FACTORS = 8  # bytes that it stores beside each code
 
-Search = Callable[[Matrix], tuple[Matrix, Matrix]]
+Score = tuple[float, int]  # recall, and the model's bytes
 
 
-def peers(rows: Matrix, size: int) -> Iterator[tuple[str, Search]]:
-    bits, columns = 8 * size, rows.shape[1]
-    recipes = {
-        "faiss ITQ": f"ITQ{bits},LSH",
-        "faiss OPQ": f"OPQ{size}_{bits},PQ{size}np",
-        "faiss OPQ, fast scan": f"OPQ{2 * size}_{bits},PQ{2 * size}x4fs",
-    }
-    if size > _RABITQ_FACTORS:
-        recipes["faiss RaBitQ"] = f"PCAR{bits - 8 * _RABITQ_FACTORS},RaBitQ"
-    for name, recipe in recipes.items():
-        index = faiss.index_factory(columns, recipe)
-        index.train(rows[:20_000])
-        index.add(rows)
-        assert index.sa_code_size() == size, recipe
-        yield name, partial(index.search, k=100)
+@dataclass(frozen=True)
+class Halves:
+    training: Matrix
+    stored: Matrix
+    queries: Matrix
+    truth: Matrix
+
+    @classmethod
+    def of(cls, source: Path) -> "Halves":
+        with np.load(source) as file:
+            rows, queries = np.float32(file["train"][:_ROWS]), np.float32(file["test"][:_QUERIES])
+        training, stored = np.array_split(rows, 2)
+        return cls(training, stored, queries, faiss.knn(queries, stored, 10)[1])
 
 
-def ours(source: Path, size: int) -> Iterator[tuple[str, Search]]:
+def compact(data: Halves, size: int) -> Score:
+    model = HCH(8 * size, "compact").fit(data.training)
+    found = CompactIndex(model, model.transform(data.stored)).search(data.queries, 10)[1]
     with tempfile.TemporaryDirectory() as folder:
-        run = train(source, folder, preset="neighbors", bits=8 * size)
-        for name, rescore in (
-            ("HCH", None),
-            ("HCH, decoder", "decoder"),
-            ("HCH, exact (reads the vectors)", "exact"),
-        ):
-            yield name, partial(run.search, k=100, rescore=rescore, n_jobs=1)
+        save_model(model, path := Path(folder, "model.npz"))
+        return neighbor_recall(data.truth, found), path.stat().st_size
 
 
-def main(sources: list[Path]) -> None:
-    heading("set", "bytes", "method", "true 10 in first 10", "in first 100", "queries a second")
+def peer(data: Halves, recipe: str, size: int) -> Score:
+    """An exhaustive search. Ranking the decoded rows gives what faiss's tables give, in less time."""
+    index = faiss.index_factory(data.stored.shape[1], recipe)
+    index.train(data.training)
+    assert index.sa_code_size() == size, recipe
+    transform = faiss.downcast_VectorTransform(index.chain.at(0))
+    model = len(faiss.serialize_index(index)) - 4 * transform.PCAMat.size()  # the unused components
+    if "RaBitQ" in recipe:
+        index.add(data.stored)
+        found = index.search(data.queries, 10)[1]
+    else:
+        found = faiss.knn(data.queries, index.sa_decode(index.sa_encode(data.stored)), 10)[1]
+    return neighbor_recall(data.truth, found), model
+
+
+def recipes(columns: int, size: int) -> Iterator[tuple[str, list[str]]]:
+    """Each peer's settings, of which the best counts."""
+    widths = sorted({min(columns, share * size) for share in (8, 16)})
+    yield "OPQ", [f"PCA{width},OPQ{size},PQ{size}np" for width in widths]
+    yield "RQ", [f"PCA{min(columns, 160)},RQ8x8"] if size == 8 else []
+    bits = 8 * (size - _RABITQ_FACTORS)
+    yield "RaBitQ", [f"PCAR{bits},RaBitQ"] if 0 < bits <= columns else []
+
+
+def main(sources: list[Path], work: Path) -> None:
+    work.mkdir(parents=True, exist_ok=True)
+    heading("set", "bytes", "`compact`", "OPQ", "RQ", "RaBitQ")
     for source in sources:
-        rows, queries = np.float32(np.load(source)["train"]), np.float32(np.load(source)["test"][:_QUERIES])
-        truth = faiss.knn(queries, rows, 10)[1]
-        for size in (8, 32):
-            for methods in (ours(source, size), peers(rows, size)):
-                for name, search in methods:
-                    threads = faiss.omp_get_max_threads()
-                    faiss.omp_set_num_threads(1)
-                    with serial_blas():
-                        seconds, (_, found) = timed(partial(search, queries), 2)
-                    faiss.omp_set_num_threads(threads)
-                    recalls = (f"{neighbor_recall(truth, found[:, :depth]):.3f}" for depth in (10, 100))
-                    line(source.stem, size, name, *recalls, f"{len(queries) / seconds:,.0f}")
+        data = Halves.of(source)
+        for size in _SIZES:
+            scores = [compact(data, size)]
+            for _, settings in recipes(data.stored.shape[1], size):
+                kept = {recipe: work / f"{source.stem}-{recipe}.json" for recipe in settings}
+                for recipe, file in kept.items():
+                    if not file.exists():
+                        file.write_text(json.dumps(peer(data, recipe, size)))
+                scores.append(max((json.loads(file.read_text()) for file in kept.values()), default=None))
+            line(source.stem, size, *(f"{s[0]:.3f} ({s[1] / 1e6:.2g} MB)" if s else "" for s in scores))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sources", type=Path, nargs="+", help=".npz files with the arrays `train` and `test`")
-    main(parser.parse_args().sources)
+    parser.add_argument(
+        "--work", type=Path, required=True, help="keeps the scores of faiss, which is slow to train"
+    )
+    main(**vars(parser.parse_args()))

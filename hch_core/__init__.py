@@ -7,7 +7,10 @@ from hch_core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from hch_core.estimator import HCH
+    from hch_core.search.compact_index import CompactIndex
     from hch_core.search.index import HammingIndex
 
-__all__ = ["HCH", "HammingIndex", "InputError"]
-__getattr__ = lazy_names(__name__, HCH="estimator", HammingIndex="search.index")
+__all__ = ["HCH", "CompactIndex", "HammingIndex", "InputError"]
+__getattr__ = lazy_names(
+    __name__, HCH="estimator", CompactIndex="search.compact_index", HammingIndex="search.index"
+)

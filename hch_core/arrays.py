@@ -1,5 +1,6 @@
 """Names for the kinds of array that the package passes around, and two things done to most of them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -34,3 +35,10 @@ def group_indices(groups: Vector) -> list[Vector]:
     narrow = groups.astype(np.min_scalar_type(groups.max(initial=0)))  # numpy radix-sorts up to 16 bits
     order = np.argsort(narrow, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1) if len(groups) else []
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

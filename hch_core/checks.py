@@ -1,12 +1,14 @@
-"""Checks on vectors, made once, at the door."""
+"""Checks on vectors, codes and counts, made once, at the door."""
 
+from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector
+from hch_core.arrays import Codes, Matrix, Vector
 from hch_core.errors import InputError
-from hch_core.settings import MIN_ROWS
+from hch_core.settings import MAX_BITS, MIN_ROWS
 
 
 def invalid_rows(rows: Matrix) -> Vector:
@@ -37,8 +39,32 @@ def check_row_count(name: str, count: int) -> None:
         raise InputError(f"{name}: too few rows to train on ({count}). Give at least {MIN_ROWS}.")
 
 
-def as_rows(name: str, vectors: Any, columns: int) -> Matrix:
+def by_name(name: str, vectors: Any, names: Sequence[str]) -> Any:
+    """Of a DataFrame, or of one of its rows, the columns of those `names` in their order.
+
+    One that has none of the names, and anything else, is left to be taken by position.
+    """
+    if not len(names) or isinstance(vectors, np.ndarray | list | tuple):
+        return vectors
+    labels = getattr(vectors, "column_names", getattr(vectors, "columns", getattr(vectors, "index", ())))
+    own = {str(label): label for label in (() if callable(labels) else labels)}
+    if (missing := [each for each in names if each not in own]) and len(missing) < len(names):
+        raise InputError(
+            f"{name}: lacks the column {missing[0]!r}, which the training rows have. "
+            "Give it, or an array without names."
+        )
+    if missing:
+        return vectors
+    wanted = [own[each] for each in names]
+    chosen = (
+        vectors.select(wanted) if hasattr(vectors, "column_names") else vectors[wanted]
+    )  # Arrow, or pandas
+    return chosen.infer_objects() if hasattr(chosen, "infer_objects") else chosen
+
+
+def as_rows(name: str, vectors: Any, columns: int, names: Sequence[str] = ()) -> Matrix:
     """`vectors` as a matrix of that many columns; one vector of shape (d,) is one row."""
+    vectors = by_name(name, vectors, names)
     try:
         rows = np.atleast_2d(vectors)
     except ValueError:
@@ -54,3 +80,25 @@ def as_rows(name: str, vectors: Any, columns: int) -> Matrix:
 def check_finite(name: str, rows: Matrix) -> None:
     if len(invalid := invalid_rows(rows)):
         raise invalid_rows_error(name, invalid[0], rows[invalid[0]], len(invalid))
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least}.")
+    return int(value)
+
+
+def as_codes(name: str, codes: Any, bits: int | None = None) -> Codes:
+    """Packed codes, one in each row; of that many `bits`, if they are known."""
+    codes = np.asarray(codes)
+    if codes.dtype != np.uint8 or codes.ndim != 2 or not 1 <= codes.shape[1] <= MAX_BITS // 8:
+        raise InputError(
+            f"{name}: an array of {codes.dtype}, shape {codes.shape}. Give packed codes, as a model encodes "
+            f"them: uint8, one row each, of 1 to {MAX_BITS // 8} bytes."
+        )
+    if bits and codes.shape[1] != -(-bits // 8):
+        raise InputError(
+            f"{name}: codes of {codes.shape[1]} bytes, but the model's have {-(-bits // 8)}. "
+            "Give codes that it encoded."
+        )
+    return codes

@@ -11,3 +11,11 @@ class DamageError(InputError):
 
 class ResourceError(RuntimeError):
     """A disk, store or cluster failed. The work can be resumed once it is back."""
+
+
+def hamming_only(run: object, what: str) -> InputError:
+    return InputError(
+        f"{run}: its codes are of the preset compact, which Hamming distance cannot compare, and {what} "
+        "needs that. "
+        "Train with --preset neighbors, or semantic."
+    )

@@ -1,16 +1,19 @@
 """The scikit-learn transformer."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, check_random_state
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hch_core.arrays import Codes
-from hch_core.checks import check_finite
+from hch_core.arrays import Codes, Matrix
+from hch_core.checks import by_name, check_finite
 from hch_core.errors import InputError
 from hch_core.method.normalizing import NoVariationError
+from hch_core.model.compact import CompactModel
 from hch_core.settings import MIN_ROWS, Settings
 from hch_core.training.memory import train_in_memory
 from hch_core.training.stages.model import trained_model
@@ -23,7 +26,7 @@ class HCH(TransformerMixin, BaseEstimator):
     `n_bits` and `random_state` are the settings `bits` and `seed`, and `n_jobs` counts threads, all cores by
     default. The other parameters are the settings of those names in docs/method.md; None is their default.
 
-    Attributes:
+    Attributes, of which `compact` has only the first:
         model_: the trained encoder, which `hch_storage.save_model` stores.
         decision_feature_: the principal component along which the hyper-classes lie.
         feature_weights_: (p,) each component's weight v.
@@ -57,6 +60,7 @@ class HCH(TransformerMixin, BaseEstimator):
         beta: float | None = None,
         iterations: int | None = None,
         sweeps: int | None = None,
+        cells: int | None = None,
         n_jobs: int | None = None,
     ) -> None:
         self.n_bits = n_bits
@@ -81,6 +85,7 @@ class HCH(TransformerMixin, BaseEstimator):
         self.beta = beta
         self.iterations = iterations
         self.sweeps = sweeps
+        self.cells = cells
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -96,7 +101,9 @@ class HCH(TransformerMixin, BaseEstimator):
             job = train_in_memory(rows, settings, n_jobs)
         except NoVariationError as error:
             raise InputError(f"X, with {rows.shape[1]} feature(s): {error}") from None
-        self.model_ = trained_model(job)
+        self.model_ = replace(trained_model(job), column_names=tuple(getattr(self, "feature_names_in_", ())))
+        if settings.compact:
+            return self
         self.decision_feature_ = job.summaries[DecisionSummary].feature
         self.feature_weights_ = np.array(job.summaries[DecisionSummary].weights)
         self.hyper_class_sizes_ = np.array(job.summaries[PartitionSummary].class_sizes)
@@ -107,10 +114,18 @@ class HCH(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Codes:
         """Packed codes, uint8 of shape (n, ceil(n_bits / 8)). One vector of shape (d,) gives one row."""
         check_is_fitted(self)
+        X = by_name("X", X, self.model_.column_names)
         if (X.shape if hasattr(X, "shape") else np.asarray(X).shape) == (self.n_features_in_,):
             X = np.asarray(X)[None]
         rows = validate_data(self, X, reset=False, ensure_all_finite=False)
         return self.model_.encode(rows, self.n_jobs)
+
+    @available_if(lambda self: self.preset == "compact")
+    def inverse_transform(self, X: Codes) -> Matrix:
+        """Under `compact`, the vectors that codes decode to. Under cosine they stand for unit rows."""
+        check_is_fitted(self)
+        assert isinstance(self.model_, CompactModel)
+        return self.model_.decode(X)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import digamma
+from scipy.special import digamma, gammaln
 
 from hch_core.arrays import Array, Codes, Matrix, Vector, group_indices, spans
 from hch_core.errors import InputError
@@ -29,16 +29,33 @@ class Histograms:
         return Histograms(self.found + other.found, self.relevant + other.relevant)
 
     def average_precisions(self) -> Vector:
-        """Over the whole ranking, averaged over all orders of tied codes; 0 where nothing is relevant.
-
-        In a tie of n codes with r relevant, after N codes with R relevant, place j is relevant with chance
-        r / n, and then has R + 1 + (j - 1) (r - 1) / (n - 1) relevant codes among its N + j.
-        """
+        """Over the whole ranking, averaged over all orders of tied codes; 0 where nothing is relevant."""
         n, r = self.found.astype(np.float64), self.relevant.astype(np.float64)
-        before, relevant_before = n.cumsum(axis=1) - n, r.cumsum(axis=1) - r
-        slope, harmonic = _ratio(r - 1, n - 1), digamma(before + n + 1) - digamma(before + 1)
-        sums = _ratio(r, n) * (n * slope + (relevant_before + 1 - slope * (before + 1)) * harmonic)
+        sums = _precision_sums(n, r, n.cumsum(axis=1) - n, r.cumsum(axis=1) - r)
         return _ratio(sums.sum(axis=1), r.sum(axis=1))
+
+    def average_precisions_at(self, k: int) -> Vector:
+        """Over the first `k` codes, divided by the relevant ones among them, averaged over tie orders.
+
+        Where `k` cuts a tie, the number of relevant codes in its first part is hypergeometric.
+        """
+        scores = np.zeros(len(self.found))
+        for query, (n, r) in enumerate(
+            zip(self.found.astype(np.float64), self.relevant.astype(np.float64), strict=True)
+        ):
+            before, relevant_before = n.cumsum() - n, r.cumsum() - r
+            cut = int(np.searchsorted(before, k)) - 1
+            taken = min(k - before[cut], n[cut])
+            hits = np.arange(max(taken - n[cut] + r[cut], 0), min(taken, r[cut]) + 1)
+            chances = np.exp(
+                _log_choose(r[cut], hits)
+                + _log_choose(n[cut] - r[cut], taken - hits)
+                - _log_choose(n[cut], taken)
+            )
+            whole = _precision_sums(n, r, before, relevant_before)[:cut].sum()
+            sums = whole + _precision_sums(taken, hits, before[cut], relevant_before[cut])
+            scores[query] = chances @ _ratio(sums, relevant_before[cut] + hits)
+        return scores
 
     def precision_by_radius(self) -> Vector:
         """The mean over queries; an empty ball scores 0."""
@@ -60,20 +77,35 @@ class Histograms:
         return Histograms(self.found - itself, np.maximum(self.relevant - itself, 0))
 
 
-def label_scores(batches: Iterable[Histograms]) -> dict[str, Any]:
+def _precision_sums(n: Any, r: Any, before: Any, relevant_before: Any) -> Array:
+    """The expected sum of the precisions at the relevant codes of a tie.
+
+    In a tie of n codes with r relevant, after N codes with R relevant, place j is relevant with chance
+    r / n, and then has R + 1 + (j - 1) (r - 1) / (n - 1) relevant codes among its N + j.
+    """
+    slope, harmonic = _ratio(r - 1, n - 1), digamma(before + n + 1) - digamma(before + 1)
+    return _ratio(r, n) * (n * slope + (relevant_before + 1 - slope * (before + 1)) * harmonic)
+
+
+def _log_choose(n: Any, k: Any) -> Any:
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+
+def label_scores(batches: Iterable[Histograms], top_k: int | None = None) -> dict[str, Any]:
     """The metrics over all queries, which come in batches."""
-    sums, count, unmatched = [0.0] * 4, 0, 0
+    sums, count, unmatched = [0.0] * 5, 0, 0
     for batch in batches:
         means = (
             batch.average_precisions().mean(),
             np.array([batch.precision_at(k) for k in PRECISION_DEPTHS]),
             batch.precision_by_radius(),
             batch.recall_by_radius(),
+            batch.average_precisions_at(top_k).mean() if top_k else 0.0,
         )
         sums = [total + len(batch.found) * mean for total, mean in zip(sums, means, strict=True)]
         count += len(batch.found)
         unmatched += int((batch.relevant.sum(axis=1) == 0).sum())
-    mean_ap, at_depths, precisions, recalls = (np.divide(total, count).tolist() for total in sums)
+    mean_ap, at_depths, precisions, recalls, at_k = (np.divide(total, count).tolist() for total in sums)
     return {
         "map": mean_ap,
         "unmatched_queries": unmatched,
@@ -81,7 +113,7 @@ def label_scores(batches: Iterable[Histograms]) -> dict[str, Any]:
         "precision_at": dict(zip(map(str, PRECISION_DEPTHS), at_depths, strict=True)),
         "precision_by_radius": precisions,
         "recall_by_radius": recalls,
-    }
+    } | ({"map_at_k": at_k} if top_k else {})
 
 
 def _ratio(above: Array, below: Array) -> Array:

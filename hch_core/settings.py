@@ -10,15 +10,20 @@ from hch_core.errors import InputError
 
 MAX_BITS = 4096
 MIN_ROWS = 10
+MIN_COMPACT_BITS = 8
 
 PRESETS: dict[str, dict[str, Any]] = {
     "semantic": dict(metric="cosine", hyper_classes=2, lam=0.3, whiten=0.2, smoothing=8.0, init="itq"),
     "neighbors": dict(metric="euclidean", hyper_classes=2, lam=5.0, whiten=0.12, smoothing=0.0, init="itq"),
     "paper": dict(metric="cosine", hyper_classes=5, lam=1.0, whiten=0.0, smoothing=0.0, init="pca"),
+    "compact": dict(metric="euclidean"),
 }
 
 # The settings that the first release lacked, each with the value that its runs are taken to have.
-ADDED_SETTINGS: dict[str, Any] = {}
+ADDED_SETTINGS: dict[str, Any] = {"cells": None}
+
+# `compact` reads these and no others. The presets that rank by Hamming distance read all but `cells`.
+_COMPACT_SETTINGS = ("bits", "preset", "seed", "train_rows", "metric", "components", "cells")
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,9 @@ class Settings:
         None, int, "reduce", "Train on this many rows; all are encoded.", MIN_ROWS
     )
     metric: str = _setting(None, str, "reduce", "Distance between rows.", choices=("cosine", "euclidean"))
-    components: int = _setting(96, int, "reduce", "Principal components; at least `bits` are kept.", 1, 4096)
+    components: int = _setting(
+        None, int, "reduce", "Principal components; 96, or 2 bits + 32 under compact.", 1, 4096
+    )
     whiten: float = _setting(
         None, float, "reduce", "Divide components by this power of their variance.", 0, 0.5
     )
@@ -86,6 +93,7 @@ class Settings:
     beta: float = _setting(None, float, "alternate", "Repulsion of hyper-classes; 0.1 lambda / (c - 1).")
     iterations: int = _setting(5, int, "alternate", "Most rounds of the alternation.")
     sweeps: int = _setting(4, int, "alternate", "Jacobi sweeps in the H step.", 1)
+    cells: int | None = _setting(None, int, "cells", "Most cells of compact; by default up to 256.", 1, 4096)
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
@@ -99,11 +107,27 @@ class Settings:
             for name, value in given.items()
             if value is not None and not (name == "alpha" and value == "auto")
         }
-        values = PRESETS[values.get("preset", cls.preset)] | values
+        preset = values.get("preset", cls.preset)
+        unread = set(PARAMETERS) - set(_COMPACT_SETTINGS) if preset == "compact" else {"cells"}
+        if names := [name for name in given if name in unread and given[name] is not None]:
+            _refuse_unread(names[0], preset)
+        values = PRESETS[preset] | values
+        if preset == "compact":
+            return cls._compact(values | dict.fromkeys(unread))
+        values.setdefault("components", 96)
         values.setdefault("beta", 0.1 * values["lam"] / max(values["hyper_classes"] - 1, 1))
         settings = cls(**values)
         settings._check_together()
         return settings
+
+    @classmethod
+    def _compact(cls, values: dict[str, Any]) -> "Settings":
+        if (bits := values.get("bits", cls.bits)) < MIN_COMPACT_BITS:
+            raise InputError(
+                f"bits is {bits}, and compact needs {MIN_COMPACT_BITS} or more. "
+                "Raise it, or choose another preset."
+            )
+        return cls(**{"components": min(2 * bits + 32, 2048)} | values)
 
     def _check_together(self) -> None:
         if self.beta * (self.hyper_classes - 1) >= self.lam:
@@ -118,9 +142,21 @@ class Settings:
             )
 
     @property
+    def compact(self) -> bool:
+        """Whether codes are decoded and searched with float queries, rather than by Hamming distance."""
+        return self.preset == "compact"
+
+    @property
     def follows_paper(self) -> bool:
         """Whether Phi, S and U follow the paper, or its variant that fits the signs of H."""
         return self.preset == "paper"
+
+
+def _refuse_unread(name: str, preset: str) -> None:
+    flag = "--lambda" if name == "lam" else f"--{name.replace('_', '-')}"
+    raise InputError(
+        f"{name} ({flag}) means nothing to the preset {preset}. Leave it out, or choose another preset."
+    )
 
 
 class BetaBoundError(InputError):

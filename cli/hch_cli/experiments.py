@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hch_cli.options import COMPUTE, EVALUATION, METHOD, READING, Json, SourceArgument, with_options
+from hch_cli.options import COMPUTE, EVALUATION, METHOD, READING, Json, SourceArgument, TopK, with_options
 from hch_cli.terminal import progress, show, table
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ def compare(
         str | None, typer.Option(help="cosine or euclidean, for every method and the true neighbours.")
     ] = None,
     max_queries: MaxQueries = None,
+    top_k: TopK = None,
     as_json: Json = False,
     prefect: Annotated[bool, typer.Option("--prefect", help="Run as a Prefect flow.")] = False,
     overwrite: Restart = False,
@@ -48,7 +49,9 @@ def compare(
     from hch_pipeline.reports.comparison import comparison_report
     from hch_pipeline.reports.measures import SCORES
 
-    options |= dict(methods=methods, bits=bits, seeds=seeds, metric=metric, max_queries=max_queries)
+    options |= dict(
+        methods=methods, bits=bits, seeds=seeds, metric=metric, max_queries=max_queries, top_k=top_k
+    )
     with progress() as shown:
         comparison = Comparison.of(source, out, overwrite, **options)
         if prefect:
@@ -73,7 +76,7 @@ def sweep(
         typer.Option(
             metavar="SETTING=VALUES",
             help="A list, as in beta=0,0.1, or decades, as in alpha=1e-3..1e3. Repeat it for each setting.",
-            show_default="alpha, beta and lambda, each 1e-3..1e3",
+            show_default="alpha, beta and lambda, each 1e-3..1e3; or compact's cells",
         ),
     ] = None,
     max_queries: MaxQueries = None,

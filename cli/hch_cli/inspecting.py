@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hch_cli.options import READING, Json, RunArgument, Shortlist, with_options
+from hch_cli.options import READING, Json, Probe, RunArgument, Shortlist, TopK, with_options
 from hch_cli.terminal import show
 from hch_pipeline.options import pop_options
 from hch_storage.read_options import ReadOptions
@@ -19,6 +19,8 @@ def evaluate(
     query_labels: Annotated[str | None, typer.Option(help="A file of those queries' labels.")] = None,
     shortlist: Shortlist = None,
     rescore: Annotated[bool, typer.Option(help="Also score search with each kind of rescoring.")] = True,
+    probe: Probe = None,
+    top_k: TopK = None,
     **options: Any,
 ) -> None:
     """Score a run: mAP, precision, and recall of the true neighbours."""
@@ -28,9 +30,9 @@ def evaluate(
 
     with finished_run(run) as reader:
         scores = score_run(
-            reader, queries, query_labels, pop_options(ReadOptions, options), shortlist, rescore
+            reader, queries, query_labels, pop_options(ReadOptions, options), shortlist, rescore, probe, top_k
         )
-    show(json.dumps(scores) if as_json else score_summary(scores))
+    show(json.dumps(scores) if as_json else score_summary(scores, reader.record.settings["preset"]))
 
 
 def info(run: RunArgument, as_json: Json = False) -> None:

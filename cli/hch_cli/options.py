@@ -17,6 +17,13 @@ Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace what --out holds, once the new one is whole.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Probe = Annotated[
+    int | None,
+    typer.Option(min=1, help="Cells that a query scans, under compact.", show_default="set in training"),
+]
+TopK = Annotated[
+    int | None, typer.Option(min=1, metavar="K", help="Also score mAP over the first K results.")
+]
 Shortlist = Annotated[
     int | None, typer.Option(min=1, help="How many nearest codes are rescored.", show_default="1000, or 10 k")
 ]

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from hch_cli.options import READING, RunArgument, Shortlist, SourceArgument, with_options
+from hch_cli.options import READING, Probe, RunArgument, Shortlist, SourceArgument, with_options
 from hch_cli.terminal import show, table, tell
 from hch_core.errors import InputError
 from hch_pipeline.options import pop_options
@@ -34,6 +34,7 @@ def search(
         typer.Option(help="Rank a shortlist by decoded or stored vectors."),
     ] = None,
     shortlist: Shortlist = None,
+    probe: Probe = None,
     out: Annotated[
         str | None, typer.Option(metavar="HITS", help="A .npz, .csv, .jsonl or .parquet file.")
     ] = None,
@@ -49,12 +50,18 @@ def search(
         raise InputError(
             "--radius selects by Hamming distance, and --rescore ranks by another. Give only one."
         )
+    if probe and radius is not None:
+        raise InputError(
+            "--radius selects by Hamming distance, and --probe is for the preset compact. Give only one."
+        )
     if shortlist and not rescore:
         raise InputError("--shortlist is the number of rows to rescore. Give --rescore too.")
     with finished_run(run) as reader:
         if target := output_file(out, reader.folder, queries) if out else None:
             hits_format(target)
-        hits = search_file(reader, queries, pop_options(ReadOptions, options), k, radius, rescore, shortlist)
+        hits = search_file(
+            reader, queries, pop_options(ReadOptions, options), k, radius, rescore, shortlist, probe
+        )
         if target:
             write_hits(hits, target)
             tell(f"Wrote {len(hits.ids):,} hits of {len(hits.queries):,} queries to {target}")
@@ -92,7 +99,7 @@ def export(
 
     with finished_run(run) as reader:
         target, opened = output_file(out, reader.folder), Run(reader)
-        if (chosen := export_format(target, form)) == "model":
+        if (chosen := export_format(target, form, reader.folder, opened.model)) == "model":
             save_model(opened.model, target)
             tell(f"Wrote the model to {target}")
         else:

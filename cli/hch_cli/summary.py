@@ -6,13 +6,20 @@ import textwrap
 from typing import Any
 
 from hch_cli.terminal import table
-from hch_core.training.summaries import AlternateSummary, DecisionSummary, PartitionSummary
+from hch_core.training.summaries import (
+    AlternateSummary,
+    CellsSummary,
+    DecisionSummary,
+    DecodersSummary,
+    PartitionSummary,
+)
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
 from hch_storage.objects.stored_array import StoredArray
 
 Line = tuple[str, str]
+_LOW_RECALL = 1 / 3
 
 
 def run_facts(reader: RunReader) -> dict[str, Any]:
@@ -43,7 +50,9 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
     if settings := facts["settings"]:
         lines.append(("Method", f"{settings['preset']}, {settings['bits']} bits, {settings['metric']}"))
         if with_settings:
-            lines += _wrapped("Settings", [f"{name}={value}" for name, value in settings.items()])
+            lines += _wrapped(
+                "Settings", [f"{name}={value}" for name, value in settings.items() if value is not None]
+            )
     if facts["decision_feature"] is not None:
         weight = reader.record.summaries[DecisionSummary].weights[facts["decision_feature"]]
         lines.append(
@@ -54,6 +63,9 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
         outliers = min(settings["train_rows"] or stored, stored) - sum(sizes)
         apart = f"; {outliers:,} more lie too far out to train on" if outliers else ""
         lines.append(("Hyper-classes", f"{' + '.join(f'{size:,}' for size in sizes)} rows{apart}"))
+    if decoders := reader.record.summaries.get(DecodersSummary):
+        cells = len(reader.record.summaries[CellsSummary].sizes)
+        lines.append(("Cells", f"{cells:,}; a search probes {decoders.probe:,} or more by default"))
     lines += _wrapped("Time", [f"{name} {seconds:.1f} s" for name, seconds in facts["seconds"].items()])
     if reader.trained:
         before, after = _bytes(reader.vectors), _bytes(reader.codes)
@@ -64,7 +76,7 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
             )
         )
     if facts["scores"]:
-        lines += _headline(facts["scores"])
+        lines += _headline(facts["scores"], settings["preset"]) + _advice(facts["scores"], settings["preset"])
     if not facts["complete"]:
         lines.append(("Unfinished", "wait for it, or run the command that began it again to resume"))
     elif reader.trained:
@@ -74,9 +86,13 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
     return table(lines)
 
 
-def score_summary(scores: dict[str, Any]) -> str:
-    lines = _headline(scores)
+def score_summary(scores: dict[str, Any], preset: str) -> str:
+    lines = _headline(scores, preset)
     if scores["map"] is not None:
+        if top_k := scores.get("top_k"):
+            lines.append(
+                (f"mAP at {top_k:,}", f"{scores['map_at_k']:.4f}, dividing by the relevant rows among them")
+            )
         lines.append(("Precision, radius 2", f"{scores['precision_radius_2']:.4f}"))
         lines += [(f"Precision at {k}", f"{value:.4f}") for k, value in scores["precision_at"].items()]
     if "search" not in scores:
@@ -101,12 +117,26 @@ def _data_lines(reader: RunReader) -> list[Line]:
     return [("Source", ingest.read), ("Rows", "; ".join([f"{reader.rows:,}", *others]))]
 
 
-def _headline(scores: dict[str, Any]) -> list[Line]:
+def _advice(scores: dict[str, Any], preset: str) -> list[Line]:
+    if scores["recall"] >= _LOW_RECALL:
+        return []
+    remedy = "more --bits" if preset == "compact" else "--preset compact"
+    text = (
+        "A search for 100 results misses most of a query's very nearest rows, though it may well find rows "
+        "of "
+        f"the same kind. If you need the nearest, train with {remedy}."
+    )
+    return [("", line) for line in textwrap.wrap(text, 80, break_on_hyphens=False)]
+
+
+def _headline(scores: dict[str, Any], preset: str) -> list[Line]:
     kind = "rows, each against the others" if scores["queries_are_rows"] else "queries"
     labelled = scores.get("labelled_rows", scores["rows"])
     part = f", among the {labelled:,} rows with labels" if labelled < scores["rows"] else ""
     mean_ap = "needs labels for both rows and queries: see --labels and --query-labels"
-    if scores["map"] is not None:
+    if preset == "compact":
+        mean_ap = "not measured: compact codes are not ranked by Hamming distance"
+    elif scores["map"] is not None:
         mean_ap = f"{scores['map']:.4f} over {scores['queries']:,} {kind}{part}"
         if unmatched := scores["unmatched_queries"]:
             mean_ap += f"; {unmatched:,} have a label that no other row has, and score 0"

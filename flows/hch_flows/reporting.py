@@ -65,9 +65,10 @@ class StageProgress(Progress):
 
 def report_results(reader: RunReader) -> None:
     """Under keys, so that the UI lists each with those of earlier runs."""
+    alternation = reader.record.summaries.get(AlternateSummary)
     objective = [
         {"iteration": number, **{term: round(value, 6) for term, value in terms.items()}}
-        for number, terms in enumerate(reader.record.summaries[AlternateSummary].objective, 1)
+        for number, terms in enumerate(alternation.objective if alternation else [], 1)
     ]
     scores = reader.scores
     named = {
@@ -78,5 +79,6 @@ def report_results(reader: RunReader) -> None:
         **{name: scores[name] for name in ("rows", "queries", "bits")},
     }
     rows = [{"measure": name, "value": round(value, 4)} for name, value in named.items() if value is not None]
-    create_table_artifact(objective, "hch-objective", f"The objective per row of `{reader.folder}`")
+    if alternation:
+        create_table_artifact(objective, "hch-objective", f"The objective per row of `{reader.folder}`")
     create_table_artifact(rows, "hch-scores", f"The scores of `{reader.folder}`")

@@ -20,6 +20,6 @@ def learn(rows: Matrix, bits: int, rng: np.random.Generator) -> LinearHasher:
         itq.learn(rows[assigned == cluster], len(share), rng)
         for cluster, share in zip(clusters, shares, strict=True)
     ]
-    return LinearHasher(
-        np.hstack([part.directions for part in parts]), np.hstack([part.offsets for part in parts])
-    )
+    origin = parts[0].origin
+    offsets = np.hstack([(part.origin - origin) @ part.directions for part in parts])
+    return LinearHasher(np.hstack([part.directions for part in parts]), origin, offsets)

@@ -12,23 +12,23 @@ from hch_core.method.components import principal_axes
 
 @dataclass(frozen=True)
 class LinearHasher(Hasher):
-    """The signs of `rows @ directions - offsets`."""
+    """The signs of `(rows - origin) @ directions - offsets`; at the origin no bit depends on rounding."""
 
     directions: Matrix  # (columns, bits)
-    offsets: Vector  # (bits,)
+    origin: Vector  # (columns,)
+    offsets: Vector | float = 0.0  # (bits,)
 
     @classmethod
     def through_mean(cls, rows: Matrix, directions: Matrix) -> Self:
         """Hyperplanes with the given normals that meet at the mean of `rows`."""
-        return cls(directions.astype(np.float32), (centre(rows) @ directions).astype(np.float32))
+        return cls(directions.astype(np.float32), centre(rows).astype(np.float32))
 
     def project(self, rows: Matrix) -> Matrix:
-        return rows @ self.directions - self.offsets
+        return (rows - self.origin) @ self.directions - self.offsets
 
     def rotated(self, rotation: Matrix) -> "LinearHasher":
-        """The map whose projections are this one's times `rotation`."""
-        rotation = rotation.astype(np.float32)
-        return LinearHasher(self.directions @ rotation, self.offsets @ rotation)
+        """The map whose projections are this one's times `rotation`, for one without offsets."""
+        return LinearHasher(self.directions @ rotation.astype(np.float32), self.origin)
 
 
 def centre(rows: Matrix) -> Vector:

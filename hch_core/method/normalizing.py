@@ -6,7 +6,7 @@ import numpy as np
 
 from hch_core.arrays import Arrays, Matrix, Vector
 from hch_core.errors import InputError
-from hch_core.numerics.compiled import kernel
+from hch_core.numerics.compiled import kernel, lean_kernel
 
 _OUTLIER_RADII = 5.0  # a row this many radii from the centre takes no part in training
 _FAR = 1e9  # coordinates stop here, so that their squares stay finite in float32
@@ -35,7 +35,7 @@ class Normalizer:
             precise = bool(_usual_size(exact - rounded) > _ROUNDING * _usual_size(exact - _middle(exact)))
             points = exact if precise else rounded
             if cosine:
-                points = points * np.array([_inverse_length(row) for row in points])[:, None]
+                points = points * np.array([inverse_length(row) for row in points])[:, None]
             centre = _middle(points)
             radius = _usual_size(points - centre)
         noise = np.finfo(np.float64 if precise else np.float32).eps / 4 if cosine else 0
@@ -59,6 +59,17 @@ class Normalizer:
         normalized = self(rows)
         kept = are_inliers(normalized)
         return normalized if kept.all() else normalized[kept]
+
+    def are_zero(self, normalized: Matrix) -> Vector:
+        """For each normalized row, whether it has no direction: it was all zeros, under cosine."""
+        if not self.cosine:
+            return np.zeros(len(normalized), bool)
+        return (normalized == self(np.zeros((1, len(self.centre)), np.float32))).all(axis=1)
+
+    def restore(self, normalized: Matrix) -> Matrix:
+        """Back in the source's units; under cosine, in those of unit rows."""
+        rows = normalized * np.float64(self.radius) + self.centre
+        return rows if self.precise else _rounded(rows)
 
     def centred_on(self, point: Vector) -> "Normalizer":
         return replace(self, centre=self.centre + self.radius * point)
@@ -92,20 +103,25 @@ def _usual_size(rows: Matrix) -> float:
     return float(np.quantile(lengths[lengths > 0], 0.9, method="lower")) if lengths.any() else 0.0
 
 
-@kernel
-def _inverse_length(row: Vector) -> float:
+@lean_kernel
+def inverse_length(row: Vector) -> float:
+    """0 for a zero row."""
     squares = 0.0
     for j in range(len(row)):
         squares += float(np.float64(row[j]) ** 2)
     if 1e-280 < squares < 1e280:
         return 1 / np.sqrt(squares)
-    peak = np.float64(np.abs(row).max())  # the squares left the range of float64
-    return 1 / np.sqrt(((row / peak) ** 2).sum()) / peak if peak > 1e-300 else 0.0
+    peak = squares = 0.0  # the squares left the range of float64
+    for j in range(len(row)):
+        peak = max(peak, abs(float(np.float64(row[j]))))
+    for j in range(len(row)):
+        squares += (row[j] / peak) ** 2
+    return 1 / np.sqrt(squares) / peak if peak > 1e-300 else 0.0
 
 
 @kernel
 def _normalize(rows: Matrix, cosine: bool, centre: Vector, scale: float, normalized: Matrix) -> None:
     for i in range(len(rows)):
-        gain = _inverse_length(rows[i]) if cosine else 1.0
+        gain = inverse_length(rows[i]) if cosine else 1.0
         for j in range(len(centre)):
             normalized[i, j] = min(max((rows[i, j] * gain - centre[j]) * scale, -_FAR), _FAR)

@@ -1,8 +1,8 @@
 """What the models of all presets share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from hch_core.model.encoder import Encoder
 from hch_core.numerics.threads import on_threads
 
 _TILE_VALUES = 1 << 18  # a tile of rows stays in the cache from one step to the next
-_TILES_PER_TASK = 8
+_TASK_VALUES = 1 << 21
 
 
 @dataclass(frozen=True)
 class Model(Encoder):
-    """Encodes vectors. Its public face is `bits`, `columns` and `encode`."""
+    """Encodes vectors. Its public face is `bits`, `columns` and `encode`, and under `compact` `decode`."""
 
     normalizer: Normalizer
+    column_names: tuple[str, ...] = field(default=(), kw_only=True)  # where the training source named them
 
     @property
     @abstractmethod
@@ -32,11 +33,21 @@ class Model(Encoder):
         """The length of a vector."""
         return len(self.normalizer.centre)
 
+    @property
+    def tile_rows(self) -> int:
+        """How many rows `codes_of` is given at once."""
+        return max(_TILE_VALUES // max(self.columns, self.bits), 256)
+
+    def checked_rows(self, name: str, vectors: Any) -> Matrix:
+        rows = as_rows(name, vectors, self.columns, self.column_names)
+        check_finite(name, rows)
+        return rows
+
     def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
         """Codes of shape (n, ceil(bits / 8)), least significant bit first."""
-        rows = as_rows("vectors", vectors, self.columns)
+        rows = as_rows("vectors", vectors, self.columns, self.column_names)
         codes = np.empty((len(rows), -(-self.bits // 8)), np.uint8)
-        tile = max(_TILE_VALUES // max(self.columns, self.bits), 256)
+        tile = self.tile_rows
 
         def encode_span(span: slice) -> None:
             for part in spans(span.stop - span.start, tile):
@@ -44,7 +55,7 @@ class Model(Encoder):
                     check_finite("vectors", rows)
                 codes[span][part] = self.codes_of(self.normalizer(rows[span][part]))
 
-        tasks = list(spans(len(rows), tile * _TILES_PER_TASK))
+        tasks = list(spans(len(rows), max(tile, _TASK_VALUES // max(self.columns, self.bits) // tile * tile)))
         list(on_threads(n_jobs if len(tasks) > 1 else 1)(encode_span, tasks))
         return codes
 

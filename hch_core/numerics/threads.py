@@ -1,15 +1,20 @@
 """Parallel work in one process."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from typing import Any, Protocol, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
+
+from hch_core.arrays import even_spans
+
+_THREAD_WORK = 1 << 21
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,9 +37,31 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def serial_blas() -> AbstractContextManager[Any]:
+class _SerialBlas(AbstractContextManager[None]):
+    """The limit is the whole process's, so the first thread to come sets it, and the last to go lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+def serial_blas() -> AbstractContextManager[None]:
     """Keep BLAS on one thread: how it splits a sum among threads changes the rounding, and so the codes."""
-    return _controller().limit(limits=1, user_api="blas")
+    return _SERIAL_BLAS
 
 
 def on_threads(n_jobs: int | None = None) -> Map:
@@ -55,3 +82,17 @@ def on_threads(n_jobs: int | None = None) -> Map:
                 yield pending.popleft().result()
 
     return run
+
+
+def in_batches(
+    task: Callable[[slice], Result], count: int, work: int, n_jobs: int | None, most: int | None = None
+) -> list[Result]:
+    """`task` on even slices of `range(count)`, each of at `most` so many.
+
+    `work` counts steps like comparing two words. Little of it takes less time than starting threads.
+    """
+    threads = min(thread_count(n_jobs), count, work // _THREAD_WORK) if work >= 2 * _THREAD_WORK else 1
+    if threads <= 1 and count <= (most or count):
+        return [task(slice(0, count))]
+    batches = -(-count // ((most or count) * threads)) * threads
+    return list(on_threads(threads)(task, even_spans(count, batches)))

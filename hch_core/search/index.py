@@ -1,21 +1,16 @@
 """Exact search of binary codes by Hamming distance."""
 
-from collections.abc import Callable
-from numbers import Integral
-from typing import Any
-
 import numpy as np
 
-from hch_core.arrays import Codes, Matrix, Vector, even_spans
+from hch_core.arrays import Codes, Matrix, Vector
+from hch_core.checks import as_codes, whole_number
 from hch_core.errors import InputError
-from hch_core.numerics.threads import Result, on_threads, thread_count
+from hch_core.numerics.threads import in_batches
 from hch_core.search.multi_index import MultiIndex, key_fields
 from hch_core.search.popcount import GROUP, as_groups, as_words
 from hch_core.search.scan import hits_within, nearest_hits, split_hits
-from hch_core.settings import MAX_BITS
 
 _BATCH = 512
-_THREAD_WORK = 1 << 21
 _HEAP_WORK = 2000  # keeping one more result costs about as much as comparing so many words
 _SCANS_PER_TABLE = 200  # building one hash table costs about as much as this many scans
 
@@ -24,7 +19,7 @@ class HammingIndex:
     """Holds uint8 codes of shape (n, bytes), as `HCH.transform` gives them. Ties rank by row number."""
 
     def __init__(self, codes: Codes) -> None:
-        codes = _checked("codes", codes)
+        codes = as_codes("codes", codes)
         self._count, self._bytes = codes.shape
         self._groups = as_groups(as_words(codes))
         self._tables: tuple[int, MultiIndex] | None = None  # with the largest radius that it serves
@@ -40,12 +35,12 @@ class HammingIndex:
             return split_hits(np.empty((len(words), k), np.int64))
         work = len(words) * (self._groups.size + _HEAP_WORK * k)
         if len(words) == 1:  # it waits for memory, so the threads share the codes instead of the queries
-            heaps = _in_batches(
-                lambda span: self._nearest(words, span, k), len(self._groups), work, n_jobs, None
-            )
+            heaps = in_batches(lambda span: self._nearest(words, span, k), len(self._groups), work, n_jobs)
             return split_hits(np.sort(np.hstack(heaps), axis=1)[:, :k])
         every = slice(0, len(self._groups))
-        heaps = _in_batches(lambda span: self._nearest(words[span], every, k), len(words), work, n_jobs)
+        heaps = in_batches(
+            lambda span: self._nearest(words[span], every, k), len(words), work, n_jobs, _BATCH
+        )
         return split_hits(np.sort(np.vstack(heaps), axis=1))
 
     def _nearest(self, words: Matrix, groups: slice, k: int) -> Matrix:
@@ -70,7 +65,8 @@ class HammingIndex:
             return hits_within(groups, rows, words[span], starts[span], stops[span], radius)
 
         hits, counts = zip(
-            *_in_batches(find, len(words), words.shape[1] * (stops - starts).sum(), n_jobs), strict=True
+            *in_batches(find, len(words), words.shape[1] * (stops - starts).sum(), n_jobs, _BATCH),
+            strict=True,
         )
         return np.concatenate([[0], *counts]).cumsum(), *split_hits(np.concatenate(hits))
 
@@ -90,37 +86,10 @@ class HammingIndex:
         return built[1]
 
     def _words(self, queries: Codes) -> Matrix:
-        queries = _checked("queries", np.atleast_2d(queries))
+        queries = as_codes("queries", np.atleast_2d(queries))
         if queries.shape[1] != self._bytes:
             raise InputError(
                 f"queries: codes of {queries.shape[1]} bytes, but the index holds codes of {self._bytes}. "
                 "Encode both with the same model."
             )
         return as_words(queries)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number from {least}.")
-    return int(value)
-
-
-def _checked(name: str, codes: Any) -> Codes:
-    codes = np.asarray(codes)
-    if codes.dtype != np.uint8 or codes.ndim != 2 or not 1 <= codes.shape[1] <= MAX_BITS // 8:
-        raise InputError(
-            f"{name}: an array of {codes.dtype}, shape {codes.shape}. Give packed codes, as a model encodes "
-            f"them: uint8, one row each, of 1 to {MAX_BITS // 8} bytes."
-        )
-    return codes
-
-
-def _in_batches(
-    task: Callable[[slice], Result], count: int, work: int, n_jobs: int | None, most: int | None = _BATCH
-) -> list[Result]:
-    """`task` on even slices of `range(count)`. Little `work`, in words, takes less than starting threads."""
-    threads = min(thread_count(n_jobs), count, work // _THREAD_WORK) or 1
-    if threads == 1 and count <= (most or count):
-        return [task(slice(0, count))]
-    batches = -(-count // ((most or count) * threads)) * threads
-    return list(on_threads(threads)(task, even_spans(count, batches)))

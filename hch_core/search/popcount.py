@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 
-from hch_core.arrays import Array, Codes, Matrix
-
-intrinsic: Any = extending.intrinsic  # its stubs count the typing context among the arguments
+from hch_core.arrays import Array, Codes, Matrix, aligned_zeros
+from hch_core.numerics.lanes import call, intrinsic, splat
 
 GROUP = 64
 _WORD = ir.IntType(64)
@@ -31,23 +30,11 @@ def as_words(codes: Codes) -> Matrix:
 def as_groups(words: Matrix) -> Array:
     """(groups, words, 64), starting on a cache line; the last group is filled up with zeros."""
     count, width = words.shape
-    size = -(-count // GROUP) * GROUP * width
-    memory = np.zeros(size + 8, np.uint64)
-    groups = memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(-1, width, GROUP)
+    groups = aligned_zeros((-(-count // GROUP), width, GROUP), np.uint64)
     whole = count // GROUP
     groups[:whole] = words[: whole * GROUP].reshape(whole, GROUP, width).transpose(0, 2, 1)
     groups[whole:, :, : count % GROUP] = words[whole * GROUP :].T
     return groups
-
-
-def _call(builder: Any, name: str, result: Any, argument: Any) -> Any:
-    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, [argument.type]), name)
-    return builder.call(function, [argument])
-
-
-def _splat(builder: Any, word: Any) -> Any:
-    single = builder.insert_element(ir.Constant(_VECTOR, None), word, ir.IntType(32)(0))
-    return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(ir.IntType(32), GROUP), None))
 
 
 def _distances(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -61,8 +48,8 @@ def _distances(context: Any, builder: Any, signature: Any, arguments: Any) -> An
 
     def differing_bits(word: Any) -> Any:
         codes = builder.load(builder.gep(first, [word]), align=8)
-        differences = builder.xor(codes, _splat(builder, builder.load(builder.gep(query, [word]))))
-        return _call(builder, "llvm.ctpop.v64i64", _VECTOR, differences)
+        differences = builder.xor(codes, splat(builder, builder.load(builder.gep(query, [word])), GROUP))
+        return call(builder, "llvm.ctpop.v64i64", _VECTOR, differences)
 
     total = cgutils.alloca_once_value(builder, differing_bits(_WORD(0)))
     with cgutils.for_range(builder, width, start=_WORD(1)) as loop:
@@ -76,10 +63,10 @@ def any_nearer(typing: Any, groups: Any, group: Any, queries: Any, query: Any, l
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         margins = builder.sub(
-            _distances(context, builder, signature, arguments), _splat(builder, arguments[4])
+            _distances(context, builder, signature, arguments), splat(builder, arguments[4], GROUP)
         )
         return builder.icmp_signed(
-            "<", _call(builder, "llvm.vector.reduce.or.v64i64", _WORD, margins), _WORD(0)
+            "<", call(builder, "llvm.vector.reduce.or.v64i64", _WORD, margins), _WORD(0)
         )
 
     return types.boolean(groups, types.int64, queries, types.int64, types.int64), build
@@ -96,20 +83,3 @@ def store_distances(typing: Any, groups: Any, group: Any, queries: Any, query: A
         return context.get_dummy_value()
 
     return types.void(groups, types.int64, queries, types.int64, out, types.int64), build
-
-
-@intrinsic
-def prefetch(typing: Any, groups: Any, group: Any) -> Any:
-    """Ask for a group's cache lines ahead of need."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, number = context.make_array(groups)(context, builder, arguments[0]), ir.IntType(32)
-        lines = builder.mul(builder.extract_value(array.shape, 1), _WORD(GROUP // 8))
-        kind = ir.FunctionType(ir.VoidType(), [array.data.type, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        with cgutils.for_range(builder, lines) as loop:
-            word = builder.mul(builder.add(builder.mul(arguments[1], lines), loop.index), _WORD(8))
-            builder.call(function, [builder.gep(array.data, [word]), number(0), number(2), number(1)])
-        return context.get_dummy_value()
-
-    return types.void(groups, types.int64), build

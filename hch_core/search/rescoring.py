@@ -1,33 +1,97 @@
-"""Ranking a Hamming shortlist again, by distances from the float query."""
+"""Ranking a shortlist again, by distances from the float query."""
 
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.method.normalizing import Normalizer
-from hch_core.numerics.compiled import kernel
+from hch_core.method.normalizing import Normalizer, inverse_length
+from hch_core.numerics.compiled import kernel, lean_kernel
+from hch_core.numerics.lanes import prefetch
 
 RESCORERS = ("decoder", "exact")
 SHORTLIST = 1000
+_AHEAD = 8  # rows
+_PREFETCHED_BYTES = 1024
+
+
+def exact_queries(queries: Matrix, stored: np.dtype, normalizer: Normalizer) -> Matrix:
+    """For `exact_distances`: as floats wide enough for rows of that type, and under cosine at unit length."""
+    wide = normalizer.cosine or normalizer.precise or not np.can_cast(stored, np.float32)
+    if normalizer.cosine:
+        return _unit_rows(np.ascontiguousarray(queries, np.float64))
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(queries, np.float64 if wide else np.float32)
 
 
 @kernel
-def pair_distances(queries: Matrix, rows: Matrix, query_of: Vector, row_of: Vector) -> Vector:
-    """|queries[query_of[i]] - rows[row_of[i]]|^2."""
-    distances = np.empty(len(row_of), np.float32)
-    for pair in range(len(row_of)):
-        query, row, total = query_of[pair], row_of[pair], np.float32(0)
-        for j in range(rows.shape[1]):
-            total += (queries[query, j] - rows[row, j]) ** 2
-        distances[pair] = total
-    return distances
+def _unit_rows(rows: Matrix) -> Matrix:
+    scaled = np.empty_like(rows)
+    for i in range(len(rows)):
+        scaled[i] = rows[i] * inverse_length(rows[i])
+    return scaled
 
 
-def zero_row_excess(normalized: Matrix, normalizer: Normalizer) -> Vector:
-    """What to add to a row's squared distances: under cosine, a zero row is at right angles to all others."""
-    is_zero = normalizer.cosine & (
-        normalized == normalizer(np.zeros((1, normalized.shape[1]), np.float32))
-    ).all(axis=1)
-    return (is_zero / normalizer.radius**2 if is_zero.any() else is_zero).astype(np.float32)
+def exact_distances(
+    memory: Vector,
+    starts: Vector,
+    stored: np.dtype,
+    queries: Matrix,
+    query_of: Vector,
+    normalizer: Normalizer,
+) -> Vector:
+    """The squared distance, as between normalized rows, of each pair of a query and a stored row.
+
+    A pair's row is of type `stored`, and begins at `memory[start]`. Under cosine, a zero vector is at right
+    angles to all others.
+    """
+    squares, scale = np.empty(len(starts), np.float32), queries.dtype.type(1 / normalizer.radius)
+    measure = _cosine_pairs if normalizer.cosine else _euclidean_pairs
+    measure(memory, starts, np.empty(0, stored), queries, query_of, scale, squares)
+    return squares
+
+
+@lean_kernel
+def _row(memory: Vector, starts: Vector, pair: int, like: Vector, columns: int) -> Vector:
+    """Rows lie scattered, so a later one is asked for meanwhile."""
+    size = columns * like.itemsize
+    prefetch(memory, starts[min(pair + _AHEAD, len(starts) - 1)], min(size + 63, _PREFETCHED_BYTES))
+    return memory[starts[pair] : starts[pair] + size].view(like.dtype)
+
+
+@lean_kernel
+def _euclidean_pairs(
+    memory: Vector,
+    starts: Vector,
+    like: Vector,
+    queries: Matrix,
+    query_of: Vector,
+    scale: float,
+    squares: Vector,
+) -> None:
+    for pair in range(len(starts)):
+        row, query = _row(memory, starts, pair, like, queries.shape[1]), queries[query_of[pair]]
+        total = scale - scale
+        for j in range(len(query)):
+            total += ((queries.dtype.type(row[j]) - query[j]) * scale) ** 2
+        squares[pair] = total
+
+
+@lean_kernel
+def _cosine_pairs(
+    memory: Vector,
+    starts: Vector,
+    like: Vector,
+    queries: Matrix,
+    query_of: Vector,
+    scale: float,
+    squares: Vector,
+) -> None:
+    for pair in range(len(starts)):
+        row, query = _row(memory, starts, pair, like, queries.shape[1]), queries[query_of[pair]]
+        gain, total, own = inverse_length(row), 0.0, 0.0
+        for j in range(len(query)):
+            total += (row[j] * gain - query[j]) ** 2
+            own += query[j] ** 2
+        squares[pair] = (total if gain and own else 2.0) * scale * scale
 
 
 def top_k(distances: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:

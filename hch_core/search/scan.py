@@ -4,7 +4,8 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.numerics.compiled import kernel
-from hch_core.search.popcount import GROUP, any_nearer, prefetch, store_distances
+from hch_core.numerics.lanes import prefetch
+from hch_core.search.popcount import GROUP, any_nearer, store_distances
 
 ROW_BITS = 48
 _BATCH_GROUPS = 32
@@ -63,10 +64,10 @@ def hits_within(
     hits, counts, total = np.empty(1024, np.int64), np.zeros(len(queries), np.int64), 0
     room = (stops - starts).sum(axis=1).max() + 1 if len(queries) else 0
     union, found, merged = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int64)
-    distances = np.empty(GROUP, np.uint16)
+    distances, words = np.empty(GROUP, np.uint16), groups.shape[1] * GROUP
     for query in range(len(queries)):
         for t in range(starts.shape[1]):
-            prefetch(groups, starts[min(query + 2, len(queries) - 1), t] // GROUP)
+            prefetch(groups, starts[min(query + 2, len(queries) - 1), t] // GROUP * words, words)
             new = _collect(
                 groups, queries, query, starts[query, t], stops[query, t], radius, distances, found
             )

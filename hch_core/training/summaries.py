@@ -71,3 +71,15 @@ class FeaturesSummary(Summary):
 class AlternateSummary(Summary):
     stage = "alternate"
     objective: list[dict[str, float]]  # each term and the `total`, per row, after each iteration
+
+
+@dataclass(frozen=True)
+class CellsSummary(Summary):
+    stage = "cells"
+    sizes: list[int]  # rows of the sample in each
+
+
+@dataclass(frozen=True)
+class DecodersSummary(Summary):
+    stage = "decoders"
+    probe: int  # cells that hold nearly all of a query's true neighbours

@@ -33,6 +33,8 @@ class Policy:
 
     def check_measurable(self, checked: CheckedRequest) -> None:
         source = checked.inputs.source
+        if self.min_map is not None and checked.settings and checked.settings.compact:
+            raise InputError("min_map means nothing to the preset compact, which has no mAP. Use min_recall.")
         for table in filter(None, (source.rows, source.queries)):
             if self.min_map is not None and not table.labels:
                 raise InputError(

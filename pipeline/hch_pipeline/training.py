@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -205,7 +205,8 @@ class Training:
             raise NoVariationError(f"{self._checked.inputs.source.rows.name}: {error}") from None
 
     def _encode(self) -> EncodeSummary:
-        model, place = trained_model(self._job), self._build.place
+        model = replace(trained_model(self._job), column_names=self._reader.datasets[0].column_names)
+        place = self._build.place
         digest = write_model(model, place / MODEL)
         codes = encode(place / MODEL, model.bits, self._reader.vectors[0], place / CODES, self._cluster)
         return EncodeSummary(digest, codes.entry())

@@ -9,7 +9,7 @@ import numpy as np
 from hch_core.arrays import Arrays
 from hch_core.errors import InputError
 from hch_core.model.base import Model
-from hch_core.model.kinds import model_of
+from hch_core.model.kinds import arrays_of, model_of
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.formats import Format
 from hch_storage.objects.location import Location, Place
@@ -38,7 +38,7 @@ def load_model(path: Place) -> Model:
 
 def write_model(model: Model, location: Location) -> int:
     """Returns the file's checksum."""
-    arrays: dict[str, Any] = model.arrays()
+    arrays: dict[str, Any] = arrays_of(model)
     file = io.BytesIO()
     np.savez(file, format=_FORMAT.name, version=_FORMAT.version, checksum=_checksum(arrays), **arrays)
     location.write(file.getvalue(), durable=True)
@@ -71,7 +71,7 @@ def _whole_model(location: Location, arrays: Arrays) -> Model:
         model = model_of(arrays)
     except KeyError as error:
         raise damaged(location, f"lacks the array {error}") from None
-    if unknown := sorted(set(arrays) - set(model.arrays())):
+    if unknown := sorted(set(arrays) - set(arrays_of(model))):
         raise InputError(
             f"{location}: holds the array {unknown[0]!r}, which this release does not know. Upgrade hch."
         )

@@ -69,7 +69,8 @@ class Run:
     @cached_property
     def ids(self) -> Array:
         """The stored rows' ids, in the order of `codes`."""
-        return read_all(Joined(tuple(self._reader.ids)))
+        with self._reader.unreplaced():
+            return read_all(Joined(tuple(self._reader.ids)))
 
     def search(
         self,
@@ -78,20 +79,23 @@ class Run:
         *,
         rescore: str | None = None,
         shortlist: int | None = None,
+        probe: int | None = None,
         n_jobs: int | None = None,
     ) -> Hits:
-        """The `k` nearest rows to each float vector, by Hamming distance.
+        """The `k` nearest rows to each float vector.
+
+        They rank by Hamming distance, or under `compact` by the distance to the decoded rows of the `probe`
+        nearest cells.
 
         With `rescore`, the `shortlist` nearest codes are ranked again by the distance to their decoded
         ("decoder") or stored ("exact") vectors: Euclidean, or 1 - cos for a run under cosine.
         """
-        distances, rows = self._searcher.search(vectors, k, rescore, shortlist, n_jobs)
+        distances, rows = self._searcher.search(vectors, k, rescore, shortlist, probe, n_jobs)
         return Hits(distances, self._ids_at(rows))
 
     def search_radius(self, vectors: Matrix, radius: int, *, n_jobs: int | None = None) -> RadiusHits:
         """All rows whose codes are within that Hamming distance of each vector's."""
-        codes = self.model.encode(vectors, n_jobs)
-        offsets, distances, rows = self._searcher.index.search_radius(codes, radius, n_jobs)
+        offsets, distances, rows = self._searcher.search_radius(vectors, radius, n_jobs)
         return RadiusHits(offsets, distances, self._ids_at(rows))
 
     def _ids_at(self, rows: Array) -> Array:

@@ -1,101 +1,133 @@
 """Searching a run's codes with float vectors, by the rows' positions."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Codes, Matrix, Vector, group_indices, spans
-from hch_core.checks import as_rows, check_finite
-from hch_core.errors import InputError
+from hch_core.arrays import Codes, Matrix, Vector
+from hch_core.checks import whole_number
+from hch_core.errors import InputError, hamming_only
 from hch_core.model.base import Model
+from hch_core.model.compact import CompactModel
 from hch_core.model.hamming import HammingModel
-from hch_core.numerics.threads import on_threads
+from hch_core.numerics.threads import in_batches
+from hch_core.search.compact_index import CompactIndex, batch_size
 from hch_core.search.decoder import decoded_distances
-from hch_core.search.index import HammingIndex, whole_number
-from hch_core.search.rescoring import (
-    RESCORERS,
-    SHORTLIST,
-    in_source_units,
-    pair_distances,
-    top_k,
-    zero_row_excess,
-)
-from hch_storage.folder.reader import RunReader, Shard, shards_of
+from hch_core.search.index import HammingIndex
+from hch_core.search.keys import as_keys, check_searchable, split_keys
+from hch_core.search.rescoring import RESCORERS, SHORTLIST, in_source_units
+from hch_storage.exact_rows import ExactRows
+from hch_storage.folder.reader import RunReader
 from hch_storage.sources import read_all
 from hch_storage.sources.columns import Joined
 
-_PAIRS_PER_PASS = 1 << 22
-_CACHED_VALUES = 1 << 26  # vectors up to this many numbers stay in memory for exact rescoring
+_PAIR_WORK = 100
+_QUERY_WORK = 20_000
 
 
 class Searcher:
     """Loads each part of the run when it is first needed."""
 
     def __init__(self, reader: RunReader) -> None:
-        self._reader = reader
-        self._normalized: dict[int, tuple[Matrix, Vector]] = {}
+        self._reader, self._rows = reader, reader.rows
 
     @cached_property
     def model(self) -> Model:
-        return self._reader.model()
+        with self._reader.unreplaced():
+            return self._reader.model()
 
     @cached_property
     def codes(self) -> Codes:
-        return read_all(Joined(tuple(self._reader.codes)))
-
-    @cached_property
-    def index(self) -> HammingIndex:
-        return HammingIndex(self.codes)
+        return self._read_codes()
 
     def search(
-        self, vectors: Matrix, k: int, rescore: str | None, shortlist: int | None, n_jobs: int | None
+        self,
+        vectors: Matrix,
+        k: int,
+        rescore: str | None,
+        shortlist: int | None,
+        probe: int | None,
+        n_jobs: int | None,
     ) -> tuple[Matrix, Matrix]:
         if rescore not in (None, *RESCORERS):
             raise InputError(f"rescore is {rescore!r}. Choose one of: {', '.join(RESCORERS)}.")
         if shortlist is not None and rescore is None:
             raise InputError("shortlist is the number of rows to rescore. Give rescore too.")
-        queries, k = as_rows("queries", vectors, self.model.columns), whole_number("k", k, 1)
-        check_finite("queries", queries)
-        codes = self.model.encode(queries, n_jobs)
-        if rescore is None or not len(codes):
-            return self.index.search(codes, k, n_jobs)
+        k = whole_number("k", k, 1)
         length = max(SHORTLIST, 10 * k) if shortlist is None else whole_number("shortlist", shortlist, k)
-        measure, found = self._decoded if rescore == "decoder" else self._exact, []
-        for span in spans(len(codes), max(_PAIRS_PER_PASS // min(length, self._reader.rows), 1)):
-            rows = self.index.search(codes[span], length, n_jobs)[1]
-            found.append(top_k(measure(self.model.normalizer(queries[span]), rows, n_jobs), rows, k))
-        squared, rows = map(np.concatenate, zip(*found, strict=True))
-        return in_source_units(squared, self.model.normalizer), rows
-
-    def _decoded(self, queries: Matrix, shortlists: Matrix, n_jobs: int | None) -> Matrix:
-        assert isinstance(self.model, HammingModel) and self.model.decoder is not None
-        return decoded_distances(self.model.decoder, queries, self.codes, shortlists)
-
-    def _exact(self, queries: Matrix, shortlists: Matrix, n_jobs: int | None) -> Matrix:
-        """Reads each shard that a shortlist touches, once."""
-        wanted, shards = shortlists.ravel(), list(shards_of(self._reader.vectors))
-        owners = np.searchsorted([shard.first for shard in shards], wanted, side="right") - 1
-        distances = np.empty(len(wanted), np.float32)
-
-        def measure(pairs: Vector) -> None:
-            shard = shards[owners[pairs[0]]]
-            (rows, excess), row_of = self._normalized_rows(shard, wanted[pairs] - shard.first)
-            distances[pairs] = (
-                pair_distances(queries, rows, pairs // shortlists.shape[1], row_of) + excess[row_of]
+        index = self._index
+        if isinstance(index, CompactIndex) and rescore != "exact":  # it ranks by the decoder already
+            return index.search(vectors, k, probe, n_jobs)
+        queries = self.model.checked_rows("queries", vectors)
+        if isinstance(index, CompactIndex):
+            return self._rescored(
+                queries, k, length, lambda some, _: index.shortlists(some, length, probe), True, n_jobs
             )
+        if probe is not None:
+            raise InputError(
+                f"{self._reader.folder}: probe counts the cells of the preset compact, and this run has "
+                "none. Leave it out."
+            )
+        if rescore is None:
+            return index.search(self.model.encode_queries(queries, n_jobs), k, n_jobs)
 
-        list(on_threads(n_jobs)(measure, group_indices(owners)))
-        return distances.reshape(shortlists.shape) + zero_row_excess(queries, self.model.normalizer)[:, None]
+        def shortlists(some: Matrix, threads: int | None) -> Matrix:
+            return index.search(self.model.encode_queries(some, threads), length, threads)[1]
 
-    def _normalized_rows(self, shard: Shard, rows: Vector) -> tuple[tuple[Matrix, Vector], Vector]:
-        """Rows as `_normalize` gives them, and the place among them of each of the shard's `rows`."""
-        if self._reader.rows * self.model.columns <= _CACHED_VALUES:
-            if shard.first not in self._normalized:
-                self._normalized[shard.first] = self._normalize(shard.read())
-            return self._normalized[shard.first], rows
-        distinct, places = np.unique(rows, return_inverse=True)
-        return self._normalize(shard.array.take(distinct + shard.array.rows_of(shard.number).start)), places
+        return self._rescored(queries, k, length, shortlists, rescore == "exact", n_jobs)
 
-    def _normalize(self, rows: Matrix) -> tuple[Matrix, Vector]:
-        normalized = self.model.normalizer(rows)
-        return normalized, zero_row_excess(normalized, self.model.normalizer)
+    def search_radius(
+        self, vectors: Matrix, radius: int, n_jobs: int | None
+    ) -> tuple[Vector, Vector, Vector]:
+        if not self.model.ranks_by_hamming or not isinstance(index := self._index, HammingIndex):
+            raise hamming_only(self._reader.folder, "a search by radius")
+        return index.search_radius(self.model.encode_queries(vectors, n_jobs), radius, n_jobs)
+
+    def _rescored(
+        self,
+        queries: Matrix,
+        k: int,
+        length: int,
+        shortlists: Callable[[Matrix, Any], Matrix],
+        exact: bool,
+        n_jobs: int | None,
+    ) -> tuple[Matrix, Matrix]:
+        """The best `k` of each query's shortlist. Threads share the queries, or a lone one's scan."""
+        check_searchable(self._rows)
+        measure, length = self._exact.distances if exact else self._decoded, min(length, self._rows)
+
+        def best(span: slice) -> Matrix:
+            rows = shortlists(queries[span], n_jobs if len(queries) == 1 else 1)
+            keys = as_keys(measure(queries[span], rows), rows)
+            keys.sort(axis=1)
+            return keys[:, :k].copy()
+
+        work = len(queries) * (_PAIR_WORK * length + _QUERY_WORK)
+        with self._reader.unreplaced(always=exact):
+            squares, rows = split_keys(
+                np.concatenate(in_batches(best, len(queries), work, n_jobs, batch_size(length)))
+            )
+        return in_source_units(squares, self.model.normalizer), rows
+
+    def _decoded(self, queries: Matrix, shortlists: Matrix) -> Matrix:
+        model = self.model
+        assert isinstance(model, HammingModel) and model.decoder is not None
+        return decoded_distances(model.decoder, model.normalizer(queries), self.codes, shortlists)
+
+    @cached_property
+    def _index(self) -> HammingIndex | CompactIndex:
+        """It holds the codes in its own order, so those in source order are not kept for it."""
+        codes = vars(self)["codes"] if "codes" in vars(self) else self._read_codes()
+        return (
+            CompactIndex(self.model, codes) if isinstance(self.model, CompactModel) else HammingIndex(codes)
+        )
+
+    @cached_property
+    def _exact(self) -> ExactRows:
+        return ExactRows(self._reader.vectors, self.model.normalizer)
+
+    def _read_codes(self) -> Codes:
+        with self._reader.unreplaced():
+            return read_all(Joined(tuple(self._reader.codes)))

@@ -6,7 +6,9 @@ from typing import TypeAlias
 from hch_core.settings import Settings
 from hch_core.training.job import Job
 from hch_core.training.stages.alternate import alternate
+from hch_core.training.stages.cells import cells
 from hch_core.training.stages.decision_feature import decision_feature
+from hch_core.training.stages.decoders import decoders
 from hch_core.training.stages.features import features
 from hch_core.training.stages.partition import partition
 from hch_core.training.stages.reduce import reduce
@@ -14,15 +16,17 @@ from hch_core.training.summaries import Summary
 
 Stage: TypeAlias = Callable[[Job], Summary]
 
-STAGES: dict[str, Stage] = {
+_HAMMING_STAGES: dict[str, Stage] = {
     "reduce": reduce,
     "decision feature": decision_feature,
     "partition": partition,
     "features": features,
     "alternate": alternate,
 }
+_COMPACT_STAGES: dict[str, Stage] = {"reduce": reduce, "cells": cells, "decoders": decoders}
+STAGES = _HAMMING_STAGES | _COMPACT_STAGES
 
 
 def stages_for(settings: Settings) -> dict[str, Stage]:
     """Those that a training with these settings runs, in order."""
-    return STAGES
+    return _COMPACT_STAGES if settings.compact else _HAMMING_STAGES

@@ -29,17 +29,20 @@ class Reduction:
     axes: Matrix  # (d, q)
     variances: Vector  # (q,) of y
     components: int
+    unit_length: bool  # of r
 
     def __call__(self, rows: Matrix) -> Matrix:
         return self.normalizer.drop_outliers(rows) @ self.axes
 
     def r(self, y: Matrix) -> Matrix:
-        return reduced(y[:, : self.components], self.normalizer.cosine)
+        return reduced(y[:, : self.components], self.unit_length)
 
     @classmethod
     def load(cls, context: Context) -> "Reduction":
         arrays = context.space.load("reduction")
-        return cls(Normalizer.of(arrays), arrays["axes"], arrays["variances"], int(arrays["components"]))
+        normalizer = Normalizer.of(arrays)
+        unit_length = normalizer.cosine and not context.settings.compact
+        return cls(normalizer, arrays["axes"], arrays["variances"], int(arrays["components"]), unit_length)
 
 
 def reduce(job: Job) -> ReduceSummary:
@@ -50,14 +53,16 @@ def reduce(job: Job) -> ReduceSummary:
     pilot = np.concatenate(list(job.map(_pilot_rows, tasks, share)))
     normalizer = Normalizer.fit(pilot[first_distinct(pilot, len(pilot))], settings.metric == "cosine")
 
-    components = max(settings.components, settings.bits)
+    components = settings.components if settings.compact else max(settings.components, settings.bits)
     width = components
     if settings.follows_paper:
         width = max(components, columns if columns <= _EXACT_COLUMNS else _WIDE_PAPER_COMPONENTS)
     count, mean, variances, axes = _principal_axes(job, tasks, normalizer, min(width, columns))
     components = min(components, len(variances))
-    gains = variances**-settings.whiten
-    gains /= np.sqrt(np.sum((variances * gains**2)[:components]))  # |r|^2 is 1 on average
+    gains = np.ones_like(variances)
+    if not settings.compact:  # which must keep the distances
+        gains = variances**-settings.whiten
+        gains /= np.sqrt(np.sum((variances * gains**2)[:components]))  # |r|^2 is 1 on average
     whitened = {"axes": axes * gains.astype(np.float32), "variances": variances * gains**2}
     job.space.save("reduction", **normalizer.centred_on(mean).arrays(), **whitened, components=components)
 

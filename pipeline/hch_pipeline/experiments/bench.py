@@ -17,6 +17,7 @@ from hch_pipeline.stages.ranking import true_neighbors
 from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
+from hch_storage.objects.row_reader import take_rows
 from hch_storage.sources import read_all
 
 _NORMALIZER_ROWS = 2048
@@ -31,6 +32,7 @@ class Bench:
     metric: str  # of the true neighbours
     max_queries: int | None
     held_out: tuple[int, ...] = ()  # stored rows that are the queries instead, and no part of the rows
+    top_k: int | None = None  # for mAP over the first results
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,7 +49,7 @@ class Bench:
         return self.take(np.r_[self.shards[number]])
 
     def take(self, rows: Vector) -> Matrix:
-        return self.dataset.vectors.take(source_rows(rows, self._held))
+        return take_rows(self.dataset.vectors, source_rows(rows, self._held))
 
     def labels(self) -> Array | None:
         stored = self.dataset.arrays.get("labels")
@@ -56,7 +58,9 @@ class Bench:
     def queries(self) -> Queries:
         if self.held_out:
             labels = self.dataset.arrays.get("labels")
-            return Queries(self.dataset.vectors.take(self._held), labels.take(self._held) if labels else None)
+            return Queries(
+                take_rows(self.dataset.vectors, self._held), take_rows(labels, self._held) if labels else None
+            )
         first: dict[str, Any] = {
             name: array[: self.max_queries]
             for name, array in vars(Queries.of(self.dataset)).items()
@@ -75,7 +79,10 @@ class Bench:
     def key(self, *more: Any) -> str:
         """A file name for something that depends on this bench, and on `more`."""
         stored = {name: array.digests for name, array in self.dataset.arrays.items()}
-        text = json.dumps([stored, self.metric, self.max_queries, self.held_out, *more], sort_keys=True)
+        metric = self.metric.replace(
+            "cosine", "1 - cos"
+        )  # files named for "cosine" took zero rows to be near all
+        text = json.dumps([stored, metric, self.max_queries, self.held_out, *more], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
     def truth(self) -> Matrix:

@@ -8,6 +8,8 @@ from importlib.metadata import version
 from typing import Any, TypeAlias
 
 from hch_core.errors import DamageError
+from hch_core.model.compact import CompactModel
+from hch_core.model.encoder import Encoder
 from hch_core.settings import ADDED_SETTINGS
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.encoders import trained
@@ -44,7 +46,7 @@ class Cells:
                 cell = {
                     "train_seconds": time.perf_counter() - started,
                     "train_rows": train_rows,
-                    "ranked_by": "hamming" if encoder.ranks_by_hamming else "affinity",
+                    "ranked_by": _ranked_by(encoder),
                     "settings": asdict(trial),
                 }
                 _FORMAT.write(self._file(trial), cell | scores(self.bench, encoder, trial.bits))
@@ -56,4 +58,14 @@ class Cells:
             for name, value in asdict(trial).items()
             if (name, value) not in ADDED_SETTINGS.items()
         }
-        return self.out / CELLS / f"{self.bench.key(named, _RELEASE)}.json"
+        return self.out / CELLS / f"{self.bench.key(named, _RELEASE, *filter(None, [self.bench.top_k]))}.json"
+
+
+def _ranked_by(encoder: Encoder) -> str:
+    return (
+        "hamming"
+        if encoder.ranks_by_hamming
+        else "decoder"
+        if isinstance(encoder, CompactModel)
+        else "affinity"
+    )

@@ -1,14 +1,14 @@
 """A comparison: every method at every length, over several seeds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from hch_core.errors import InputError
-from hch_core.settings import MIN_ROWS, PARAMETERS, Settings
+from hch_core.settings import MIN_COMPACT_BITS, MIN_ROWS, PARAMETERS, Settings
 from hch_pipeline.experiments.cells import Cell
 from hch_pipeline.experiments.methods import METHODS, Method, Trial
 from hch_pipeline.experiments.scores import RECALL_LEVELS
@@ -30,6 +30,7 @@ class Comparison:
     seeds: int
     metric: str | None
     max_queries: int | None
+    top_k: int | None
 
     @classmethod
     def of(
@@ -42,6 +43,7 @@ class Comparison:
         seeds: int | None = None,
         metric: str | None = None,
         max_queries: int | None = None,
+        top_k: int | None = None,
         **options: Any,
     ) -> "Comparison":
         """From flat options, as the command line has them; None is an option's default."""
@@ -49,13 +51,14 @@ class Comparison:
         Settings.of(metric=metric)
         lengths = sorted({PARAMETERS["bits"].checked("--bits", each) for each in _listed(bits) or BITS})
         named = [Method.of(name) for name in _listed(methods)]
-        comparison = cls(request, named, lengths, seeds or SEEDS, metric, max_queries)
+        comparison = cls(request, named, lengths, seeds or SEEDS, metric, max_queries, top_k)
         comparison.trials(named, metric)  # checks the settings that the names carry
         return comparison
 
     @property
     def methods(self) -> list[Method]:
-        return self.named or [Method.of(name) for name in METHODS]
+        fitting = (name for name in METHODS if name != "compact" or self.bits[0] >= MIN_COMPACT_BITS)
+        return self.named or list(map(Method.of, fitting))
 
     def trials(self, methods: Sequence[Method], metric: str | None) -> list[list[Trial]]:
         """For each method and length, its seeds."""
@@ -72,7 +75,7 @@ class Comparison:
         if not source.rows.labels:
             methods = self._unsupervised(methods, f"{source.rows.name}: has no labels", "Give --labels")
         with open_session("comparison", checked, progress, runner) as session:
-            bench = session.bench(metric, self.max_queries)
+            bench = replace(session.bench(metric, self.max_queries), top_k=self.top_k)
             if len(bench.unasked_rows()) < MIN_ROWS:
                 cause = f"{source.rows.name}: its rows are all needed as queries"
                 methods = self._unsupervised(methods, cause, "Give --holdout")
@@ -84,6 +87,7 @@ class Comparison:
             ]
             results = {
                 "cells": [_over_seeds(method, seeds) for method, seeds in by_method],
+                "top_k": self.top_k,
                 "recall_levels": RECALL_LEVELS,
                 "curves": [_mean_curve(seeds) for _, seeds in by_method],
             }
@@ -107,7 +111,7 @@ def _over_seeds(method: Method, cells: list[Cell]) -> dict[str, Any]:
     """Each measure's mean, and its sample standard deviation where there are seeds enough."""
     first = cells[0]
     entry = {"method": method.name, "bits": first["settings"]["bits"]}
-    for measure in MEASURES:
+    for measure in filter(first.__contains__, MEASURES):
         values, known = [cell[measure] for cell in cells], first[measure] is not None
         entry[measure] = float(np.mean(values)) if known else None
         entry[f"{measure}_std"] = float(np.std(values, ddof=1)) if known and len(cells) > 1 else None

@@ -11,8 +11,8 @@ from hch_core.settings import PARAMETERS, BetaBoundError, Settings
 from hch_core.training.stages import STAGES
 from hch_pipeline.experiments.methods import setting_name
 
-_PAPER_SETTINGS = ("alpha", "beta", "lam")
-_PAPER_RANGE = "1e-3..1e3"
+_PAPER_GRID = dict.fromkeys(("alpha", "beta", "lam"), "1e-3..1e3")
+_COMPACT_GRID = {"cells": "4,16,64,256"}
 _MOST_CELLS = 100_000
 
 
@@ -23,15 +23,16 @@ class Grid:
 
     @classmethod
     def of(cls, typed: Sequence[str], fixed: dict[str, Any]) -> "Grid":
-        """With nothing `typed`, the paper's grid, over those of its settings that are not `fixed`."""
+        """With nothing `typed`, the paper's grid or compact's, less the settings that are `fixed`."""
         axes: dict[str, list[Any]] = {}
-        for axis in typed or [f"{name}={_PAPER_RANGE}" for name in _PAPER_SETTINGS if name not in fixed]:
+        usual = _COMPACT_GRID if fixed.get("preset") == "compact" else _PAPER_GRID
+        for axis in typed or [f"{name}={values}" for name, values in usual.items() if name not in fixed]:
             name, values = _axis(axis)
             if name in axes or name in fixed:
                 raise InputError(f"--grid {axis}: {name} is given twice. Give all its values in one --grid.")
             axes[name] = values
         if not axes:
-            raise InputError("alpha, beta and lambda are all fixed. Name what to sweep with --grid.")
+            raise InputError("The settings of the usual grid are all fixed. Name what to sweep with --grid.")
         if (count := math.prod(map(len, axes.values()))) > _MOST_CELLS:
             raise InputError(f"--grid: has {count:,} cells. Give at most {_MOST_CELLS:,}.")
         grid = cls(axes, fixed)

@@ -8,7 +8,9 @@ import numpy as np
 
 from hch_core.arrays import Codes, Matrix
 from hch_core.metrics import RECALL_DEPTH, Histograms, label_scores, neighbor_recall
+from hch_core.model.compact import CompactModel
 from hch_core.model.encoder import Encoder
+from hch_core.search.compact_index import CompactIndex
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.rankings import AffinityRanking, HammingRanking
 
@@ -16,26 +18,29 @@ RECALL_LEVELS = (0.01, *(step / 20 for step in range(1, 21)))
 
 
 def scores(bench: Bench, encoder: Encoder, bits: int) -> dict[str, Any]:
-    """Those that need labels are None without them. Precision within radius 2 is always by Hamming."""
+    """Those that need labels are None without them, and for `compact`."""
     (codes, seconds), queries, labels = stored_codes(bench, encoder), bench.queries(), bench.labels()
-    query_codes, asked = encoder.encode_queries(queries.vectors, 1), queries.for_recall(len(codes))
-    hamming = HammingRanking(query_codes, codes, bits)
-    ranking = hamming if encoder.ranks_by_hamming else AffinityRanking(query_codes, codes, encoder.affinity)
-    found = queries.others(ranking.first(asked, RECALL_DEPTH + 1), asked, RECALL_DEPTH)
-    mean_ap = in_radius = curve = None
-    if labels is not None and queries.labels is not None:
-        by_distance = list(hamming.levels(queries, labels))
-        in_radius = label_scores(by_distance)["precision_radius_2"]
-        mean_ap, *curve = _mean_precisions(
-            by_distance if ranking is hamming else ranking.levels(queries, labels)
-        )
-    return {
-        "map": mean_ap,
-        "precision_radius_2": in_radius,
-        "recall": neighbor_recall(bench.truth(), found),
-        "precision_by_recall": curve,
-        "encode_seconds": seconds,
-    }
+    encoded, asked = encoder.encode_queries(queries.vectors, 1), queries.for_recall(len(codes))
+    by_label = dict.fromkeys(
+        ["map", "precision_radius_2", "precision_by_recall", *["map_at_k"] * bool(bench.top_k)]
+    )
+    if isinstance(encoder, CompactModel):
+        found = CompactIndex(encoder, codes, 1).search(encoded[asked], RECALL_DEPTH + 1, n_jobs=1)[1]
+    else:
+        hamming = HammingRanking(encoded, codes, bits)
+        ranking = hamming if encoder.ranks_by_hamming else AffinityRanking(encoded, codes, encoder.affinity)
+        found = ranking.first(asked, RECALL_DEPTH + 1)
+        if labels is not None and queries.labels is not None:
+            by_distance = list(hamming.levels(queries, labels))
+            by_label |= _mean_precisions(
+                by_distance if ranking is hamming else ranking.levels(queries, labels), bench.top_k
+            )
+            by_label["precision_radius_2"] = label_scores(by_distance)[
+                "precision_radius_2"
+            ]  # always by Hamming
+    counted = queries.have_neighbors(asked, bench.metric == "cosine")
+    recall = neighbor_recall(bench.truth()[counted], queries.others(found, asked, RECALL_DEPTH)[counted])
+    return by_label | {"recall": recall, "encode_seconds": seconds}
 
 
 def stored_codes(bench: Bench, encoder: Encoder) -> tuple[Codes, float]:
@@ -48,10 +53,19 @@ def stored_codes(bench: Bench, encoder: Encoder) -> tuple[Codes, float]:
     return np.concatenate(codes), seconds
 
 
-def _mean_precisions(batches: Iterable[Histograms]) -> list[float]:
-    """mAP, then the mean precision at each recall level."""
-    each = [np.column_stack([batch.average_precisions(), precisions_by_recall(batch)]) for batch in batches]
-    return np.concatenate(each).mean(axis=0).tolist()
+def _mean_precisions(batches: Iterable[Histograms], top_k: int | None) -> dict[str, Any]:
+    each = [
+        np.column_stack(
+            [
+                batch.average_precisions(),
+                batch.average_precisions_at(top_k) if top_k else np.zeros(len(batch.found)),
+                precisions_by_recall(batch),
+            ]
+        )
+        for batch in batches
+    ]
+    mean_ap, at_k, *curve = np.concatenate(each).mean(axis=0).tolist()
+    return {"map": mean_ap, "precision_by_recall": curve} | ({"map_at_k": at_k} if top_k else {})
 
 
 def precisions_by_recall(counts: Histograms) -> Matrix:

@@ -58,7 +58,7 @@ class Sweep:
             test = session.bench(self.grid.fixed.get("metric", source.metric), self.max_queries)
             validation = _validation(test, source.rows.name)
             cells = session.cells("cells", validation, trials, min(-(-len(trials) // chains), _LONGEST_CHAIN))
-            measure = "map" if source.rows.labels else "recall"
+            measure = "recall" if any(cell["map"] is None for cell in cells.values()) else "map"
             point, winner = max(
                 ((point, settings) for point, settings in points if settings),
                 key=lambda candidate: cells[candidate[1]][measure],
@@ -100,4 +100,4 @@ def _validation(test: Bench, name: str) -> Bench:
 
 
 def _scores(cell: Cell) -> dict[str, float | None]:
-    return {name: cell.get(name) for name in SCORES}
+    return {name: cell.get(name) for name in SCORES if name != "map_at_k"}

@@ -7,6 +7,7 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_storage.folder.dataset import Dataset
+from hch_storage.objects.row_reader import take_rows
 from hch_storage.sources import read_all
 
 _SAMPLE_QUERIES = 1000
@@ -34,8 +35,8 @@ class Queries:
         count = dataset.vectors.shape[0]
         rows = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE_QUERIES), replace=False))
         return cls(
-            dataset.vectors.take(rows),
-            arrays["labels"].take(rows) if "labels" in arrays else None,
+            take_rows(dataset.vectors, rows),
+            take_rows(arrays["labels"], rows) if "labels" in arrays else None,
             None,
             rows,
         )
@@ -46,6 +47,11 @@ class Queries:
         affordable = max(int(_RECALL_PRODUCTS / (rows * columns)), _LEAST_RECALL_QUERIES)
         wanted = count if self.truth is not None else min(count, affordable)
         return np.arange(wanted) * count // wanted
+
+    def have_neighbors(self, asked: Vector, cosine: bool) -> Vector:
+        """For each query `asked`, whether recall counts it: under cosine, a zero vector has no nearest."""
+        counted = np.any(self.vectors[asked] != 0, axis=1) | (not cosine)
+        return counted if counted.any() else ~counted
 
     def others(self, found: Matrix, asked: Vector, k: int) -> Matrix:
         """The first `k` of the rows found for the queries `asked`, a query's own row left out."""

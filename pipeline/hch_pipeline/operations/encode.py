@@ -26,13 +26,12 @@ def encode_file(
     """`run` is a run's folder, or a saved model."""
     with storage_faults(location := Location(run)):
         if location.exists() and not location.is_folder():
-            model, names = load_model(location), tuple[str, ...]()
+            model = load_model(location)
         else:
-            reader = RunReader.open(location)
-            model, names = reader.model(), reader.datasets[0].column_names
+            model = RunReader.open(location).model()
         target = output_file(out, run, source)
-        form = export_format(target, form)
-        stream = Stream.open(source, reading, model.columns, names)
+        form = export_format(target, form, location, model)
+        stream = Stream.open(source, reading, model.columns, model.column_names)
         codes = np.concatenate([model.encode(piece) for piece in stream])
         export = Export(codes, stream.ids(), model.bits, bit_order)
         return Written(export, target, write_codes(export, target, form))

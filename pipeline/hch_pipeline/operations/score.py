@@ -25,8 +25,12 @@ def score_run(
     reading: ReadOptions,
     shortlist: int | None,
     rescore: bool,
+    probe: int | None = None,
+    top_k: int | None = None,
 ) -> dict[str, Any]:
     """On the run's own queries, or on those in the file `queries`."""
+    if probe and not rescore:
+        raise InputError("--probe is for the scores that --no-rescore leaves out. Give only one.")
     truth = None
     if queries:
         asking = _from_file(reader, queries, labels, reading)
@@ -35,9 +39,14 @@ def score_run(
     elif reader.record.added:  # which may be nearer than the neighbours that were known
         asking = replace(Queries.of(reader.datasets[0]), truth=None)
     else:
-        asking, truth = Queries.of(reader.datasets[0]), read_all(reader.truth) if reader.truth else None
-    scores, truth = evaluate(reader, asking, on_threads(), truth)
-    return scores | ({"search": score_rescoring(reader, asking, truth, shortlist)} if rescore else {})
+        # In format 1, the true neighbours under cosine took zero rows for near everything.
+        sound = reader.record.code or reader.record.settings["metric"] != "cosine"
+        asking, truth = (
+            Queries.of(reader.datasets[0]),
+            read_all(reader.truth) if reader.truth and sound else None,
+        )
+    scores, truth = evaluate(reader, asking, on_threads(), truth, top_k)
+    return scores | ({"search": score_rescoring(reader, asking, truth, shortlist, probe)} if rescore else {})
 
 
 def _from_file(reader: RunReader, place: str, labels: str | None, reading: ReadOptions) -> Queries:

@@ -18,13 +18,14 @@ def search_file(
     radius: int | None,
     rescore: str | None,
     shortlist: int | None,
+    probe: int | None,
 ) -> HitList:
     """The nearest `k`, by default 10; or all within `radius`, at most `k` if that is given too."""
 
     run, names = Run(reader), reader.datasets[0].column_names
 
     def nearest(piece: Matrix) -> tuple[Vector, Array, Vector]:
-        distances, ids = run.search(piece, k or 10, rescore=rescore, shortlist=shortlist)
+        distances, ids = run.search(piece, k or 10, rescore=rescore, shortlist=shortlist, probe=probe)
         return np.full(len(ids), ids.shape[1]), ids.ravel(), distances.ravel()
 
     def within(piece: Matrix) -> tuple[Vector, Array, Vector]:

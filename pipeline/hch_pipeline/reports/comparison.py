@@ -5,6 +5,8 @@ from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from hch_pipeline.reports import drawing as ink
 from hch_pipeline.reports.measures import MEANINGS, MEASURES, SCORES, TIMES, bench_facts, measured
 from hch_pipeline.reports.page import Chart, Report
@@ -21,6 +23,7 @@ _LOOKS = {
     "semantic": (ink.VERMILION, "o"),
     "neighbors": (ink.BLUE, "s"),
     "paper": (ink.BLACK, "D"),
+    "compact": (ink.TEAL, "h"),
     "lsh": (ink.GREY, "x"),
     "itq": (ink.GREEN, "^"),
     "knnh": (ink.SKY, "v"),
@@ -30,6 +33,7 @@ _LOOKS = {
     "fasth": (ink.OLIVE, "+"),
     "alech": (ink.WINE, "*"),
 }
+_RANKINGS = {"hamming": "Hamming distance", "affinity": "its own affinity", "decoder": "decoded distance"}
 _LEGEND_CHARACTERS = 110  # that fit across the figure
 _LEGEND_ROW_INCHES = 0.18
 
@@ -38,8 +42,7 @@ def comparison_report(results: dict[str, Any]) -> Report:
     methods: Methods = {}
     for entry, curve in zip(results["cells"], results["curves"], strict=True):
         methods.setdefault(entry["method"], []).append(entry | {"curve": curve})
-    first = results["cells"][0]
-    scores, seeds = measured(first), first["seeds"]
+    scores, seeds = measured(*results["cells"]), results["cells"][0]["seeds"]
     note = "Means over the seeds, with bars of one standard deviation." if seeds > 1 else "One seed."
     draw = partial(
         _draw_by_length if len(results["cells"]) > len(methods) else _draw_by_method, methods, scores
@@ -47,7 +50,8 @@ def comparison_report(results: dict[str, Any]) -> Report:
     parts: list[Chart | Table] = [Chart("scores", "Scores", note, draw)]
     if "map" in scores:
         note = "Mean precision where a query has found that share of the rows with its label."
-        draw = partial(_draw_curves, methods, results["recall_levels"])
+        ranked = {name: entries for name, entries in methods.items() if entries[0]["curve"]}
+        draw = partial(_draw_curves, ranked, results["recall_levels"])
         parts.append(Chart("precision_recall", "Precision and recall", note, draw))
     parts += [_measure_table(methods, measure) for measure in (*scores, *TIMES)]
     parts.append(_method_table(methods, results["rows"]))
@@ -59,7 +63,7 @@ def _measure_table(methods: Methods, measure: str) -> Table:
 
     def text(entry: Entry) -> str:
         numbers = entry[measure], entry[f"{measure}_std"]
-        return " ± ".join(f"{number:.{digits}f}" for number in numbers if number is not None)
+        return " ± ".join(f"{number:.{digits}f}" for number in numbers if number is not None) or "none"
 
     rows = [[entries[0]["title"], *map(text, entries)] for entries in methods.values()]
     columns, note, bold = list(zip(*methods.values(), strict=True)), MEANINGS[measure], set()
@@ -68,7 +72,8 @@ def _measure_table(methods: Methods, measure: str) -> Table:
     if measure in SCORES:
         note += " The best without labels is in bold."
         for column, entries in enumerate(columns, 1):
-            peers = {row: round(e[measure], digits) for row, e in enumerate(entries) if not e["supervised"]}
+            rivals = ((row, e[measure]) for row, e in enumerate(entries) if not e["supervised"])
+            peers = {row: round(value, digits) for row, value in rivals if value is not None}
             bold |= {(row, column) for row, value in peers.items() if value == max(peers.values())}
     header = ["Method", *(f"{entries[0]['bits']} bits" for entries in columns)]
     return Table(MEASURES[measure], note, header, rows, bold)
@@ -80,7 +85,7 @@ def _method_table(methods: Methods, stored: int) -> Table:
             entry["title"],
             f"all {stored:,}" if entry["train_rows"] == stored else f"a sample of {entry['train_rows']:,}",
             entry["metric"],
-            "Hamming distance" if entry["ranked_by"] == "hamming" else "its own affinity",
+            _RANKINGS[entry["ranked_by"]],
         ]
         for entry, *_ in methods.values()
     ]
@@ -94,7 +99,8 @@ def _draw_by_method(methods: Methods, scores: list[str], figure: "Figure") -> No
     panels = ink.panels(figure, len(scores), 0.7 + 0.22 * len(entries))
     for axes, score in zip(panels, scores, strict=True):
         for row, (entry, style) in enumerate(zip(entries, styles, strict=True)):
-            axes.errorbar(entry[score], row, xerr=entry[f"{score}_std"], **style)
+            if entry[score] is not None:
+                axes.errorbar(entry[score], row, xerr=entry[f"{score}_std"], **style)
         axes.set_yticks(range(len(entries)), [entry["title"] for entry in entries])
         axes.set(title=SCORES[score], xlabel=f"at {entries[0]['bits']} bits", ylim=(len(entries) - 0.5, -0.5))
         axes.tick_params(labelleft=axes is panels[0])
@@ -105,9 +111,11 @@ def _draw_by_length(methods: Methods, scores: list[str], figure: "Figure") -> No
     bits = [entry["bits"] for entry in next(iter(methods.values()))]
 
     def plot(axes: "Axes", panel: int, entries: list[Entry], style: dict[str, Any]) -> None:
-        means, spreads = ([e[scores[panel] + part] or 0 for e in entries] for part in ("", "_std"))
+        means, spreads = (
+            np.array([e[scores[panel] + part] for e in entries], float) for part in ("", "_std")
+        )
         axes.plot(bits, means, **style)
-        axes.errorbar(bits, means, spreads, fmt="none", ecolor=style["color"], elinewidth=0.7)
+        axes.errorbar(bits, means, np.nan_to_num(spreads), fmt="none", ecolor=style["color"], elinewidth=0.7)
 
     for axes, score in zip(_method_panels(figure, methods, len(scores), 3, plot), scores, strict=True):
         if bits[-1] > 8 * bits[0]:

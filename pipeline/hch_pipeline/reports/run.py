@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hch_core.arrays import Vector
-from hch_core.training.summaries import AlternateSummary, DecisionSummary, PartitionSummary, Summaries
+from hch_core.training.summaries import (
+    AlternateSummary,
+    CellsSummary,
+    DecisionSummary,
+    DecodersSummary,
+    PartitionSummary,
+    Summaries,
+)
 from hch_pipeline.reports.drawing import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, panels
 from hch_pipeline.reports.measures import MEANINGS, SCORES, measured, query_count
 from hch_pipeline.reports.page import Chart, Report
@@ -22,7 +29,7 @@ _TERM_LOOKS = ((BLUE, "s"), (GREEN, "^"), (PURPLE, "v"), (ORANGE, "D"))
 
 def run_report(reader: RunReader) -> Report:
     summaries, settings = reader.record.summaries, reader.record.settings
-    scores, decision = reader.scores, summaries[DecisionSummary]
+    scores = reader.scores
     facts = {
         "Run": str(reader.folder),
         "Source": summaries[IngestSummary].read,
@@ -34,10 +41,29 @@ def run_report(reader: RunReader) -> Report:
     if scores["map"] is not None:
         note = "Of the rows within each Hamming radius of a query. A query that finds none has precision 0."
         parts.append(Chart("radius", "Precision and recall", note, partial(_draw_radii, scores)))
+    parts += _compact_charts(summaries) if settings["preset"] == "compact" else _hamming_charts(reader)
+    seconds = {name: f"{stage['seconds']:.1f}" for name, stage in reader.record.stages.items()}
+    parts += [
+        _pairs("Time", ["Stage", "Seconds"], seconds),
+        _pairs("Settings", ["Setting", "Value"], settings),
+    ]
+    return Report("HCH run", facts, parts)
+
+
+def _compact_charts(summaries: Summaries) -> list[Chart]:
+    probe = summaries[DecodersSummary].probe
+    note = f"Rows of the training sample in each cell. By default a search probes {probe} or more."
+    return [Chart("cells", "Cells", note, partial(_draw_cells, summaries[CellsSummary].sizes))]
+
+
+def _hamming_charts(reader: RunReader) -> list[Chart]:
+    summaries, parts = reader.record.summaries, []
+    decision = summaries[DecisionSummary]
     if history := summaries[AlternateSummary].objective:
         note = "The mean over the training rows, after each round of the alternation."
         parts.append(Chart("objective", "Objective", note, partial(_draw_objective, history)))
-    parts += [
+    return [
+        *parts,
         Chart(
             "feature_weights",
             "Feature weights",
@@ -56,14 +82,7 @@ def run_report(reader: RunReader) -> Report:
             "The share of stored rows in which each bit is 1. A bit tells most at one half.",
             partial(_draw_balance, bit_shares(reader)),
         ),
-        _pairs(
-            "Time",
-            ["Stage", "Seconds"],
-            {n: f"{s['seconds']:.1f}" for n, s in reader.record.stages.items()},
-        ),
-        _pairs("Settings", ["Setting", "Value"], settings),
     ]
-    return Report("HCH run", facts, parts)
 
 
 def bit_shares(reader: RunReader) -> Vector:
@@ -129,6 +148,13 @@ def _draw_classes(partition: PartitionSummary, feature: int, figure: "Figure") -
     for boundary in partition.boundaries:
         axes.axvline(boundary, color=BLACK, linestyle="--", linewidth=0.8)
     axes.set(xlabel=f"Principal component {feature}", ylabel="Rows")
+
+
+def _draw_cells(sizes: list[int], figure: "Figure") -> None:
+    (axes,) = panels(figure, 1, 2.2)
+    axes.bar(range(1, len(sizes) + 1), sorted(sizes, reverse=True), color=SKY)
+    axes.set(xlabel="Cells, largest first", ylabel="Rows", xmargin=0.01)
+    axes.locator_params("x", integer=True)
 
 
 def _draw_balance(shares: Vector, figure: "Figure") -> None:

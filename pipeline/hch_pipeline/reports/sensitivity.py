@@ -46,7 +46,7 @@ def _shown(value: Any) -> str:
 
 
 def _numbers(scores: dict[str, Any], names: list[str]) -> list[str]:
-    return ["no labels" if scores[name] is None else f"{scores[name]:.4f}" for name in names]
+    return ["none" if scores[name] is None else f"{scores[name]:.4f}" for name in names]
 
 
 def _best_table(results: dict[str, Any], scores: list[str]) -> Table:

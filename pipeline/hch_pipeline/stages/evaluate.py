@@ -1,5 +1,6 @@
 """Evaluate: recall of the true neighbours, and with labels mAP and its kin."""
 
+from collections.abc import Callable
 from functools import partial
 from operator import add
 from typing import Any
@@ -15,12 +16,17 @@ from hch_core.metrics import (
     label_scores,
     neighbor_recall,
 )
+from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map
+from hch_core.search.compact_index import CompactIndex, default_probe
 from hch_core.search.index import HammingIndex
 from hch_core.search.rescoring import RESCORERS
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import QUERIES_PER_TASK, QUERY_VALUES, Ranked, folded, ranked, true_neighbors
 from hch_storage.folder.reader import RunReader, Shard, shards_of
+from hch_storage.folder.record import MODEL
+from hch_storage.model_file import read_model
+from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.searcher import Searcher
 
@@ -28,44 +34,58 @@ _CODE_BYTES_PER_TASK = 8 << 20
 
 
 def evaluate(
-    reader: RunReader, queries: Queries, run: Map, truth: Matrix | None = None
+    reader: RunReader, queries: Queries, run: Map, truth: Matrix | None = None, top_k: int | None = None
 ) -> tuple[dict, Matrix]:
     """The scores, and the true neighbours of the recall queries, which may be given to save finding them."""
     model, asked = reader.model(), queries.for_recall(reader.rows)
-    codes = model.encode(queries.vectors)
+    encoded = model.encode_queries(queries.vectors)
     if truth is None:
         truth = true_neighbors(list(shards_of(reader.vectors)), reader.rows, model.normalizer, queries, run)
-    found = ranked(_nearest_codes, codes[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
+    task: Callable[..., Ranked] = _nearest_codes
+    if isinstance(model, CompactModel):
+        task = partial(_nearest_decoded, reader.place / MODEL, default_probe(model, reader.rows))
+    found = ranked(task, encoded[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
+    counted = queries.have_neighbors(asked, model.normalizer.cosine)
     scores = {
         "rows": reader.rows,
         "bits": model.bits,
-        "queries": len(codes),
+        "queries": len(encoded),
         "queries_are_rows": queries.own_rows is not None,
-        "recall": neighbor_recall(truth, queries.others(found, asked, RECALL_DEPTH)),
-        "recall_queries": len(asked),
+        "recall": neighbor_recall(truth[counted], queries.others(found, asked, RECALL_DEPTH)[counted]),
+        "recall_queries": int(counted.sum()),
         "true_neighbors": truth.shape[1],
         "map": None,
-    }
-    return scores | score_labels(reader, queries, codes, run), truth
+    } | ({"top_k": top_k, "map_at_k": None} if top_k else {})
+    return scores | (
+        score_labels(reader, queries, encoded, run, top_k) if model.ranks_by_hamming else {}
+    ), truth
 
 
 def score_rescoring(
-    reader: RunReader, queries: Queries, truth: Matrix, shortlist: int | None
+    reader: RunReader, queries: Queries, truth: Matrix, shortlist: int | None, probe: int | None
 ) -> dict[str, Any]:
     """Recall among the first 10 and 100 results of each way to search, through the code that searches."""
     asked, searcher, scores = queries.for_recall(reader.rows), Searcher(reader), {}
-    vectors, extra = queries.vectors[asked], int(queries.own_rows is not None)
-    depth = min(RECALL_DEPTH + extra, shortlist or RECALL_DEPTH + extra)
-    for rescore in (None, *RESCORERS):
-        _, found = searcher.search(vectors, depth, rescore, shortlist if rescore else None, None)
+    counted, hamming = (
+        queries.have_neighbors(asked, searcher.model.normalizer.cosine),
+        searcher.model.ranks_by_hamming,
+    )
+    asked, depth = asked[counted], RECALL_DEPTH + (queries.own_rows is not None)
+    for rescore in (None, *RESCORERS) if hamming else RESCORERS:
+        listed = shortlist if rescore == "exact" or (rescore and hamming) else None
+        _, found = searcher.search(
+            queries.vectors[asked], min(depth, listed or depth), rescore, listed, probe, None
+        )
         scores[rescore or "hamming"] = {
-            f"recall_at_{k}": neighbor_recall(truth, queries.others(found, asked, k))
+            f"recall_at_{k}": neighbor_recall(truth[counted], queries.others(found, asked, k))
             for k in (TRUE_NEIGHBORS, RECALL_DEPTH)
         }
     return scores
 
 
-def score_labels(reader: RunReader, queries: Queries, codes: Codes, run: Map) -> dict[str, Any]:
+def score_labels(
+    reader: RunReader, queries: Queries, codes: Codes, run: Map, top_k: int | None = None
+) -> dict[str, Any]:
     """mAP and its kin, over the rows that have labels; nothing where either side has none."""
     parts = [
         (part, data.arrays["labels"])
@@ -79,7 +99,9 @@ def score_labels(reader: RunReader, queries: Queries, codes: Codes, run: Map) ->
     count = max(-(-len(codes) // min(QUERIES_PER_TASK, QUERY_VALUES // bits)), 2)
     batches = [(codes[span], queries.labels[span]) for span in even_spans(len(codes), count)]
     totals = folded(partial(_count_distances, bits), batches, stretches, add, run)
-    scores = label_scores(total if queries.own_rows is None else total.without_self() for total in totals)
+    scores = label_scores(
+        (total if queries.own_rows is None else total.without_self() for total in totals), top_k
+    )
     return scores | {"labelled_rows": sum(part.shape[0] for part in stored)}
 
 
@@ -104,4 +126,12 @@ def _count_distances(
 def _nearest_codes(k: int, task: tuple[Codes, list[Shard]]) -> Ranked:
     codes, stretch = task
     distances, rows = HammingIndex(_read(stretch)).search(codes, k, n_jobs=1)
+    return distances, rows + stretch[0].first
+
+
+def _nearest_decoded(model: Location, probe: int, k: int, task: tuple[Matrix, list[Shard]]) -> Ranked:
+    queries, stretch = task
+    distances, rows = CompactIndex(read_model(model), _read(stretch), n_jobs=1).search(
+        queries, k, probe, n_jobs=1
+    )
     return distances, rows + stretch[0].first

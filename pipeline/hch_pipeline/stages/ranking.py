@@ -68,5 +68,19 @@ def ranked(
 
 def _nearest_rows(normalizer: Normalizer, k: int, task: tuple[Matrix, Sequence[Rows]]) -> Ranked:
     queries, stretch = task
-    found = [(nearest(queries, normalizer(shard.read()), k), shard.first) for shard in stretch]
-    return merged_top_k(k, *((distances, rows + first) for (distances, rows), first in found))
+    return merged_top_k(
+        k, *(found for shard in stretch for found in _nearest_in(shard, normalizer, queries, k))
+    )
+
+
+def _nearest_in(shard: Rows, normalizer: Normalizer, queries: Matrix, k: int) -> Iterator[Ranked]:
+    """Under cosine a zero row is at right angles to every query, and not, as its coordinates say, nearer."""
+    rows = normalizer(shard.read())
+    numbers, zero = shard.first + np.arange(len(rows)), normalizer.are_zero(rows)
+    if zero.any():
+        first = np.tile(numbers[zero][:k], (len(queries), 1))
+        yield np.full(first.shape, 2 / normalizer.radius**2, np.float32), first
+        rows, numbers = rows[~zero], numbers[~zero]
+    if len(rows):
+        distances, places = nearest(queries, rows, k)
+        yield distances, numbers[places]

@@ -1,7 +1,8 @@
 """What a finished run or ingested store holds."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -118,7 +119,23 @@ class RunReader:
         return [self.place, *(self.place / ADDED / added["name"] for added in self.record.added)]
 
     def model(self) -> Model:
-        return read_model(self.place / MODEL, self.record.summaries[EncodeSummary].model)
+        model = read_model(self.place / MODEL, self.record.summaries[EncodeSummary].model)
+        return replace(model, column_names=self.datasets[0].column_names)  # a model of format 1 lacks them
+
+    @contextmanager
+    def unreplaced(self, always: bool = False) -> Iterator[None]:
+        """After reads that meet damage, or `always`: raise if another run has taken this one's place."""
+        try:
+            yield
+        except DamageError:
+            self._watch.check()
+            raise
+        if always:
+            self._watch.check()
+
+    @cached_property
+    def _watch(self) -> "_Watch":
+        return _Watch(self.folder, self.record)
 
     def as_source(self) -> Source:
         """The stored rows, to train on or to encode."""
@@ -151,6 +168,28 @@ class RunReader:
         if faults := [fault for fault in run(_fault, checks) if fault]:
             raise DamageError("\n".join(faults))
         return len(checks)
+
+
+class _Watch:
+    """Whether a folder still holds a run where its record said. On a disk, that mostly takes one `stat`."""
+
+    def __init__(self, folder: Location, record: Record) -> None:
+        self._folder, self._run = folder, (record.id, record.folder)
+        self._path, self._seen = (folder / RECORD).local, None
+
+    def check(self) -> None:
+        stamp: Any = None
+        with suppress(OSError):
+            if self._path:
+                status = self._path.stat()
+                stamp = status.st_ino, status.st_mtime_ns, status.st_size
+        if stamp is None or stamp != self._seen:
+            now = Record.read(self._folder)
+            if now is None or (now.id, now.folder) != self._run:
+                raise InputError(
+                    f"{self._folder}: the run was replaced or removed since it was opened. Open it again."
+                )
+            self._seen = stamp
 
 
 def _fault(check: Callable[[], object]) -> str | None:

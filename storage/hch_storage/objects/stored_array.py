@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, group_indices, spans
+from hch_core.arrays import Array, spans
 from hch_storage.objects.location import Location
 from hch_storage.objects.sealed import SEAL_BYTES, checksum, damaged, seal, stored_bytes, unsealed
 from hch_storage.sources.columns import TEXT
@@ -30,17 +30,20 @@ class StoredArray:
     dtype: np.dtype
     shard_rows: int  # a power of two
     digests: tuple[int, ...] = ()
+    lists_seals: bool = True  # whether a shard repeats its chunks' checksums together, before its index
     seekable = True
 
     @classmethod
     def of(cls, location: Location, entry: dict[str, Any]) -> "StoredArray":
         dtype = TEXT if entry["type"] == "string" else np.dtype(entry["type"])
-        return cls(location, tuple(entry["shape"]), dtype, entry["shard_rows"], tuple(entry["digests"]))
+        shape, digests = tuple(entry["shape"]), tuple(entry["digests"])
+        return cls(location, shape, dtype, entry["shard_rows"], digests, entry.get("lists_seals", False))
 
     def entry(self) -> dict[str, Any]:
         """All but the location, for a run's record."""
         kind = "string" if self.dtype == TEXT else self.dtype.name
-        return {"shape": self.shape, "type": kind, "shard_rows": self.shard_rows, "digests": self.digests}
+        layout = {"shape": self.shape, "type": kind, "shard_rows": self.shard_rows}
+        return layout | {"digests": self.digests, "lists_seals": self.lists_seals}
 
     @property
     def shards(self) -> range:
@@ -52,7 +55,7 @@ class StoredArray:
     def write_shard(self, shard: int, rows: Array) -> int:
         """Store a shard's rows, and return its digest."""
         stored, digest = self._text_shard(rows) if self.dtype == TEXT else self._number_shard(rows)
-        self._object(shard).write(*stored)
+        self.object_of(shard).write(*stored)
         return digest
 
     def completed(self, digests: list[int]) -> "StoredArray":
@@ -64,7 +67,7 @@ class StoredArray:
         return self.completed([self.write_shard(shard, rows[self.rows_of(shard)]) for shard in self.shards])
 
     def shard(self, shard: int) -> Array:
-        place, rows = self._object(shard), self.rows_of(shard)
+        place, rows = self.object_of(shard), self.rows_of(shard)
         data, count = stored_bytes(place), rows.stop - rows.start
         if self.dtype == TEXT:
             from numcodecs import VLenUTF8
@@ -72,88 +75,82 @@ class StoredArray:
             body = unsealed(place, data)
             found, digest = VLenUTF8().decode(body)[:count].astype(TEXT), checksum(body)
         else:
-            chunks = -(-count // self._chunk_rows)
-            index = self._index(chunks)
-            if data[chunks * self._stride :] != index.tobytes() + seal(index):
-                raise damaged(place, "is cut short, or its index is damaged")
-            found, digest = self._rows_in(place, data[: chunks * self._stride])
-        if digest != self.digests[shard]:
-            raise damaged(place, "is not the chunk that was written there")
+            found, digest = self._numbers_in(shard, data)
+        self.check_digest(shard, digest)
         return found[:count]
+
+    def check_digest(self, shard: int, digest: int) -> None:
+        if digest != self.digests[shard]:
+            raise damaged(self.object_of(shard), "is not the chunk that was written there")
+
+    def chunks_in(self, shard: int) -> int:
+        rows = self.rows_of(shard)
+        return -(-(rows.stop - rows.start) // self.chunk_rows)
 
     def pieces(self, start: int, stop: int) -> Iterator[Array]:
         for shard in range(start // self.shard_rows, -(-min(stop, self.shape[0]) // self.shard_rows)):
             first = shard * self.shard_rows
             yield self.shard(shard)[max(start - first, 0) : stop - first]
 
-    def take(self, rows: Vector) -> Array:
-        """The rows of these numbers, reading only the chunks that hold them where that is less work."""
-        taken = np.empty((len(rows), *self.shape[1:]), self.dtype)
-        for places in group_indices(rows // self.shard_rows):
-            shard = int(rows[places[0]] // self.shard_rows)
-            taken[places] = self._take_in(shard, rows[places] % self.shard_rows)
-        return taken
-
     def check_metadata(self) -> None:
         if stored_bytes(self.location / "zarr.json") != self._metadata():
             raise damaged(self.location / "zarr.json", "is not what was written")
 
-    def _take_in(self, shard: int, rows: Vector) -> Array:
-        chunks, chunk_of = np.unique(rows // self._chunk_rows, return_inverse=True)
-        if self.dtype == TEXT or len(chunks) > (self._chunks // 8 if self.location.local else 1):
-            return self.shard(shard)[rows]
-        place, starts = self._object(shard), chunks * self._stride
-        data = b"".join(stored_bytes(place, start, start + self._stride) for start in starts.tolist())
-        if len(data) != len(chunks) * self._stride:
-            raise damaged(place, "is cut short")
-        return self._rows_in(place, memoryview(data))[0][
-            chunk_of * self._chunk_rows + rows % self._chunk_rows
-        ]
-
-    def _object(self, shard: int) -> Location:
+    def object_of(self, shard: int) -> Location:
         return self.location / ".".join(["c", str(shard), *"0" * (len(self.shape) - 1)])
 
     @property
-    def _row_bytes(self) -> int:
+    def row_bytes(self) -> int:
         return math.prod(self.shape[1:]) * self.dtype.itemsize
 
     @property
-    def _chunk_rows(self) -> int:
+    def chunk_rows(self) -> int:
         """A power of two; an array of few rows gets a small chunk."""
-        fitting = 1 << max((_CHUNK_BYTES // self._row_bytes).bit_length() - 1, 0)
+        fitting = 1 << max((_CHUNK_BYTES // self.row_bytes).bit_length() - 1, 0)
         return min(fitting, self.shard_rows, 1 << (self.shape[0] - 1).bit_length())
 
     @property
     def _chunks(self) -> int:
-        return self.shard_rows // self._chunk_rows
+        return self.shard_rows // self.chunk_rows
 
     @property
-    def _stride(self) -> int:
-        return self._chunk_rows * self._row_bytes + SEAL_BYTES
+    def stride(self) -> int:
+        """The bytes of a chunk and its checksum."""
+        return self.chunk_rows * self.row_bytes + SEAL_BYTES
 
     def _index(self, chunks: int) -> Array:
         """Offset and length of each chunk; all ones for those past the last row."""
         index = np.full((self._chunks, 2), 2**64 - 1, "<u8")
-        index[:chunks, 0], index[:chunks, 1] = np.arange(chunks) * self._stride, self._stride
+        index[:chunks, 0], index[:chunks, 1] = np.arange(chunks) * self.stride, self.stride
         return index
 
     def _number_shard(self, rows: Array) -> tuple[list[Any], int]:
         flat = np.ascontiguousarray(rows, self.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
-        chunks = np.empty((-(-len(rows) // self._chunk_rows), self._stride), np.uint8)
+        chunks = np.empty((-(-len(rows) // self.chunk_rows), self.stride), np.uint8)
         chunks[-1] = 0
-        for chunk, span in zip(chunks, spans(len(flat), self._stride - SEAL_BYTES), strict=True):
+        for chunk, span in zip(chunks, spans(len(flat), self.stride - SEAL_BYTES), strict=True):
             chunk[: span.stop - span.start] = flat[span]
             chunk[-SEAL_BYTES:] = np.frombuffer(seal(chunk[:-SEAL_BYTES]), np.uint8)
-        index = self._index(len(chunks))
-        return [chunks, index, seal(index)], checksum(chunks[:, -SEAL_BYTES:].tobytes())
+        seals = chunks[:, -SEAL_BYTES:].tobytes()
+        return [chunks, self._tail(seals)], checksum(seals)
 
-    def _rows_in(self, place: Location, data: memoryview) -> tuple[Array, int]:
-        """The checked rows of consecutive chunks, and the digest of their seals."""
-        for span in spans(len(data), self._stride):
+    def _tail(self, seals: bytes) -> bytes:
+        """What follows the chunks that have these checksums."""
+        index = self._index(len(seals) // SEAL_BYTES)
+        return seals * self.lists_seals + index.tobytes() + seal(index)
+
+    def _numbers_in(self, shard: int, data: memoryview) -> tuple[Array, int]:
+        """The checked rows of a whole object, and the digest of its chunks' checksums."""
+        place, end = self.object_of(shard), self.chunks_in(shard) * self.stride
+        if len(data) < end:
+            raise damaged(place, "is cut short")
+        for span in spans(end, self.stride):
             unsealed(place, data[span])
-        chunks = np.frombuffer(data, np.uint8).reshape(-1, self._stride)
+        chunks = np.frombuffer(data, np.uint8, end).reshape(-1, self.stride)
+        if data[end:] != self._tail(seals := chunks[:, -SEAL_BYTES:].tobytes()):
+            raise damaged(place, "is cut short, or its index is damaged")
         rows = chunks[:, :-SEAL_BYTES].copy().view(self.dtype.newbyteorder("<")).reshape(-1, *self.shape[1:])
-        return rows, checksum(chunks[:, -SEAL_BYTES:].tobytes())
+        return rows, checksum(seals)
 
     def _text_shard(self, rows: Array) -> tuple[list[Any], int]:
         from numcodecs import VLenUTF8
@@ -165,7 +162,7 @@ class StoredArray:
 
     def _metadata(self) -> bytes:
         grid = [self.shard_rows, *self.shape[1:]]
-        inner = {"chunk_shape": [self._chunk_rows, *self.shape[1:]], "index_location": "end"}
+        inner = {"chunk_shape": [self.chunk_rows, *self.shape[1:]], "index_location": "end"}
         inner |= {"codecs": _BYTES_WITH_CRC, "index_codecs": _BYTES_WITH_CRC}
         codecs: list[Any] = [{"name": "sharding_indexed", "configuration": inner}]
         if self.dtype == TEXT:

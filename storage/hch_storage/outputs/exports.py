@@ -7,7 +7,8 @@ from typing import IO, Any
 import numpy as np
 
 from hch_core.arrays import Array, Codes, spans
-from hch_core.errors import InputError
+from hch_core.errors import InputError, hamming_only
+from hch_core.model.base import Model
 from hch_storage.objects.location import Location
 
 _ROWS_PER_WRITE = 1 << 16
@@ -49,8 +50,12 @@ def format_by_suffix(location: Location, suffixes: Mapping[str, str]) -> str:
     raise InputError(f"{location}: its ending names no format. End it in one of: {', '.join(suffixes)}.")
 
 
-def export_format(location: Location, chosen: str | None) -> str:
-    return chosen or format_by_suffix(location, _SUFFIXES)
+def export_format(location: Location, chosen: str | None, run: object, model: Model) -> str:
+    """The format for the codes of that run's model."""
+    form = chosen or format_by_suffix(location, _SUFFIXES)
+    if form in ("faiss", "postgres") and not model.ranks_by_hamming:
+        raise hamming_only(run, f"the {form} format")
+    return form
 
 
 def write_codes(export: Export, location: Location, form: str) -> Location | None:

@@ -1,0 +1,154 @@
+"""The model of `compact`, whose codes decode to vectors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from hch_core.arrays import Array, Arrays, Codes, Matrix, Vector, group_indices
+from hch_core.checks import as_codes
+from hch_core.errors import InputError
+from hch_core.method.beam import Beam
+from hch_core.method.normalizing import Normalizer
+from hch_core.model.base import Model
+from hch_core.numerics.products import as_panels, product
+from hch_core.numerics.threads import serial_blas
+
+_TRIED_CELLS = 3
+_TILE_VALUES = 1 << 22  # large, since a tile's rows are searched cell by cell
+
+
+@dataclass(frozen=True)
+class CompactModel(Model):
+    """A code's first bits number its cell, and the others are signs b: it decodes to `(centre + b D) axes'`.
+
+    Under cosine, the code of all zeros is kept for the zero vector.
+    """
+
+    axes: Matrix  # (d, p), orthonormal
+    centres: Matrix  # (cells, p)
+    decoders: Array  # (cells, signs, p)
+    dampings: Vector  # (cells,)
+    probe: int  # cells that hold nearly all of a query's true neighbours
+
+    @property
+    def cell_bits(self) -> int:
+        return (len(self.centres) - 1).bit_length()
+
+    @property
+    def bits(self) -> int:
+        return self.cell_bits + self.decoders.shape[1]
+
+    @property
+    def ranks_by_hamming(self) -> bool:
+        return False
+
+    @property
+    def tile_rows(self) -> int:
+        return max(_TILE_VALUES // max(self.columns, self.bits), 256)
+
+    def encode_queries(self, vectors: Matrix, n_jobs: int | None = None) -> Matrix:
+        """Queries stay floats."""
+        return self.checked_rows("queries", vectors)
+
+    def affinity(self, queries: Matrix, codes: Codes) -> Matrix:
+        decoded = self.normalizer(self.decode(codes))
+        return 2 * self.normalizer(queries) @ decoded.T - np.einsum("ij,ij->i", decoded, decoded)
+
+    def codes_of(self, normalized: Matrix) -> Codes:
+        cells, signs = self.choose(product(normalized, self._axis_panels)[:, : self.axes.shape[1]])
+        bits = np.hstack([(cells[:, None] >> np.arange(self.cell_bits) & 1).astype(bool), signs])
+        if self.normalizer.cosine:
+            bits[:, -1] |= ~bits.any(axis=1)
+            bits[self.normalizer.are_zero(normalized)] = False
+        return np.packbits(bits, axis=1, bitorder="little")
+
+    def choose(self, reduced: Matrix) -> tuple[Vector, Matrix]:
+        """Of each row's nearest cells, the one and the signs (as booleans) that decode nearest."""
+        tried = self._nearest_cells(reduced, _TRIED_CELLS)
+        cells, signs = (
+            np.zeros(len(reduced), np.int64),
+            np.zeros((len(reduced), self.decoders.shape[1]), bool),
+        )
+        least = np.full(len(reduced), np.inf, np.float32)
+        for pairs in group_indices(tried.ravel()):
+            cell, rows = tried.flat[pairs[0]], pairs // tried.shape[1]
+            found, losses = self._beam(cell).search(reduced[rows] - self.centres[cell])
+            better = losses < least[rows]
+            won = rows[better]
+            cells[won], signs[won], least[won] = cell, found[better], losses[better]
+        return cells, signs
+
+    def _nearest_cells(self, reduced: Matrix, count: int) -> Matrix:
+        """For each row, those of the nearest centres, nearest first."""
+        scores = product(reduced, self._centre_panels)[:, : len(self.centres)]
+        scores -= np.einsum("ij,ij->i", self.centres, self.centres) / 2
+        nearest = np.empty((len(reduced), min(count, len(self.centres))), np.int64)
+        for column in nearest.T:
+            column[:] = scores.argmax(axis=1)
+            scores[np.arange(len(scores)), column] = -np.inf
+        return nearest
+
+    def cells_of(self, codes: Codes) -> Vector:
+        """Refuses what this model cannot have written."""
+        first = codes[:, 0] + (codes[:, min(1, codes.shape[1] - 1)].astype(np.uint16) << 8)
+        cells = first & (1 << self.cell_bits) - 1
+        if cells.max(initial=0) >= len(self.centres):
+            raise InputError(
+                f"codes: row {cells.argmax():,} names no cell of this model. Give codes that it encoded."
+            )
+        return cells
+
+    def signs_of(self, codes: Codes) -> Matrix:
+        """(n, signs) uint8, 1 for +1 and 0 for -1."""
+        return np.unpackbits(codes, axis=1, count=self.bits, bitorder="little")[:, self.cell_bits :]
+
+    def are_zero(self, codes: Codes) -> Vector:
+        """For each code, whether it is the one kept for the zero vector."""
+        return np.all(codes == 0, axis=1) if self.normalizer.cosine else np.zeros(len(codes), bool)
+
+    def decode(self, codes: Any) -> Matrix:
+        """The vectors that codes stand for, (n, columns). Under cosine they stand for unit rows."""
+        codes = as_codes("codes", codes, self.bits)
+        cells, reduced = self.cells_of(codes), np.empty((len(codes), self.axes.shape[1]), np.float32)
+        for rows in group_indices(cells):
+            cell = cells[rows[0]]
+            reduced[rows] = (
+                self.centres[cell] + (self.signs_of(codes[rows]) * np.float32(2) - 1) @ self.decoders[cell]
+            )
+        decoded = self.normalizer.restore(reduced @ self.axes.T)
+        decoded[self.are_zero(codes)] = 0
+        return decoded
+
+    def arrays(self) -> Arrays:
+        own = {
+            "axes": self.axes,
+            "centres": self.centres,
+            "decoders": self.decoders,
+            "dampings": self.dampings,
+        }
+        return self.normalizer.arrays() | own | {"probe": np.asarray(self.probe)}
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> Self:
+        own = arrays["axes"], arrays["centres"], arrays["decoders"], arrays["dampings"]
+        return cls(Normalizer.of(arrays), *own, int(arrays["probe"]))
+
+    def _beam(self, cell: int) -> Beam:
+        if cell not in self._beams:
+            with serial_blas():
+                self._beams[cell] = Beam.of(self.decoders[cell], float(self.dampings[cell]))
+        return self._beams[cell]
+
+    @cached_property
+    def _beams(self) -> dict[int, Beam]:
+        return {}
+
+    @cached_property
+    def _axis_panels(self) -> Array:
+        return as_panels(self.axes)
+
+    @cached_property
+    def _centre_panels(self) -> Array:
+        return as_panels(self.centres.T)

@@ -1,0 +1,217 @@
+"""SIMD vectors for numba kernels: `load` some lanes of an array, compute with operators, and `store` them.
+
+A vector may be wider than the processor's, and LLVM splits it. A number beside a vector stands in every lane.
+Offsets count elements from the start of a C-ordered array, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+
+intrinsic: Any = extending.intrinsic  # its stubs count the typing context among the arguments
+
+_INDEX = ir.IntType(32)
+_TABLE = 16
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
+
+
+@extending.register_model(Lanes)
+class _LanesModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.count))
+
+
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call an LLVM intrinsic."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def splat(builder: Any, number: Any, count: int) -> Any:
+    single = builder.insert_element(ir.Constant(ir.VectorType(number.type, count), None), number, _INDEX(0))
+    return _picked(builder, single, single, [0] * count)
+
+
+def _picked(builder: Any, one: Any, other: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(one, other, ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes)))
+
+
+def _operands(context: Any, builder: Any, kinds: Any, values: Any, like: Lanes) -> list[Any]:
+    return [
+        value
+        if isinstance(kind, Lanes)
+        else splat(builder, context.cast(builder, value, kind, like.dtype), like.count)
+        for kind, value in zip(kinds, values, strict=True)
+    ]
+
+
+def _address(context: Any, builder: Any, array: Any, values: Any, vector: Any) -> Any:
+    data = context.make_array(array)(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), vector.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """`count`, a constant, consecutive elements."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        return builder.load(_address(context, builder, array, values, vector), align=1)
+
+    if array.layout != "C":
+        return None
+    return Lanes(array.dtype, count.literal_value)(array, types.int64, count), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, values, values[2].type), align=1)
+        return context.get_dummy_value()
+
+    if array.layout != "C" or array.dtype != lanes.dtype:
+        return None
+    return types.void(array, types.int64, lanes), build
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """Ask for the cache lines of `count` elements ahead of need."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, step = context.make_array(array)(context, builder, values[0]).data, 512 // array.dtype.bitwidth
+        stop = builder.add(values[1], values[2])
+        with cgutils.for_range_slice(builder, values[1], stop, stop.type(step)) as (place, _):
+            call(
+                builder,
+                "llvm.prefetch.p0",
+                ir.VoidType(),
+                builder.gep(data, [place]),
+                *map(_INDEX, (0, 2, 1)),
+            )
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, types.int64), build
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, dtype: Any, count: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return ir.Constant(context.get_value_type(signature.return_type), None)
+
+    return Lanes(dtype.instance_type, count.literal_value)(dtype, count), build
+
+
+@intrinsic
+def view(typing: Any, lanes: Any, dtype: Any) -> Any:
+    """The same bits, as lanes of another type."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(signature.return_type))
+
+    count = lanes.count * lanes.dtype.bitwidth // dtype.instance_type.bitwidth
+    return Lanes(dtype.instance_type, count)(lanes, dtype), build
+
+
+@intrinsic
+def to_bytes(typing: Any, lanes: Any) -> Any:
+    """Floats from 0 to below 256, rounded down."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = builder.fptosi(values[0], ir.VectorType(_INDEX, lanes.count))
+        return builder.trunc(whole, context.get_value_type(signature.return_type))
+
+    return Lanes(types.uint8, lanes.count)(lanes), build
+
+
+@intrinsic
+def multiply_add(typing: Any, lanes: Any, factor: Any, addend: Any) -> Any:
+    """`lanes * factor + addend` in float32, fused where the processor can."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = _operands(context, builder, signature.args, values, lanes)
+        return call(builder, f"llvm.fmuladd.v{lanes.count}f32", operands[0].type, *operands)
+
+    return lanes(lanes, factor, addend), build
+
+
+@intrinsic
+def mask(typing: Any, compared: Any) -> Any:
+    """The result of a comparison as an integer, with a bit for each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.icmp_signed("<", values[0], ir.Constant(values[0].type, None))
+        return builder.zext(builder.bitcast(bits, ir.IntType(compared.count)), ir.IntType(64))
+
+    return types.int64(compared), build
+
+
+@intrinsic
+def look_up(typing: Any, table: Any, indices: Any) -> Any:
+    """`table[indices]`, for a table of 16 bytes and 64 indices below 16: a byte shuffle."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entries, places = values
+        shuffle = (
+            _shuffle_avx2 if "+avx2" in context.codegen().magic_tuple()[2].split(",") else _shuffle_anywhere
+        )
+        halves = (_picked(builder, places, places, range(start, start + 32)) for start in (0, 32))
+        low, high = (shuffle(builder, entries, half) for half in halves)
+        return _picked(builder, low, high, range(64))
+
+    return indices(table, indices), build
+
+
+def _shuffle_avx2(builder: Any, table: Any, indices: Any) -> Any:
+    twice = _picked(builder, table, table, range(2 * _TABLE))
+    return call(builder, "llvm.x86.avx2.pshuf.b", indices.type, twice, indices)
+
+
+def _shuffle_anywhere(builder: Any, table: Any, indices: Any) -> Any:
+    found = indices
+    for lane in map(_INDEX, range(2 * _TABLE)):
+        entry = builder.extract_element(table, builder.extract_element(indices, lane))
+        found = builder.insert_element(found, entry, lane)
+    return found
+
+
+def _define(operation: Any, emit: Callable[..., Any], in_place: Any = None) -> None:
+    """Let `operation` take lanes on its left. `emit(builder, dtype, a, b)` builds it."""
+
+    @intrinsic
+    def lanewise(typing: Any, a: Any, b: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return emit(builder, a.dtype, *_operands(context, builder, signature.args, values, a))
+
+        return a(a, b), build
+
+    for each in filter(None, (operation, in_place)):
+        extending.overload(each)(lambda a, b: (lambda a, b: lanewise(a, b)) if isinstance(a, Lanes) else None)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, dtype, a, b: getattr(builder, "f" * isinstance(dtype, types.Float) + name)(a, b)
+
+
+def _below(builder: Any, dtype: Any, a: Any, b: Any) -> Any:
+    """For integers; a lane is all ones where it holds."""
+    return builder.sext((builder.icmp_signed if dtype.signed else builder.icmp_unsigned)("<", a, b), a.type)
+
+
+_define(operator.add, _arithmetic("add"), operator.iadd)
+_define(operator.sub, _arithmetic("sub"), operator.isub)
+_define(operator.mul, _arithmetic("mul"))
+_define(operator.and_, lambda builder, dtype, a, b: builder.and_(a, b))
+_define(operator.or_, lambda builder, dtype, a, b: builder.or_(a, b))
+_define(operator.lshift, lambda builder, dtype, a, b: builder.shl(a, b))
+_define(operator.rshift, lambda builder, dtype, a, b: builder.lshr(a, b))
+_define(operator.lt, _below)

@@ -1,0 +1,59 @@
+"""A hit at a float distance as one int64, `the float32's bits << 32 | row`, so hits sort as they rank."""
+
+import numpy as np
+
+from hch_core.arrays import Array, Vector
+from hch_core.errors import InputError
+from hch_core.numerics.compiled import lean_kernel
+
+NO_KEY = 0x7F800000 << 32  # at an infinite distance
+_ROWS = 1 << 32
+
+
+def check_searchable(rows: int) -> None:
+    if rows > _ROWS:
+        raise InputError(
+            f"{rows:,} rows are more than one search can rank. Split them into parts of {_ROWS:,}."
+        )
+
+
+def as_keys(distances: Array, rows: Array) -> Array:
+    """From float32 distances."""
+    return np.maximum(distances.view(np.int32), 0).astype(np.int64) << 32 | rows
+
+
+def split_keys(keys: Array) -> tuple[Array, Array]:
+    """Distances as float32, and rows as int64."""
+    return (keys >> 32).astype(np.int32).view(np.float32), keys & (_ROWS - 1)
+
+
+@lean_kernel
+def key_of(distance: float, row: int) -> int:
+    """Floats from 0 order as their bits do; less than 0 counts as 0."""
+    return max(np.int64(np.float32(distance).view(np.int32)), 0) << 32 | np.int64(row)  # type: ignore
+
+
+@lean_kernel
+def distance_of(key: int) -> float:
+    return np.int32(key >> 32).view(np.float32)  # type: ignore[return-value]
+
+
+@lean_kernel
+def select_smallest(keys: Vector, count: int, k: int) -> None:
+    """Move the `k` smallest of `count` distinct keys to the front, the largest of them last."""
+    low, high = 0, count - 1
+    while low < high:
+        middle = (low + high) >> 1
+        a, b, c = keys[low], keys[middle], keys[high]
+        pivot = max(min(a, b), min(max(a, b), c))
+        keys[low if pivot == a else middle if pivot == b else high] = c
+        place = np.uint64(low)
+        for i in range(np.uint64(low), np.uint64(high)):  # Lomuto's partition, with no branch to mispredict
+            key = keys[i]
+            keys[i] = keys[place]
+            keys[place] = key
+            place += np.uint64(key < pivot)
+        keys[high] = keys[place]
+        keys[place] = pivot
+        low = np.int64(place) + 1 if np.int64(place) < k else low  # type: ignore[assignment]
+        high = np.int64(place) - 1 if np.int64(place) >= k - 1 else high  # type: ignore[assignment]

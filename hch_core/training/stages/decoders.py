@@ -1,0 +1,90 @@
+"""Decoders: one for each cell, a batch of cells to a task; and how many cells a search should probe."""
+
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from hch_core.arrays import Matrix, Vector, even_spans
+from hch_core.method.cell_decoders import CellDecoder, first_decoder, fitted_decoder
+from hch_core.metrics import TRUE_NEIGHBORS
+from hch_core.model.compact import CompactModel
+from hch_core.numerics.nearest import nearest
+from hch_core.search.rescoring import merged_top_k
+from hch_core.training.job import Context, Job, Piece
+from hch_core.training.stages.cells import near_cells
+from hch_core.training.stages.reduce import Reduction
+from hch_core.training.stages.sample import sample_batches
+from hch_core.training.summaries import CellsSummary, DecodersSummary, ReduceSummary
+
+_LEAST_TASKS = 8
+_TASK_VALUES = 1 << 23  # of a task's covariances, and again of its rows
+_NEIGHBOR_WEIGHT = 0.4  # in a cell's covariance, of a row for which it is one of the next nearest
+_POOLED_ROWS = 50  # the weight there of the variances over all cells
+_PROBE_QUERIES = 1000
+_PROBE_COVERAGE = 0.997  # of the sample's true neighbours
+
+
+def decoders(job: Job) -> DecodersSummary:
+    reduction, sizes = Reduction.load(job), job.summaries[CellsSummary].sizes
+    tasks = sample_batches(job, job.summaries[ReduceSummary].reduced_sample)
+    pieces, width = [piece for task in tasks for piece in task], reduction.components
+    parts = max(-(-max(len(sizes) * width, 2 * sum(sizes)) * width // _TASK_VALUES), _LEAST_TASKS)
+    fitted = [
+        cell for batch in job.map(_fit_cells, even_spans(len(sizes), parts), pieces, sizes) for cell in batch
+    ]
+    centres, matrices, dampings = map(np.array, zip(*fitted, strict=True))
+    model = CompactModel(reduction.normalizer, reduction.axes, centres, matrices, dampings, len(sizes))
+    job.space.save("encoder", **model.arrays())
+    probe = _enough_cells(job, tasks, centres)
+    job.space.save("model", **replace(model, probe=probe).arrays())
+    return DecodersSummary(probe)
+
+
+def _fit_cells(context: Context, pieces: list[Piece], sizes: list[int], span: slice) -> list[CellDecoder]:
+    """A cell has few rows for its many numbers, so it borrows the spread of its neighbours' rows."""
+    arrays, cells = context.space.load("centres"), range(span.start, span.stop)
+    centres, own_rows = arrays["centres"], {cell: list[Matrix]() for cell in cells}
+    scatters = {cell: _POOLED_ROWS * np.diag(arrays["variances"]) for cell in cells}
+    weights = dict.fromkeys(cells, float(_POOLED_ROWS))
+    share = min(_TASK_VALUES / centres.shape[1] / max(sum(sizes[span]), 1), 1)
+    for piece in pieces:
+        rows, near = context.gather([piece]), near_cells(context, piece)
+        listed, ranks = np.nonzero((near >= span.start) & (near < span.stop))
+        for cell in cells:
+            mine = near[listed, ranks] == cell
+            chosen, own = listed[mine], ranks[mine] == 0
+            gains = np.where(own, 1, _NEIGHBOR_WEIGHT**0.5).astype(np.float32)
+            offsets = (rows[chosen] - centres[near[chosen, 0]]) * gains[:, None]
+            scatters[cell] += offsets.T @ offsets
+            weights[cell] += float(gains @ gains)
+            own_rows[cell].append(rows[chosen[own][: int(np.ceil(share * own.sum()))]])
+    bits = context.settings.bits - (len(centres) - 1).bit_length()
+    starts = (
+        first_decoder(centres[c], scatters[c] / weights[c], bits, context.rng("decoder", c)) for c in cells
+    )
+    return [
+        fitted_decoder(start, np.concatenate(own_rows[cell]))
+        for cell, start in zip(cells, starts, strict=True)
+    ]
+
+
+def _enough_cells(job: Job, tasks: list[list[Piece]], centres: Matrix) -> int:
+    """How many of a sample row's nearest cells hold nearly all of its true neighbours in the sample.
+
+    Neighbours among all the rows are nearer than those in a sample, so they need no more.
+    """
+    queries = job.space.load("reduced_sample")["rows"][:_PROBE_QUERIES]
+    found = job.map(_neighbor_cells, tasks, job.put("probe-queries", queries))
+    homes = reduce(partial(merged_top_k, TRUE_NEIGHBORS + 1), found)[1][:, 1:]  # the first is the row itself
+    ranks = np.argsort(nearest(queries, centres, len(centres))[1], axis=1)
+    needed = 1 + np.take_along_axis(ranks, homes, axis=1)
+    return int(np.quantile(needed, _PROBE_COVERAGE, method="higher")) if needed.size else len(centres)
+
+
+def _neighbor_cells(context: Context, queries: Piece, pieces: list[Piece]) -> tuple[Matrix, Vector]:
+    """The distances to the queries' nearest among some rows, and the cells that those are encoded in."""
+    rows = context.gather(pieces)
+    distances, ids = nearest(context.gather([queries]), rows, TRUE_NEIGHBORS + 1)
+    wanted, places = np.unique(ids, return_inverse=True)
+    return distances, CompactModel.of(context.space.load("encoder")).choose(rows[wanted])[0][places]

@@ -1,0 +1,40 @@
+"""Many files mapped into one stretch of memory, so that a kernel reaches any of their bytes by an offset."""
+
+import ctypes
+import mmap
+import os
+from pathlib import Path
+
+import numpy as np
+
+from hch_core.arrays import Vector
+
+_MAP_FIXED = 0x10  # on Linux and the BSDs, macOS among them
+_map = ctypes.CDLL(None, use_errno=True).mmap
+_map.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_long
+_map.restype = ctypes.c_void_p
+
+
+def whole_pages(size: int) -> int:
+    return -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
+
+
+def reserve(size: int) -> Vector:
+    """Read-only bytes that take no memory. Once they are collected, so is all that was mapped into them."""
+    return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE, mmap.PROT_READ), np.uint8)
+
+
+def map_into(reserved: Vector, path: Path) -> None:
+    """Show the start of a file in bytes from `reserve` that start on a page. EOFError if it is too short.
+
+    Python's own `mmap` cannot choose the address, and would hold a descriptor for each of thousands of files.
+    """
+    with path.open("rb") as file:
+        if os.fstat(file.fileno()).st_size < len(reserved):
+            raise EOFError
+        start = reserved.ctypes.data
+        if (
+            _map(start, len(reserved), mmap.PROT_READ, mmap.MAP_SHARED | _MAP_FIXED, file.fileno(), 0)
+            != start
+        ):
+            raise OSError(number := ctypes.get_errno(), os.strerror(number), str(path))

@@ -1,0 +1,144 @@
+"""Reading single rows of a stored array: from mapped files on a disk, and by ranges from a store.
+
+Before a row is first used, its chunk is tested against the checksum that the shard's digest vouches for. So
+no row comes from a damaged object, or from one that has taken the place of the recorded one.
+"""
+
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hch_core.arrays import Array, Vector, group_indices
+from hch_core.numerics.threads import on_threads
+from hch_storage.objects.mapping import map_into, reserve, whole_pages
+from hch_storage.objects.sealed import SEAL_BYTES, checksum, damaged, stored_bytes
+from hch_storage.objects.stored_array import StoredArray
+from hch_storage.sources.columns import TEXT
+
+_KEPT_BYTES = 256 << 20  # of an array in a store, up to this size, what has been fetched stays in memory
+_BRIDGED_CHUNKS = 4  # a request takes longer than fetching so many that nobody wants
+_REQUESTS = 8  # at once
+
+
+class Located(NamedTuple):
+    """Of the rows that were asked for, those at `which` begin at `memory[starts]`."""
+
+    which: slice | Vector
+    memory: Vector  # bytes
+    starts: Vector
+
+    def rows(self, array: StoredArray) -> Array:
+        copied = sliding_window_view(self.memory, array.row_bytes)[self.starts]
+        return copied.view(array.dtype.newbyteorder("<")).reshape(-1, *array.shape[1:])
+
+
+class RowReader:
+    """For an array of numbers. Threads may share it."""
+
+    def __init__(self, array: StoredArray) -> None:
+        self.array, self._seals = array, dict[int, Vector]()
+        kept = array.location.local or array.shape[0] * array.row_bytes <= _KEPT_BYTES
+        self._window = _Window(array, array.shards, self._seals) if kept else None
+
+    def locate(self, rows: Vector) -> Iterator[Located]:
+        if self._window:
+            yield Located(slice(None), self._window.memory, self._window.starts(rows))
+            return
+        for which in group_indices(rows // self.array.shard_rows):
+            shard = int(rows[which[0]] // self.array.shard_rows)
+            window = _Window(self.array, range(shard, shard + 1), self._seals)
+            yield Located(which, window.memory, window.starts(rows[which] - shard * self.array.shard_rows))
+
+
+def take_rows(array: StoredArray, rows: Vector) -> Array:
+    """The rows of these numbers. One shard is in memory at a time."""
+    taken = np.empty((len(rows), *array.shape[1:]), array.dtype)
+    for which in group_indices(rows // array.shard_rows):
+        shard, within = int(rows[which[0]] // array.shard_rows), rows[which] % array.shard_rows
+        if array.dtype == TEXT or len(which) > array.chunks_in(shard) // 8:
+            taken[which] = array.shard(shard)[within]
+        else:
+            window = _Window(array, range(shard, shard + 1), {})
+            taken[which] = Located(which, window.memory, window.starts(within)).rows(array)
+    return taken
+
+
+class _Window:
+    """Room for consecutive shards, which is filled and checked chunk by chunk as rows are asked for."""
+
+    def __init__(self, array: StoredArray, shards: range, seals: dict[int, Vector]) -> None:
+        self._array, self._shards, self._seals = array, shards, seals
+        self._chunks, self._lock = array.chunks_in(0), threading.Lock()  # in a whole shard
+        self._slot = whole_pages(self._chunks * array.stride)
+        size, self._local = len(shards) * self._slot, array.location.local is not None
+        self._filled = reserve(size) if self._local else np.empty(size, np.uint8)
+        self.memory = self._filled.view()
+        self.memory.flags.writeable = False
+        self._opened = set[int]()
+        self._chunk_starts = np.full(len(shards) * self._chunks, -size - 1)  # below 0 until it is checked
+        self._shift, self._row_bytes = array.chunk_rows.bit_length() - 1, array.row_bytes
+
+    def starts(self, rows: Vector) -> Vector:
+        """Where these rows, counted from the window's first, begin in `memory`."""
+        chunks = rows >> self._shift
+        starts = self._chunk_starts.take(chunks)
+        if starts.min(initial=0) < 0:
+            with self._lock:
+                missing = np.unique(chunks[self._chunk_starts.take(chunks) < 0])
+                for some in group_indices(missing // self._chunks):
+                    self._load(int(missing[some[0]] // self._chunks), missing[some] % self._chunks)
+            starts = self._chunk_starts.take(chunks)
+        return starts + (rows & (1 << self._shift) - 1) * self._row_bytes
+
+    def _load(self, number: int, chunks: Vector) -> None:
+        array, shard, first = self._array, self._shards[number], number * self._slot
+        room = self._filled[first : first + array.chunks_in(shard) * array.stride].reshape(-1, array.stride)
+        if self._local and shard not in self._opened:
+            self._map(shard, room.ravel())
+        elif not self._local:
+            whole = not (array.lists_seals or shard in self._seals)
+            self._fetch(shard, room, np.arange(len(room)) if whole else chunks)
+        if shard not in self._seals:
+            self._seals[shard] = self._vouched_seals(shard, room)
+        shown, body = self.memory[first:].data, array.stride - SEAL_BYTES
+        for chunk in chunks.tolist():
+            if checksum(shown[chunk * array.stride :][:body]) != self._seals[shard][chunk]:
+                raise damaged(array.object_of(shard), "does not match its checksum")
+        self._chunk_starts[number * self._chunks + chunks] = first + chunks * array.stride
+
+    def _map(self, shard: int, room: Vector) -> None:
+        place = self._array.object_of(shard)
+        assert place.local is not None
+        try:
+            map_into(room, place.local)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            raise damaged(place, "is missing") from None
+        except EOFError:
+            raise damaged(place, "is cut short") from None
+        self._opened.add(shard)
+
+    def _fetch(self, shard: int, room: Array, chunks: Vector) -> None:
+        """Only `chunks` are kept: the others may have been checked already, and be in use."""
+        place, stride = self._array.object_of(shard), self._array.stride
+
+        def fetch(some: Vector) -> None:
+            data = stored_bytes(place, int(some[0]) * stride, int(some[-1] + 1) * stride)
+            if len(data) != (some[-1] + 1 - some[0]) * stride:
+                raise damaged(place, "is cut short")
+            room[some] = np.frombuffer(data, np.uint8).reshape(-1, stride)[some - some[0]]
+
+        stretches = np.split(chunks, np.flatnonzero(np.diff(chunks) > _BRIDGED_CHUNKS + 1) + 1)
+        list(on_threads(min(_REQUESTS, len(stretches)))(fetch, stretches))
+
+    def _vouched_seals(self, shard: int, room: Array) -> Vector:
+        if self._array.lists_seals:
+            seals = bytes(
+                stored_bytes(self._array.object_of(shard), room.size, room.size + len(room) * SEAL_BYTES)
+            )
+        else:
+            seals = room[:, -SEAL_BYTES:].tobytes()
+        self._array.check_digest(shard, checksum(seals))
+        return np.frombuffer(seals, "<u4")

@@ -6,17 +6,23 @@ chosen one after another, keeping the best few paths.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.numerics.compiled import kernel, lean_kernel
-from hch_core.numerics.lanes import load, multiply_add, store, view, zeros
+from hch_core.numerics.lanes import load, multiply_add, smaller_half, store, view, zeros
 from hch_core.numerics.products import PANEL, as_panels, padded, product
 
-WIDEST = 16  # paths
-_OFFERS = 2 * WIDEST
+WIDTH = 16  # paths
+_OFFERS = 2 * WIDTH
+_STATE = 2 * PANEL
+_DEAD = 0x7F800000  # the bits of infinity
+_NUMBERS = np.arange(WIDTH, dtype=np.int32)
+_MARKS = np.eye(PANEL, dtype=np.float32)
+_MINUS_SIGNS = np.repeat(np.float32([1, -1]), WIDTH)  # -b, by offer
 
 
 @dataclass(frozen=True)
@@ -37,91 +43,103 @@ class Beam:
         factor[:bits, :bits] = upper
         return cls(bits, damping, as_panels(scipy.linalg.solve_triangular(upper, exact).T), factor)
 
-    def search(self, residuals: Matrix, width: int = WIDEST) -> tuple[Matrix, Vector]:
+    def search(self, residuals: Matrix) -> tuple[Matrix, Vector]:
         """The bits of each residual r as (n, bits) booleans, true for +1, and its |r - bD|^2."""
         targets = product(residuals, self.whitening)
-        chosen, losses = _search(targets, self.factor, self.bits, width)
+        chosen, losses = _search(targets, self.factor, self.bits)
         constants = np.einsum("ij,ij->i", residuals, residuals) - np.einsum("ij,ij->i", targets, targets)
         return chosen, losses + constants - np.float32(self.damping * self.bits)
 
 
+class _Paths(NamedTuple):
+    """Where there are two halves, each step reads one and writes the other."""
+
+    rests: Array  # (2, paths, size): y - bU, as it was when the panel began
+    states: Array  # (2, paths, 32): y - bU in the panel, then -b there
+    origins: Matrix  # (2, paths): the path that each was when the panel began
+    heads: Vector  # (paths,) y - bU at the next bit
+    keys: Vector  # (paths,) int32: the offer that each came from
+
+
 @kernel
-def _search(targets: Matrix, factor: Matrix, bits: int, width: int) -> tuple[Matrix, Vector]:
+def _search(targets: Matrix, factor: Matrix, bits: int) -> tuple[Matrix, Vector]:
     """Bits are decided a panel at a time. Only then does each path's y - bU change beyond that panel."""
     size, panels = len(factor), len(factor) // PANEL
     chosen, losses = np.empty((len(targets), bits), np.bool_), np.empty(len(targets), np.float32)
-    rests, near = np.zeros((2, WIDEST, size), np.float32), np.zeros((2, WIDEST, PANEL), np.float32)
-    trails, costs = np.zeros((panels, 2, WIDEST), np.int64), np.empty(WIDEST, np.float32)
-    offers, ranks = np.empty((2, _OFFERS), np.float32), np.empty((3, _OFFERS), np.uint32)
-    ranks[0] = np.arange(_OFFERS)
+    rests, states = np.zeros((2, WIDTH, size), np.float32), np.zeros((2, WIDTH, _STATE), np.float32)
+    origins, keys = np.zeros((2, WIDTH), np.uint32), np.zeros(WIDTH, np.int32)
+    paths = _Paths(rests, states, origins, np.zeros(WIDTH, np.float32), keys)
+    decided, parents = np.empty((panels, WIDTH, PANEL), np.float32), np.empty((panels, WIDTH), np.uint32)
     for row in range(len(targets)):
-        rests[0, 0], costs[:], costs[0] = targets[row], np.inf, 0
+        rests[0, 0], keys[:], keys[0] = targets[row], _DEAD, 0
         for panel in range(panels):
-            now, steps = panel & 1, min(PANEL, bits - panel * PANEL)
-            for path in range(width):
-                store(near, path * PANEL, load(rests, (now * WIDEST + path) * size + panel * PANEL, PANEL))
-                trails[panel, 0, path] = path << PANEL
-            _decide_panel(factor, panel, steps, width, near, trails, costs, offers, ranks)
-            trails[panel, 0] = trails[panel, steps & 1]
-            _carry_on(factor, panel, width, trails, rests)
-        path, losses[row] = 0, costs[0]
+            _decide_panel(
+                factor, panel, min(PANEL, bits - panel * PANEL), paths, decided[panel], parents[panel]
+            )
+            _carry_on(factor, panel, decided[panel], parents[panel], rests)
+        path = keys.argmin()
+        losses[row] = np.int32(keys[path]).view(np.float32)
         for panel in range(panels - 1, -1, -1):
-            trail = trails[panel, 0, path]
             for step in range(min(PANEL, bits - panel * PANEL)):
-                chosen[row, panel * PANEL + step] = trail >> step & 1
-            path = trail >> PANEL
+                chosen[row, panel * PANEL + step] = decided[panel, path, step] < 0
+            path = np.int64(parents[panel, path])
     return chosen, losses
 
 
 @lean_kernel
 def _decide_panel(
-    factor: Matrix,
-    panel: int,
-    steps: int,
-    width: int,
-    near: Array,
-    trails: Array,
-    costs: Vector,
-    offers: Matrix,
-    ranks: Matrix,
+    factor: Matrix, panel: int, steps: int, paths: _Paths, decided: Matrix, parents: Vector
 ) -> None:
-    """`near` is each path's y - bU in the panel. Its trail is its bits there, below its parent's number.
+    """Each path offers to go on with either sign, and the offers of least loss become the paths.
 
-    `near` and `trails` have two halves, which take turns. Offer `2 * path + bit` goes on from a path.
+    Floats from 0 order as their bits do. An offer's key is its loss with `16 * bit + path` in the last five.
     """
+    rests, states, origins, heads, keys = paths
+    size, numbers = len(factor), load(_NUMBERS, 0, WIDTH)
+    for path in range(WIDTH):
+        store(states, path * _STATE, load(rests, ((panel & 1) * WIDTH + path) * size + panel * PANEL, PANEL))
+        store(states, path * _STATE + PANEL, zeros(np.float32, PANEL))
+        origins[0, path], heads[path] = path, states[0, path, 0]
     for step in range(steps):
-        now, then, j = step & 1, ~step & 1, panel * PANEL + step
-        column, own = load(factor, j * len(factor) + panel * PANEL, PANEL), factor[j, j]
-        for path in range(width):
-            rest = near[now, path, step]
-            offers[0, 2 * path] = costs[path] + (rest + own) * (rest + own)
-            offers[0, 2 * path + 1] = costs[path] + (rest - own) * (rest - own)
-        # Floats from 0 order as their bits do. An offer's number takes the last five, so no two are equal.
-        keys = view(load(offers, 0, _OFFERS), np.uint32) >> 5 << 5 | load(ranks, 0, _OFFERS)
-        store(ranks, _OFFERS, keys)
-        below = zeros(np.int32, _OFFERS)
-        for offer in range(2 * width):
-            below -= zeros(np.int32, _OFFERS) + ranks[1, offer] < view(keys, np.int32)
-        store(ranks, _OFFERS, view(below, np.uint32))
-        for offer in range(2 * width):
-            ranks[2, ranks[1, offer]] = offer
-        for path in range(width):
-            parent, bit = np.int64(ranks[2, path]) >> 1, np.int64(ranks[2, path]) & 1
-            costs[path] = offers[0, ranks[2, path]]
-            trails[panel, then, path] = trails[panel, now, parent] | bit << step
-            before = load(near, (now * WIDEST + parent) * PANEL, PANEL)
-            store(near, (then * WIDEST + path) * PANEL, multiply_add(column, 1 - 2 * bit, before))
+        now, then, j = np.uint32(step & 1), np.uint32(~step & 1), panel * PANEL + step
+        so_far = view(load(keys, 0, WIDTH) & -_OFFERS, np.float32)
+        low, high = load(heads, 0, WIDTH) + factor[j, j], load(heads, 0, WIDTH) - factor[j, j]
+        minus = view(multiply_add(low, low, so_far), np.int32) & -_OFFERS | numbers
+        plus = view(multiply_add(high, high, so_far), np.int32) & -_OFFERS | numbers + WIDTH
+        store(keys, 0, smaller_half(minus, plus))
+        column, mark = load(factor, j * size + panel * PANEL, PANEL), load(_MARKS, step * PANEL, PANEL)
+        for path in range(np.uint32(WIDTH)):
+            offer = np.uint32(keys[path] & _OFFERS - 1)
+            parent, sign = np.uint32(offer & WIDTH - 1), _MINUS_SIGNS[offer]
+            source, target = (now * WIDTH + parent) * _STATE, (then * WIDTH + path) * _STATE
+            store(states, target, multiply_add(column, sign, load(states, source, PANEL)))
+            store(states, target + PANEL, multiply_add(mark, sign, load(states, source + PANEL, PANEL)))
+            origins[then, path], heads[path] = origins[now, parent], states[then, path, np.uint32(step + 1)]
+    for path in range(WIDTH):
+        store(decided, path * PANEL, load(states, ((steps & 1) * WIDTH + path) * _STATE + PANEL, PANEL))
+        parents[path] = origins[steps & 1, path]
 
 
 @lean_kernel
-def _carry_on(factor: Matrix, panel: int, width: int, trails: Array, rests: Array) -> None:
-    """Take a panel's bits off the later panels of each path's y - bU."""
-    size, now, then = len(factor), panel & 1, ~panel & 1
-    for path in range(width):
-        trail = trails[panel, 0, path]
-        for later in range((panel + 1) * PANEL, size, PANEL):
-            rest = load(rests, (now * WIDEST + (trail >> PANEL)) * size + later, PANEL)
+def _carry_on(factor: Matrix, panel: int, decided: Matrix, parents: Vector, rests: Array) -> None:
+    """Take a panel's bits off the later panels of each path's y - bU, for four paths at once."""
+    size, now, then = len(factor), (panel & 1) * WIDTH, (~panel & 1) * WIDTH
+    for later in range((panel + 1) * PANEL, size, PANEL):
+        for path in range(0, WIDTH, 4):
+            signs = decided[path : path + 4]
+            a, b = (
+                load(rests, (now + parents[path]) * size + later, PANEL),
+                load(rests, (now + parents[path + 1]) * size + later, PANEL),
+            )
+            c, d = (
+                load(rests, (now + parents[path + 2]) * size + later, PANEL),
+                load(rests, (now + parents[path + 3]) * size + later, PANEL),
+            )
             for step in range(PANEL):
                 column = load(factor, (panel * PANEL + step) * size + later, PANEL)
-                rest = multiply_add(column, 1 - 2 * (trail >> step & 1), rest)
-            store(rests, (then * WIDEST + path) * size + later, rest)
+                a, b = multiply_add(column, signs[0, step], a), multiply_add(column, signs[1, step], b)
+                c, d = multiply_add(column, signs[2, step], c), multiply_add(column, signs[3, step], d)
+            store(rests, (then + path) * size + later, a)
+            store(rests, (then + path + 1) * size + later, b)
+            store(rests, (then + path + 2) * size + later, c)
+            store(rests, (then + path + 3) * size + later, d)

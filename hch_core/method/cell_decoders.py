@@ -10,7 +10,6 @@ from hch_core.method.beam import Beam
 _KEPT = 0.33  # of an axis's variance, once it has been given one more bit
 _MIXED = 64  # bits
 _ROUNDS = 3
-_BEAM_WIDTH = 4  # wider ones fit no better
 _RIDGE = 20  # rows that hold each round to the one before
 _ROWS_PER_BIT = 3  # and so many more hold it to the start, which has seen the neighbouring cells too
 
@@ -41,9 +40,7 @@ def fitted_decoder(start: CellDecoder, rows: Matrix) -> CellDecoder:
     bits, first = len(start.decoder), np.vstack([start.decoder, start.centre])
     both, design, pull = first.copy(), np.ones((len(rows), bits + 1), np.float32), _ROWS_PER_BIT * bits
     for _ in range(_ROUNDS if len(rows) else 0):
-        design[:, :bits] = (
-            2 * Beam.of(both[:bits], start.damping).search(rows - both[bits], _BEAM_WIDTH)[0] - 1
-        )
+        design[:, :bits] = 2 * Beam.of(both[:bits], start.damping).search(rows - both[bits])[0] - 1
         gram = (design.T @ design).astype(np.float64) + (_RIDGE + pull) * np.eye(bits + 1)
         both += np.linalg.solve(gram, design.T @ (rows - design @ both) + pull * (first - both))
     return CellDecoder(both[bits], both[:bits], start.damping)

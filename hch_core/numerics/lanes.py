@@ -156,6 +156,29 @@ def mask(typing: Any, compared: Any) -> Any:
 
 
 @intrinsic
+def smaller_half(typing: Any, one: Any, other: Any) -> Any:
+    """The smaller half of all the signed integers in two vectors, in no order: a bitonic network."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rising, falling = _sorted(builder, values[0], False), _sorted(builder, values[1], True)
+        return builder.select(builder.icmp_signed("<", rising, falling), rising, falling)
+
+    return one(one, other), build
+
+
+def _sorted(builder: Any, vector: Any, falling: bool) -> Any:
+    count = vector.type.count
+    for run in (2 << power for power in range(count.bit_length() - 1)):
+        for gap in (run >> power for power in range(1, run.bit_length())):
+            partners = _picked(builder, vector, vector, [lane ^ gap for lane in range(count)])
+            below = builder.icmp_signed("<", vector, partners)
+            least, most = builder.select(below, vector, partners), builder.select(below, partners, vector)
+            takes_most = (bool(lane & gap) ^ bool(lane & run) ^ falling for lane in range(count))
+            vector = _picked(builder, least, most, [lane + count * up for lane, up in enumerate(takes_most)])
+    return vector
+
+
+@intrinsic
 def look_up(typing: Any, table: Any, indices: Any) -> Any:
     """`table[indices]`, for a table of 16 bytes and 64 indices below 16: a byte shuffle."""
 

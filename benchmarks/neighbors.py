@@ -90,7 +90,7 @@ def theirs(rows: Matrix, flat: faiss.Index, work: Path, size: int, lists: int) -
 def settings(
     way: Way, queries: Matrix, truth: Matrix, work: Path
 ) -> list[tuple[int | None, int, int, float]]:
-    """Probe, shortlist, k and recall. With rescoring, each shortlist's least probes that reach each recall."""
+    """Probe, shortlist, k and recall. With rescoring: each shortlist's least probes for each recall."""
     kept = work / f"recalls-{way.index}-{way.size}.json"
     if way.method == "faiss" and kept.exists():
         return json.loads(kept.read_text())

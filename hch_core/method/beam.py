@@ -22,7 +22,7 @@ _STATE = 2 * PANEL
 _DEAD = 0x7F800000  # the bits of infinity
 _NUMBERS = np.arange(WIDTH, dtype=np.int32)
 _MARKS = np.eye(PANEL, dtype=np.float32)
-_MINUS_SIGNS = np.repeat(np.float32([1, -1]), WIDTH)  # -b, by offer
+_MINUS_SIGNS = np.repeat(np.array([1, -1], np.float32), WIDTH)  # -b, by offer
 
 
 @dataclass(frozen=True)

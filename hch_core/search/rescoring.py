@@ -44,54 +44,30 @@ def exact_distances(
     angles to all others.
     """
     squares, scale = np.empty(len(starts), np.float32), queries.dtype.type(1 / normalizer.radius)
-    measure = _cosine_pairs if normalizer.cosine else _euclidean_pairs
-    measure(memory, starts, np.empty(0, stored), queries, query_of, scale, squares)
+    _measure_pairs(memory, starts, np.empty(0, stored), queries, query_of, normalizer.cosine, scale, squares)
     return squares
 
 
 @lean_kernel
-def _row(memory: Vector, starts: Vector, pair: int, like: Vector, columns: int) -> Vector:
+def _measure_pairs(
+    memory: Vector,
+    starts: Vector,
+    like: Vector,
+    queries: Matrix,
+    query_of: Vector,
+    cosine: bool,
+    scale: float,
+    squares: Vector,
+) -> None:
     """Rows lie scattered, so a later one is asked for meanwhile."""
-    size = columns * like.itemsize
-    prefetch(memory, starts[min(pair + _AHEAD, len(starts) - 1)], min(size + 63, _PREFETCHED_BYTES))
-    return memory[starts[pair] : starts[pair] + size].view(like.dtype)
-
-
-@lean_kernel
-def _euclidean_pairs(
-    memory: Vector,
-    starts: Vector,
-    like: Vector,
-    queries: Matrix,
-    query_of: Vector,
-    scale: float,
-    squares: Vector,
-) -> None:
+    size, real = queries.shape[1] * like.itemsize, queries.dtype.type
     for pair in range(len(starts)):
-        row, query = _row(memory, starts, pair, like, queries.shape[1]), queries[query_of[pair]]
-        total = scale - scale
+        prefetch(memory, starts[min(pair + _AHEAD, len(starts) - 1)], min(size + 63, _PREFETCHED_BYTES))
+        row, query = memory[starts[pair] : starts[pair] + size].view(like.dtype), queries[query_of[pair]]
+        gain, total = real(inverse_length(row) if cosine else 1), real(0)
         for j in range(len(query)):
-            total += ((queries.dtype.type(row[j]) - query[j]) * scale) ** 2
-        squares[pair] = total
-
-
-@lean_kernel
-def _cosine_pairs(
-    memory: Vector,
-    starts: Vector,
-    like: Vector,
-    queries: Matrix,
-    query_of: Vector,
-    scale: float,
-    squares: Vector,
-) -> None:
-    for pair in range(len(starts)):
-        row, query = _row(memory, starts, pair, like, queries.shape[1]), queries[query_of[pair]]
-        gain, total, own = inverse_length(row), 0.0, 0.0
-        for j in range(len(query)):
-            total += (row[j] * gain - query[j]) ** 2
-            own += query[j] ** 2
-        squares[pair] = (total if gain and own else 2.0) * scale * scale
+            total += ((real(row[j]) * gain - query[j]) * scale) ** 2
+        squares[pair] = 2 * scale * scale if cosine and not (gain and inverse_length(query)) else total
 
 
 def top_k(distances: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:

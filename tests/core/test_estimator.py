@@ -10,6 +10,8 @@ from hch_core.training.memory import retrain, train_in_memory
 from hch_core.training.stages.model import trained_model
 from hch_core.training.summaries import PartitionSummary
 
+HAMMING_PRESETS = [name for name in PRESETS if name != "compact"]
+
 
 def score(model, digits, change=lambda rows: rows):
     codes, queries = model.transform(change(digits["train"])), model.transform(change(digits["test"]))
@@ -51,7 +53,7 @@ def test_labels_do_not_reach_training(digits):
     )
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", HAMMING_PRESETS)
 @pytest.mark.parametrize("bits", [1, 13, 200])
 def test_any_length_works_and_padding_is_zero(digits, preset, bits):
     codes = HCH(bits, preset).fit_transform(digits["train"][:300])
@@ -75,7 +77,7 @@ def test_one_vector_is_one_row(digits):
     np.testing.assert_array_equal(model.transform(digits["test"][3]), model.transform(digits["test"])[3:4])
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", HAMMING_PRESETS)
 @pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1e-30, 0), (1, 1e4), (1e-3, -1e7)])
 def test_scale_and_offset_do_not_cost_quality(digits, preset, scale, offset):
     def change(rows):
@@ -87,7 +89,7 @@ def test_scale_and_offset_do_not_cost_quality(digits, preset, scale, offset):
     )
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", HAMMING_PRESETS)
 @pytest.mark.parametrize("size", [1e3, 1e30, 1e300])
 def test_a_few_wild_rows_do_not_spoil_the_rest(digits, preset, size):
     wild = np.random.default_rng(0).standard_normal((15, 64)) * size
@@ -131,7 +133,9 @@ def test_train_rows_bounds_what_is_trained_on(digits):
     assert HCH(train_rows=400).fit(digits["train"]).hyper_class_sizes_.sum() == 400
 
 
-@pytest.mark.parametrize("name", [name for name in PARAMETERS if name not in ("preset", "metric", "init")])
+@pytest.mark.parametrize(
+    "name", [name for name in PARAMETERS if name not in ("preset", "metric", "init", "cells")]
+)
 def test_retraining_gives_the_codes_of_a_fresh_training(digits, name):
     rows, first = digits["train"][:300], Settings.of(bits=16, anchors=60, components=30)
     value = {"alpha": 0.1, "train_rows": 200, "block_rows": 40}.get(name) or getattr(first, name)

@@ -26,6 +26,8 @@ def test_metrics_are_means_over_all_tie_orders(rows, k):
     counts = histograms(np.zeros((1, 1), np.uint8), codes, np.array([True]), relevant, bits=3)
     rankings = tie_orders(np.bitwise_count(codes[:, 0]).astype(int), relevant)
     assert counts.average_precisions()[0] == pytest.approx(np.mean([*map(average_precision, rankings)]))
+    at_k = np.mean([average_precision(ranking[:k]) for ranking in rankings])
+    assert counts.average_precisions_at(k)[0] == pytest.approx(at_k)
     assert counts.precision_at(k) == pytest.approx(np.mean([ranking[:k].mean() for ranking in rankings]))
 
 

@@ -5,7 +5,7 @@ from sklearn.linear_model import LinearRegression
 
 from hch_core import InputError
 from hch_pipeline import train
-from hch_storage import open_run, searcher
+from hch_storage import open_run
 
 
 @pytest.fixture(scope="module")
@@ -31,9 +31,7 @@ def test_radius_search_gives_the_ball(digits, digits_run):
     assert sorted(ids) == np.flatnonzero(hamming(run, digits["test"][0]) <= 4).tolist()
 
 
-@pytest.mark.parametrize("cached", [0, 1 << 30])
-def test_exact_rescoring_of_every_row_is_exact_search(digits, euclidean, monkeypatch, cached):
-    monkeypatch.setattr(searcher, "_CACHED_VALUES", cached)
+def test_exact_rescoring_of_every_row_is_exact_search(digits, euclidean):
     distances, ids = open_run(euclidean.path).search(digits["test"], rescore="exact", shortlist=5000)
     every = cdist(digits["test"], digits["train"])
     np.testing.assert_allclose(distances, np.sort(every)[:, :10], rtol=1e-5)
@@ -72,6 +70,7 @@ def test_k_above_the_row_count_gives_every_row_once(digits, euclidean, rescore):
     [
         (np.ones((2, 63)), {}, "63 columns, but the training rows have 64"),
         (np.full((2, 64), np.inf), {}, r"row 0 holds infinity \(2 such rows\)"),
+        (np.ones(64), {"probe": 2}, "probe counts the cells of the preset compact"),
         (np.ones(64), {"rescore": "best"}, "decoder, exact"),
         (np.ones(64), {"rescore": "exact", "shortlist": 5}, "from 10"),
     ],

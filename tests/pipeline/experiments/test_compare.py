@@ -60,6 +60,9 @@ def test_hch_scores_as_hch_train_does_with_the_mean_and_spread_of_its_seeds(
 def test_by_default_every_method_runs_and_far_exceeds_chance(compare, small, out):
     entries = {entry["method"]: entry for entry in compare(methods=None)["cells"]}
     assert set(entries) == {*PRESETS, *BASELINES}
+    compact = entries.pop("compact")
+    assert (compact["map"], compact["ranked_by"]) == (None, "decoder")
+    assert compact["recall"] > max(entry["recall"] for entry in entries.values())
     assert min(entry["map"] for entry in entries.values()) > 0.3
     assert {name for name, entry in entries.items() if "supervised" in entry["title"]} == {"fasth", "alech"}
     assert [name for name, entry in entries.items() if entry["ranked_by"] == "affinity"] == ["mdsh"]
@@ -70,7 +73,7 @@ def test_by_default_every_method_runs_and_far_exceeds_chance(compare, small, out
     )
     assert entries["itq"]["map"] == pytest.approx(direct, abs=0.04)
     with (out / "results.csv").open() as file:
-        assert {row["method"]: float(row["map"]) for row in csv.DictReader(file)} == {
+        assert {row["method"]: float(row["map"]) for row in csv.DictReader(file) if row["map"]} == {
             name: entry["map"] for name, entry in entries.items()
         }
 
@@ -103,7 +106,7 @@ def test_without_labels_supervised_methods_are_left_out_or_refused_by_name(compa
         compare(unlabelled, methods="itq,fasth")
     assert not out.exists()
     entries = compare(unlabelled, methods=None)["cells"]
-    assert len(entries) == 9
+    assert len(entries) == 10
     assert all(entry["map"] is None and 0.5 < entry["recall"] <= 1 for entry in entries)
 
 
@@ -184,6 +187,7 @@ def test_a_folder_has_one_writer(compare, out):
         ({"methods": "semantic:smooth=1"}, "no setting 'smooth'"),
         ({"methods": "semantic:bits=8"}, "Use --bits"),
         ({"methods": "paper:beta=9"}, "paper:beta=9: beta is 9"),
+        ({"methods": "compact:smoothing=1"}, "smoothing.*means nothing to the preset compact"),
         ({"methods": "itq:whiten=0"}, "one setting is metric"),
         ({"methods": "itq:metric=l1"}, "metric is 'l1'"),
         ({"bits": "16,many"}, "--bits is 'many'"),
@@ -224,3 +228,9 @@ def test_a_comparison_lives_in_a_bucket_as_on_a_disk(compare, source, bucket):
     )
     assert entry["map"] == compare(methods="neighbors")["cells"][0]["map"]
     assert bucket.files.cat(f"{bucket.url}/out/report-figures/scores.pdf").startswith(b"%PDF")
+
+
+def test_map_over_all_the_rows_is_map_and_over_few_is_higher(compare, small):
+    whole, first = (compare(methods="itq,mdsh", top_k=k)["cells"] for k in (len(small["train"]), 10))
+    assert [cell["map_at_k"] for cell in whole] == pytest.approx([cell["map"] for cell in whole])
+    assert all(cell["map_at_k"] > cell["map"] + 0.1 for cell in first)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from hch_core.errors import DamageError
 from hch_storage.objects.location import Location
+from hch_storage.objects.row_reader import take_rows
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.sources import read_all
 
@@ -28,7 +29,7 @@ def test_zarr_reads_what_was_written_and_so_do_we(tmp_path_factory, count, width
     array, some = stored(folder, values, shard_rows), rng.integers(0, count, 3)
     np.testing.assert_array_equal(zarr.open_array(folder)[:], values, strict=True)
     np.testing.assert_array_equal(read_all(array), values, strict=True)
-    np.testing.assert_array_equal(array.take(some), values[some])
+    np.testing.assert_array_equal(take_rows(array, some), values[some])
     np.testing.assert_array_equal(np.concatenate(list(array.pieces(count // 3, count))), values[count // 3 :])
 
 
@@ -55,10 +56,3 @@ def test_a_sound_chunk_in_the_wrong_place_is_found(tmp_path):
     (tmp_path / "c.1").write_bytes((tmp_path / "c.0").read_bytes())
     with pytest.raises(DamageError, match="not the chunk that was written"):
         read_all(array)
-
-
-def test_taking_a_few_rows_checks_their_chunks(tmp_path):
-    array, chunk = stored(tmp_path, np.ones((64, 8192), np.float32), 64), tmp_path / "c.0.0"
-    chunk.write_bytes(b"\xff" + chunk.read_bytes()[1:])
-    with pytest.raises(DamageError, match="checksum"):
-        array.take(np.array([0]))

@@ -57,10 +57,10 @@ def search(
     if shortlist and not rescore:
         raise InputError("--shortlist is the number of rows to rescore. Give --rescore too.")
     with finished_run(run) as reader:
-        if target := output_file(out, reader.folder, queries) if out else None:
+        if target := output_file(out) if out else None:
             hits_format(target)
         hits = search_file(
-            reader, queries, pop_options(ReadOptions, options), k, radius, rescore, shortlist, probe
+            reader, queries, pop_options(ReadOptions, options), k, radius, rescore, shortlist, probe, target
         )
         if target:
             write_hits(hits, target)
@@ -98,7 +98,7 @@ def export(
     from hch_storage.run import Run
 
     with finished_run(run) as reader:
-        target, opened = output_file(out, reader.folder), Run(reader)
+        target, opened = output_file(out), Run(reader)
         if (chosen := export_format(target, form, reader.folder, opened.model)) == "model":
             save_model(opened.model, target)
             tell(f"Wrote the model to {target}")

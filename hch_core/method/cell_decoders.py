@@ -8,10 +8,11 @@ from hch_core.arrays import Matrix, Vector
 from hch_core.method.beam import Beam
 
 _KEPT = 0.33  # of an axis's variance, once it has been given one more bit
+_TAKEN = 0.8  # the bit's own: more than the rest, so that the codes reach into heavy tails
 _MIXED = 64  # bits
 _ROUNDS = 3
 _RIDGE = 20  # rows that hold each round to the one before
-_ROWS_PER_BIT = 3  # and so many more hold it to the start, which has seen the neighbouring cells too
+_PULL = 10  # rows a bit that hold it to the start, which has seen the neighbouring cells too
 
 
 class CellDecoder(NamedTuple):
@@ -27,7 +28,7 @@ def first_decoder(centre: Vector, covariance: Matrix, bits: int, rng: np.random.
     left, decoder = np.maximum(left, floor), np.empty((bits, len(axes)))
     for bit in range(bits):
         axis = left.argmax()
-        decoder[bit] = axes[:, axis] * np.sqrt(left[axis] * 2 / np.pi)  # the mean size of a Gaussian
+        decoder[bit] = axes[:, axis] * np.sqrt(left[axis] * _TAKEN)
         left[axis] = max(left[axis] * _KEPT, floor)
     for part in np.array_split(decoder, -(-bits // _MIXED)):
         part[:] = np.linalg.qr(rng.standard_normal((len(part), len(part))))[0] @ part
@@ -36,11 +37,18 @@ def first_decoder(centre: Vector, covariance: Matrix, bits: int, rng: np.random.
 
 
 def fitted_decoder(start: CellDecoder, rows: Matrix) -> CellDecoder:
-    """Alternate between encoding the cell's rows, and least squares for D and the centre."""
+    """Alternate between encoding the cell's rows, and least squares for D and the centre.
+
+    What the bits miss is noise to the fit. So the less of the variance they miss, the less the start holds
+    it.
+    """
     bits, first = len(start.decoder), np.vstack([start.decoder, start.centre])
-    both, design, pull = first.copy(), np.ones((len(rows), bits + 1), np.float32), _ROWS_PER_BIT * bits
+    both, design = first.copy(), np.ones((len(rows), bits + 1), np.float32)
     for _ in range(_ROUNDS if len(rows) else 0):
         design[:, :bits] = 2 * Beam.of(both[:bits], start.damping).search(rows - both[bits])[0] - 1
+        errors = rows - design @ both
+        missed = float(np.square(errors).sum()) / len(rows)
+        pull = _PULL * bits * missed / (missed + float(np.square(both[:bits]).sum()))
         gram = (design.T @ design).astype(np.float64) + (_RIDGE + pull) * np.eye(bits + 1)
-        both += np.linalg.solve(gram, design.T @ (rows - design @ both) + pull * (first - both))
+        both += np.linalg.solve(gram, design.T @ errors + pull * (first - both))
     return CellDecoder(both[bits], both[:bits], start.damping)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -35,6 +35,7 @@ from hch_storage.model_file import write_model
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.stored_array import StoredArray
+from hch_storage.outputs.targets import check_no_input
 from hch_storage.run import Run
 from hch_storage.sources import describe
 
@@ -85,6 +86,11 @@ class CheckedRequest:
             "settings": asdict(self.settings) if self.settings else None,
             "given": sorted(given),
         }
+
+    def check_kept(self, names: Iterable[str]) -> None:
+        """Refuse to replace these files and folders in `out` if the input is among them."""
+        read = (file for files in self.inputs.files.values() for file in files)
+        check_no_input((Location(self.request.out) / name for name in names), read)
 
     @contextmanager
     def training(self, progress: Progress, out: Location | None = None) -> Iterator["Training"]:

@@ -9,8 +9,8 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.model_file import load_model
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
-from hch_storage.outputs.exports import Export, export_format, write_codes
-from hch_storage.outputs.targets import output_file
+from hch_storage.outputs.exports import Export, export_format, files_of, write_codes
+from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.read_options import ReadOptions
 
 
@@ -29,9 +29,10 @@ def encode_file(
             model = load_model(location)
         else:
             model = RunReader.open(location).model()
-        target = output_file(out, run, source)
+        target = output_file(out)
         form = export_format(target, form, location, model)
         stream = Stream.open(source, reading, model.columns, model.column_names)
+        check_no_input(files_of(target, form), [*stream.files, *([] if location.is_folder() else [location])])
         codes = np.concatenate([model.encode(piece) for piece in stream])
         export = Export(codes, stream.ids(), model.bits, bit_order)
         return Written(export, target, write_codes(export, target, form))

@@ -5,7 +5,9 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector
 from hch_pipeline.inputs.streaming import Stream
 from hch_storage.folder.reader import RunReader
+from hch_storage.objects.location import Location
 from hch_storage.outputs.hit_files import HitList
+from hch_storage.outputs.targets import check_no_input
 from hch_storage.read_options import ReadOptions
 from hch_storage.run import Run
 
@@ -19,9 +21,12 @@ def search_file(
     rescore: str | None,
     shortlist: int | None,
     probe: int | None,
+    target: Location | None,
 ) -> HitList:
-    """The nearest `k`, by default 10; or all within `radius`, at most `k` if that is given too."""
+    """The nearest `k`, by default 10; or all within `radius`, at most `k` if that is given too.
 
+    `target` is where the hits are to be written, which must be none of the queries' files.
+    """
     run, names = Run(reader), reader.datasets[0].column_names
 
     def nearest(piece: Matrix) -> tuple[Vector, Array, Vector]:
@@ -35,6 +40,7 @@ def search_file(
         return np.minimum(counts, most), ids[kept], distances[kept]
 
     stream = Stream.open(queries, reading, run.model.columns, names, as_queries=True)
+    check_no_input(filter(None, [target]), stream.files)
     found = [(nearest if radius is None else within)(piece) for piece in stream if len(piece)]
     counts, ids, distances = map(np.concatenate, zip(*found, strict=True))
     return HitList(stream.ids(), counts, ids, distances, ragged=radius is not None)

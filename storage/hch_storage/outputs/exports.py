@@ -58,13 +58,19 @@ def export_format(location: Location, chosen: str | None, run: object, model: Mo
     return form
 
 
+def files_of(location: Location, form: str) -> list[Location]:
+    """All that `write_codes` may replace or remove: the file, and in some formats the ids' beside it."""
+    return (
+        [location, location.sibling(f"{location.name}.ids.npy")] if form in ("npy", "faiss") else [location]
+    )
+
+
 def write_codes(export: Export, location: Location, form: str) -> Location | None:
     """Ids that the format has no room for go to a file beside it, which is returned."""
     with location.writer() as file:
         WRITERS[form](export, file)
-    if form not in ("npy", "faiss"):
+    if (beside := files_of(location, form)[-1]) == location:
         return None
-    beside = location.sibling(f"{location.name}.ids.npy")
     if export.numbered or (form == "faiss" and export.ids.dtype.kind != "T"):
         beside.remove()  # an earlier export's would now be wrong
         return None

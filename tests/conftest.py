@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from tests.processes import free_port, listening, running, wait_until
+from tests.proxy import faulty_proxy
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -81,6 +82,17 @@ def bucket(s3_server):
     name = f"bucket-{uuid.uuid4().hex[:8]}"
     files.mkdir(name)
     return Bucket(f"s3://{name}", env, files, log)
+
+
+@pytest.fixture
+def proxy(bucket, monkeypatch):
+    """This process, and those that it starts, reach the bucket through a proxy that fails on demand."""
+    with faulty_proxy(bucket.env["AWS_ENDPOINT_URL"]) as proxy:
+        for name, value in (bucket.env | {"AWS_ENDPOINT_URL": proxy.url, "AWS_MAX_ATTEMPTS": "2"}).items():
+            monkeypatch.setenv(name, value)
+        bucket.files.clear_instance_cache()  # a cached file system keeps the endpoint that it first found
+        yield proxy
+    bucket.files.clear_instance_cache()
 
 
 @pytest.fixture(scope="session")

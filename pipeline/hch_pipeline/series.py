@@ -142,5 +142,4 @@ def _remove(run: RunReader) -> None:
         build = Build(run.folder, run.folder, replace(run.record, complete=False, damaged=True), check)
         build.commit()
         build.discard()
-    if not run.folder.names():
-        run.folder.remove()
+    run.folder.remove_if_empty()

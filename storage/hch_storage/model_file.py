@@ -41,7 +41,7 @@ def write_model(model: Model, location: Location) -> int:
     arrays: dict[str, Any] = arrays_of(model)
     file = io.BytesIO()
     np.savez(file, format=_FORMAT.name, version=_FORMAT.version, checksum=_checksum(arrays), **arrays)
-    location.write(file.getvalue(), durable=True)
+    location.write(file.getvalue())
     return checksum(file.getvalue())
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from hch_core import InputError
 from hch_storage.objects import claim as claims
+from hch_storage.objects import processes
 from hch_storage.objects.location import Location
 from tests.processes import hch, running
 
@@ -62,7 +63,7 @@ def test_another_machines_lease_holds_only_while_it_beats(monkeypatch):
     monkeypatch.setattr(claims, "_BEAT_SECONDS", 0.2)
     folder = Location("memory://leased")
     with claims.claim(folder), monkeypatch.context() as patch:
-        patch.setattr(claims, "_machine", lambda: "elsewhere")
+        patch.setattr(processes, "_machine", lambda: "elsewhere")
         with pytest.raises(InputError, match="another process"), claims.claim(folder):
             pass
     (folder / ".claim").write(json.dumps({"machine": "gone", "token": "old"}).encode())

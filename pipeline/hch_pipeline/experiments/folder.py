@@ -13,15 +13,19 @@ from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.reports.publishing import OUTPUTS
 from hch_pipeline.stages.ingest import ingest
 from hch_storage.folder.dataset import Dataset
+from hch_storage.folder.removal import DATASET
 from hch_storage.folder.requests import differences
 from hch_storage.objects.claim import claim, lasting_names
 from hch_storage.objects.formats import ForeignFileError, Format
+from hch_storage.objects.layout import Layout, files, remove_own
 from hch_storage.objects.location import Location
 
 MANIFEST = "experiment.json"
 CELLS = "cells"
 SCRATCH = "scratch"
 _DATA = "data"
+_STORED_SOURCE: Layout = {**DATASET, r"truth-[0-9a-f]{20}\.bin": None}
+_CELL_FILES = {r"[0-9a-f]{20}\.json": None}
 _FORMAT = Format("hch-experiment", "the record of an experiment")
 
 
@@ -81,17 +85,20 @@ class Folder:
             dataset = ingest(inputs, self.data, on_threads(1), seed=0)[0]
             check_row_count(inputs.source.rows.name, dataset.vectors.shape[0])
         except InputError:
-            self._remove(*([_DATA, MANIFEST] if self._new else [f"{_DATA}/{self.manifest.id}"]))
+            self._remove(_DATA, {self.manifest.id: _STORED_SOURCE})
+            if self._new:
+                remove_own(self.out, files(MANIFEST))
             raise
         if not (self._new or self._keeps_cells):
-            self._remove(CELLS, *OUTPUTS)
+            self._remove(CELLS, _CELL_FILES)
+            remove_own(self.out, OUTPUTS)
         self.manifest.data = dataset.entry()
         self.manifest.write(self.out)
-        self._remove(*(f"{_DATA}/{name}" for name in (self.out / _DATA).names() if name != self.manifest.id))
+        self._remove(_DATA, {f"(?!{self.manifest.id})[0-9a-f]{{12}}": _STORED_SOURCE})
 
-    def _remove(self, *names: str) -> None:
-        for name in names:
-            (self.out / name).remove()
+    def _remove(self, subfolder: str, layout: Layout) -> None:
+        remove_own(self.out / subfolder, layout)
+        (self.out / subfolder).remove_if_empty()
 
 
 @contextmanager
@@ -104,9 +111,8 @@ def claimed(out: Location, fresh: Manifest, overwrite: bool) -> Iterator[Folder]
         with claim(out):
             yield Folder(out, fresh, overwrite)
     finally:
-        if out.local and not existed:
-            with suppress(OSError):
-                out.local.rmdir()
+        if not existed:
+            out.remove_if_empty()
 
 
 def _found(out: Location, overwrite: bool) -> Manifest | None:
@@ -117,7 +123,7 @@ def _found(out: Location, overwrite: bool) -> Manifest | None:
         if overwrite:
             return None
         raise
-    names = lasting_names(out)
+    names = lasting_names(out, MANIFEST)
     if names and not manifest:
         raise InputError(
             f"{out}: holds other things than an experiment, such as {names[0]}. Choose a new or empty folder."

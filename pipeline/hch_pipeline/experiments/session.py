@@ -17,6 +17,7 @@ from hch_pipeline.options import Compute, EvaluationInputs, Request, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.reports.publishing import publish_experiment
 from hch_pipeline.training import CheckedRequest
+from hch_storage.folder.scratch import remove_workspaces
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
@@ -137,4 +138,4 @@ def open_session(
     with storage_faults(out), claimed(out, fresh, checked.request.overwrite) as folder:
         with ExitStack() as stack:
             yield Session(checked, folder, progress, runner, stack)
-        (out / SCRATCH).remove()
+        remove_workspaces(out / SCRATCH)

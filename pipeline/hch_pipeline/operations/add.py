@@ -14,6 +14,7 @@ from hch_pipeline.stages.ingest import ingest
 from hch_storage.folder.build import promote_staged_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL
+from hch_storage.folder.removal import remove_additions
 from hch_storage.objects.claim import claim
 from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
@@ -76,8 +77,4 @@ def _check_belonging(reader: RunReader, inputs: Inputs) -> None:
 
 def _remove_unlisted(reader: RunReader) -> None:
     """Whatever an addition that failed or was killed has left."""
-    listed = {entry["name"] for entry in reader.record.added}
-    for name in set((reader.folder / ADDED).names()) - listed:
-        (reader.folder / ADDED / name).remove()
-    if not listed:
-        (reader.folder / ADDED).remove()
+    remove_additions(reader.folder, kept={entry["name"] for entry in reader.record.added})

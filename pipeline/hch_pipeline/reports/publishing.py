@@ -9,12 +9,18 @@ from hch_pipeline.reports.run import run_report
 from hch_pipeline.reports.sensitivity import sweep_report
 from hch_pipeline.reports.tables import as_csv, as_latex, as_markdown, markdown_text
 from hch_storage.folder.reader import RunReader
+from hch_storage.objects import layout
 from hch_storage.objects.location import Location
 
 PAGE = "report.html"
 _TABLES = ("results.csv", "results.md", "results.tex")
 _FIGURES = "-figures"  # the figures' folder is named after their page
-OUTPUTS = (PAGE, PAGE.removesuffix(".html") + _FIGURES, *_TABLES)
+OUTPUTS: layout.Layout = {  # of an experiment
+    **layout.files(PAGE, *_TABLES),
+    PAGE.removesuffix(".html") + _FIGURES: {
+        r"(scores|precision_recall|sensitivity_\w+)\.(svg|pdf|png)": None
+    },
+}
 
 
 def publish_run(reader: RunReader, page: Location) -> None:

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from hch_core.errors import DamageError, InputError
 from hch_core.method.normalizing import NoVariationError
 from hch_storage.folder.record import CONTENT, RECORD, SCRATCH, Record
+from hch_storage.folder.removal import remove_content, remove_leftovers, remove_run
 from hch_storage.folder.requests import differences
 from hch_storage.objects.claim import claim, lasting_names
-from hch_storage.objects.location import PARTIAL_SUFFIX, Location
+from hch_storage.objects.location import Location
 
 _NEXT = ".next"
 
@@ -34,20 +35,17 @@ class Build:
         self.record.write(self.place)
 
     def discard(self) -> None:
-        if self.place == self.out:
-            _clear(self.place, RECORD)
-        else:
-            self.place.remove()
+        remove_run(self.place, self.record.id)
+        if self.place != self.out:
+            self.place.remove_if_empty()
 
     def finish(self) -> None:
         if not self.record.complete:
             self.record.complete = True
             self.commit()
-        (self.place / SCRATCH).remove()
-        if folder := self.place.local:
-            for unfinished in folder.glob(f"*.zarr/**/*{PARTIAL_SUFFIX}"):  # left by killed workers
-                unfinished.unlink(missing_ok=True)
+        remove_leftovers(self.place, self.record.id)
         if self.place != self.out:
+            remove_leftovers(self.out, _run_id(self.out))
             replace(self.record, folder=_NEXT).write(self.out)
             promote_staged_run(self.out)
 
@@ -71,29 +69,32 @@ def building(out: Location, fresh: Record, overwrite: bool) -> Iterator[Build]:
                     build.discard()
                 raise
     finally:
-        if out.local and not existed:
-            with suppress(OSError):
-                out.local.rmdir()
+        if not existed:
+            out.remove_if_empty()
 
 
 def promote_staged_run(out: Location) -> None:
     """Move a run that has replaced another to the top of its folder. It stays readable throughout."""
     record = Record.read(out)
     if record and record.folder:
-        _clear(out)
-        for name in set(CONTENT) & set((out / record.folder).names()):
+        remove_content(out)
+        for name in set(CONTENT) & set((out / record.folder).names()) - {SCRATCH}:
             (out / record.folder / name).copy_to(out / name)
         replace(record, folder="").write(out)
-    if record and _NEXT in out.names():
-        staged = _staged(out)
-        if staged is None or staged.id == record.id:
-            (out / _NEXT).remove()
+    if record and _NEXT in out.names() and _run_id(out / _NEXT) in (None, record.id):
+        remove_run(out / _NEXT, record.id)
+        (out / _NEXT).remove_if_empty()
 
 
-def _staged(out: Location) -> Record | None:
+def _readable_record(folder: Location) -> Record | None:
     with suppress(DamageError):
-        return Record.read(out / _NEXT)
+        return Record.read(folder)
     return None
+
+
+def _run_id(folder: Location) -> str | None:
+    record = _readable_record(folder)
+    return record.id if record else None
 
 
 def _check_target(out: Location) -> bool:
@@ -102,7 +103,7 @@ def _check_target(out: Location) -> bool:
         return False
     if not out.is_folder():
         raise InputError(f"{out}: is a file, not a run folder. Choose another --out.")
-    names = lasting_names(out)
+    names = lasting_names(out, RECORD)
     if names and RECORD not in names:
         raise InputError(
             f"{out}: holds other things than a run, such as {names[0]}. Choose a new or empty folder."
@@ -137,7 +138,7 @@ def _choose(out: Location, fresh: Record, overwrite: bool) -> tuple[Location, Re
 
 
 def _beside(out: Location, fresh: Record) -> tuple[Location, Record]:
-    begun = _staged(out)
+    begun = _readable_record(out / _NEXT)
     alike = begun and not begun.damaged and not differences(begun.request, fresh.request)
     if begun and alike and not _from_other_code(out, begun, fresh):
         return out / _NEXT, begun
@@ -154,14 +155,6 @@ def _from_other_code(out: Location, begun: Record, fresh: Record) -> bool:
 
 
 def _begin(place: Location, fresh: Record) -> tuple[Location, Record]:
-    _clear(place)
+    remove_content(place, _run_id(place))
     fresh.write(place)
     return place, fresh
-
-
-def _clear(place: Location, *last: str) -> None:
-    """Remove a run's own files, and nothing that the user put beside them."""
-    present = place.names()
-    for name in (*CONTENT, *(name for name in present if name.endswith(PARTIAL_SUFFIX)), *last):
-        if name in present:
-            (place / name).remove()

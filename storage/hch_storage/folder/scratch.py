@@ -2,22 +2,27 @@
 
 import json
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hch_core.arrays import Arrays, Matrix
-from hch_storage.objects.location import Location
-from hch_storage.objects.sealed import seal, stored_bytes, unsealed
+from hch_storage.objects.location import Location, finished_name
+from hch_storage.objects.sealed import SEAL_BYTES, seal, stored_bytes, unsealed
 from hch_storage.objects.stored_array import StoredArray
 
 _ALIGNMENT = 64
+_WORKSPACE = re.compile(r"[0-9a-f]{12}|[0-9a-f]{32}")  # of a run, and of an experiment's task
 
 
 @dataclass(frozen=True)
 class Scratch:
-    """An object holds a JSON list of its arrays, their raw bytes, and a CRC32C. It loads without a copy."""
+    """An object holds a JSON list of its arrays, their raw bytes, and a CRC32C. It loads without a copy.
+
+    It is not synced to the disk: `load` notices what a power cut has damaged.
+    """
 
     location: Location
     vectors: StoredArray
@@ -31,7 +36,7 @@ class Scratch:
         parts: list[Any] = [len(header).to_bytes(8, "little"), header, bytes(-(8 + len(header)) % _ALIGNMENT)]
         for array in arrays.values():
             parts += [array.reshape(-1).view(np.uint8), bytes(-array.nbytes % _ALIGNMENT)]
-        (self.location / f"{name}.bin").write(*parts, seal(*parts))
+        (self.location / f"{name}.bin").write(*parts, seal(*parts), durable=False)
 
     def load(self, name: str) -> Arrays:
         place = self.location / f"{name}.bin"
@@ -45,3 +50,29 @@ class Scratch:
 
     def drop(self, folder: str) -> None:
         (self.location / folder).remove()
+
+
+def remove_workspaces(folder: Location, known: str | None = None) -> None:
+    """Remove from `folder` the workspace named `known`, and others that prove to be HCH's."""
+    for name in filter(_WORKSPACE.fullmatch, folder.names()):
+        if name == known or _is_workspace(folder / name):
+            (folder / name).remove()
+    folder.remove_if_empty()
+
+
+def _is_workspace(folder: Location) -> bool:
+    """A user's folder may be named by a date or a commit, and hold .bin files too."""
+    filesystem, path = folder.filesystem()
+    names = [found.removeprefix(path).lstrip("/") for found in filesystem.find(path)]
+    if not all(finished_name(name).endswith(".bin") for name in names):
+        return False
+    whole = [name for name in names if finished_name(name) == name]
+    return not whole or any(_was_saved(folder / name) for name in whole)
+
+
+def _was_saved(file: Location) -> bool:
+    with file.open() as stream:
+        if stream.read(9)[8:] != b"{":
+            return False
+    data = file.read()
+    return seal(data[:-SEAL_BYTES]) == data[-SEAL_BYTES:]

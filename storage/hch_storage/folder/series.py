@@ -28,4 +28,4 @@ def latest(out: Location) -> Location | None:
 
 def point_to(out: Location, name: str) -> None:
     content = {"format": _FORMAT.name, "format_version": _FORMAT.version, "run": name}
-    (out / LATEST).write(json.dumps(content).encode(), durable=True)
+    (out / LATEST).write(json.dumps(content).encode())

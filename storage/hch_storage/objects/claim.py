@@ -3,7 +3,6 @@
 import fcntl
 import json
 import os
-import socket
 import threading
 import time
 import uuid
@@ -12,14 +11,14 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from hch_core.errors import InputError, ResourceError
-from hch_storage.objects.location import PARTIAL_SUFFIX, Location
+from hch_storage.objects.location import Location, finished_name
+from hch_storage.objects.processes import process_state, this_process
 
 CLAIM = ".claim"
 _BEAT_SECONDS = 10.0
 _MISSED_BEATS = 3
+_held_tokens = set[str]()  # of the leases that this process is using
 
 
 def claim(folder: Location) -> AbstractContextManager[Callable[[], None]]:
@@ -27,9 +26,10 @@ def claim(folder: Location) -> AbstractContextManager[Callable[[], None]]:
     return _lock(folder, folder.local) if folder.local else _lease(folder)
 
 
-def lasting_names(folder: Location) -> list[str]:
-    """What a folder holds, but for a claim and half-written files."""
-    return [name for name in folder.names() if name != CLAIM and not name.endswith(PARTIAL_SUFFIX)]
+def lasting_names(folder: Location, record: str) -> list[str]:
+    """What a folder holds, but for a claim and half-written copies of the file `record`."""
+    names = (name for name in folder.names() if name != CLAIM)
+    return [name for name in names if name == record or finished_name(name) != record]
 
 
 def _taken(folder: Location) -> InputError:
@@ -39,7 +39,7 @@ def _taken(folder: Location) -> InputError:
 @contextmanager
 def _lock(folder: Location, path: Path) -> Iterator[Callable[[], None]]:
     """The kernel frees the lock when its process ends, however it ends."""
-    path.mkdir(parents=True, exist_ok=True)
+    folder.make_folder()
     with (path / CLAIM).open("ab") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -57,9 +57,7 @@ def _lock(folder: Location, path: Path) -> Iterator[Callable[[], None]]:
 def _lease(folder: Location) -> Iterator[Callable[[], None]]:
     """An object that its holder keeps rewriting. Others watch it change, so no clocks need agree."""
     lease, stop = folder / CLAIM, threading.Event()
-    holder = {"token": uuid.uuid4().hex, "machine": _machine(), "pid": os.getpid()}
-    holder["started"] = psutil.Process().create_time()
-    _acquire(folder, json.dumps(holder).encode())
+    holder = {"token": uuid.uuid4().hex, **this_process()}
 
     def held() -> bool:
         return (_read(lease) or {}).get("token") == holder["token"]
@@ -76,42 +74,49 @@ def _lease(folder: Location) -> Iterator[Callable[[], None]]:
             raise ResourceError(f"{folder}: another process took the folder over. Run again once it ends.")
 
     thread = threading.Thread(target=beat, daemon=True)
-    thread.start()
+    _held_tokens.add(holder["token"])
     try:
-        yield check
+        _acquire(folder, holder)
+        thread.start()
+        try:
+            yield check
+        finally:
+            stop.set()
+            thread.join()
+            with suppress(Exception):  # a lease that stays behind no longer beats, so it lapses
+                if held():
+                    lease.remove_file()
     finally:
-        stop.set()
-        thread.join()
-        with suppress(Exception):
-            if held():
-                lease.remove()
+        _held_tokens.discard(holder["token"])
 
 
-def _acquire(folder: Location, content: bytes) -> None:
+def _acquire(folder: Location, holder: dict[str, Any]) -> None:
     lease = folder / CLAIM
-    if (other := _read(lease)) is not None:
-        if _alive(lease, other):
-            raise _taken(folder)
-        lease.remove()
+    other = _read(lease)
+    if other is not None and _alive(lease, other):
+        raise _taken(folder)
+    # With no lease to remove, an unused name tests the right to delete, before any work is done.
+    (folder / f"{CLAIM}-{holder['token']}" if other is None else lease).remove_file()
+    folder.make_folder()
     filesystem, path = lease.filesystem()
-    if not filesystem.async_impl:  # object stores have no folders
-        filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
     try:
-        filesystem.pipe_file(path, content, mode="create")
-    except FileExistsError:
+        filesystem.pipe_file(path, json.dumps(holder).encode(), mode="create")
+    except OSError as error:
+        found = _read(lease)
+        if found == holder:  # the write was applied and its answer lost, so the client's repeat was refused
+            return
+        if found is None and not isinstance(error, FileExistsError):
+            raise
         raise _taken(folder) from None
 
 
 def _alive(lease: Location, holder: dict[str, Any]) -> bool:
-    if holder.get("machine") == _machine():
-        try:
-            process = psutil.Process(holder["pid"])
-            return (
-                abs(process.create_time() - holder["started"]) < 2
-                and process.status() != psutil.STATUS_ZOMBIE
-            )
-        except psutil.NoSuchProcess:
-            return False
+    """A process that lives on may have failed to give its lease back, while the store was down."""
+    state = process_state(holder)
+    if state in ("gone", "stopped"):
+        return state == "stopped"
+    if state == "running" and holder["pid"] == os.getpid():
+        return holder["token"] in _held_tokens
     for _ in range(10 * _MISSED_BEATS):
         time.sleep(_BEAT_SECONDS / 10)
         if (now := _read(lease)) != holder:
@@ -126,9 +131,3 @@ def _read(lease: Location) -> dict[str, Any] | None:
         return None
     except ValueError:
         return {}
-
-
-def _machine() -> str:
-    """Differs between containers too, whose process numbers mean nothing to each other."""
-    namespace = Path("/proc/self/ns/pid")
-    return f"{socket.gethostname()}/{namespace.readlink() if namespace.exists() else ''}"

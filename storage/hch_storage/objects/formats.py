@@ -49,7 +49,7 @@ class Format:
         content = json.loads(json.dumps(content))  # as it will be read
         stamped = {"format": self.name, "format_version": self.version, **content}
         stamped["checksum"] = json_checksum(content)
-        location.write(json.dumps(stamped, indent=1).encode(), durable=True)
+        location.write(json.dumps(stamped, indent=1).encode())
 
     def read(self, location: Location) -> Content | None:
         """What `write` stored; None where there is no file."""

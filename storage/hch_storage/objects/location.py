@@ -14,17 +14,28 @@ from urllib.parse import unquote
 import fsspec
 
 from hch_core.errors import InputError
+from hch_storage.objects import disk, stores
 
 # Secrets may hold "/" and "@" unescaped, so with a password the user part runs to the last "@".
 _USER = re.compile(r"(?<=s3://)[^\s/@:]*:\S*@|(?<=://)(?:[^\s/@:]*:(?!\d+/)\S*|[^\s/@]*)@")
+_CONTAINER_SCHEME = re.compile(r"\b(abfss?|wasbs?|az|oci)://\Z")  # these go on with container@account
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 _S3_KEYS = re.compile(r"(s3a?://)([^/:@]+):(.+)@(.*)")
-PARTIAL_SUFFIX = ".partial"
+_PARTIAL = re.compile(r"\.[0-9a-f]{8}\.partial\Z")
 
 
 def redact(text: str) -> str:
     """`text` without the user, password and query of any URL in it."""
-    return _QUERY.sub(r"\1", _USER.sub("", text))
+
+    def kept(user: re.Match[str]) -> str:
+        return user[0] if ":" not in user[0] and _CONTAINER_SCHEME.search(text, 0, user.start()) else ""
+
+    return _QUERY.sub(r"\1", _USER.sub(kept, text))
+
+
+def finished_name(name: str) -> str:
+    """The name that a half-written file was to get; any other name as it is."""
+    return _PARTIAL.sub("", name)
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,8 +63,10 @@ class Location:
         return Location(f"{base.removesuffix(base.rpartition('/')[2])}{name}{query}")
 
     def _parts(self) -> tuple[str, str]:
-        """The URL up to its query, and the query with its question mark."""
-        base, mark, query = self.url.partition("?") if "://" in self.url else (self.url, "", "")
+        """The URL up to its query, and the query with its question mark. A key may hold that mark too."""
+        base, mark, query = self.url.partition("?")
+        if self.local or not ("=" in query or base.startswith(("http://", "https://"))):
+            return self.url.rstrip("/"), ""
         return base.rstrip("/"), mark + query
 
     @property
@@ -104,7 +117,7 @@ class Location:
         filesystem.invalidate_cache()
         try:
             entries = [entry.rstrip("/") for entry in filesystem.ls(path, detail=False)]
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(entry.rpartition("/")[2] for entry in entries if entry != path.rstrip("/"))
 
@@ -119,20 +132,21 @@ class Location:
 
     @contextmanager
     def writer(self, durable: bool = True) -> Iterator[IO[bytes]]:
-        """A file that appears whole when the block ends, or not at all."""
+        """A file that appears whole when the block ends, or not at all; if `durable`, past a power cut."""
         filesystem, path = self.filesystem()
-        partial = f"{path}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}"
-        filesystem.makedirs(path.rpartition("/")[0] or "/", exist_ok=True)
+        if not stores.has_folders(filesystem):
+            with stores.upload(filesystem, path) as file:
+                yield file
+            return
+        partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
+        self.sibling("").make_folder(durable)
         try:
             with filesystem.open(partial, "wb") as file:
                 yield file
-                if durable and self.local:
-                    file.flush()
-                    os.fsync(file.fileno())
             if self.local:
-                Path(partial).replace(path)
+                disk.replace(Path(partial), Path(path), durable)
             else:
-                filesystem.mv(partial, path)
+                stores.rename(filesystem, partial, path)
         except BaseException as error:
             with suppress(OSError):
                 filesystem.rm_file(partial)
@@ -140,39 +154,56 @@ class Location:
                 error.filename = str(self)
             raise
 
-    def write(self, *parts: Any, durable: bool = False) -> None:
+    def write(self, *parts: Any, durable: bool = True) -> None:
         """Store the buffers `parts` as one object, atomically."""
         filesystem, path = self.filesystem()
-        if filesystem.async_impl:  # an object store, where one request replaces an object whole
+        if not stores.has_folders(filesystem):
             filesystem.pipe_file(path, b"".join(parts))
             return
         with self.writer(durable) as file:
             for part in parts:
                 file.write(part)
 
+    def make_folder(self, durable: bool = True) -> None:
+        """Never a bucket."""
+        filesystem, path = self.filesystem()
+        if self.local:
+            disk.make_folder(Path(path), durable)
+        elif stores.has_folders(filesystem):
+            filesystem.makedirs(path, exist_ok=True)
+
     def copy_to(self, target: "Location") -> None:
-        """Copy this file or folder within its file system; on a local disk, by hard links if it can."""
+        """Copy this file or folder within its file system, durably; on a disk, by hard links if it can."""
         filesystem, path = self.filesystem()
         for found in filesystem.find(path):
-            copy = target.filesystem()[1] + found.removeprefix(path)
-            if not filesystem.async_impl:
-                filesystem.makedirs(copy.rpartition("/")[0], exist_ok=True)
-            if self.local:
-                with suppress(OSError):
-                    os.link(found, copy)
-                    continue
-            filesystem.cp_file(found, copy)
+            copy = target / found.removeprefix(path).lstrip("/")
+            copy.sibling("").make_folder()
+            if not copy.local:
+                stores.copy(filesystem, found, copy.filesystem()[1])
+            elif not disk.link(Path(found), copy.local):
+                with Path(found).open("rb") as original, copy.writer() as file:
+                    shutil.copyfileobj(original, file)
 
     def remove(self) -> None:
-        """Delete this file or folder, if it exists."""
+        """Delete this file, or this folder with all that it holds, if it exists."""
+        if not self.local:
+            stores.remove_tree(*self.filesystem())
+        elif self.local.is_dir() and not self.local.is_symlink():
+            with suppress(FileNotFoundError):
+                shutil.rmtree(self.local)
+        else:
+            self.remove_file()
+
+    def remove_file(self) -> None:
         filesystem, path = self.filesystem()
         with suppress(FileNotFoundError):
-            if not self.local:
-                filesystem.rm(path, recursive=True)
-            elif self.local.is_dir() and not self.local.is_symlink():
-                shutil.rmtree(path)  # fsspec would read brackets in the path as a glob
-            else:
-                self.local.unlink()
+            filesystem.rm_file(path)
+
+    def remove_if_empty(self) -> None:
+        filesystem, path = self.filesystem()
+        if stores.has_folders(filesystem):
+            with suppress(OSError):
+                filesystem.rmdir(path)
 
 
 Place: TypeAlias = str | os.PathLike[str] | Location

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from hch_core.errors import InputError, ResourceError
+from hch_storage.objects.faults import outage_behind
 from hch_storage.objects.location import redact
 
 MAX_COLUMNS = 65_536
@@ -18,30 +19,38 @@ def reading(name: object) -> Iterator[None]:
         yield
     except (InputError, ResourceError, MemoryError):
         raise
-    except FileNotFoundError:
-        raise InputError(f"{name}: no such file or folder. Check the path.") from None
-    except PermissionError:
-        raise InputError(f"{name}: permission denied. Check its access rights, or your keys.") from None
     except Exception as error:  # parsers signal a damaged file with nearly every built-in exception
-        cause = shown(redact(" ".join(str(error).split())) or type(error).__name__, 200)
-        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
-            raise ResourceError(
-                f"{name}: no room to unpack it in {tempfile.gettempdir()}. Point TMPDIR at a larger disk."
-            ) from error
-        if "range requests" in cause:
-            raise InputError(f"{name}: its server cannot send parts of a file. Download it first.") from None
-        if _is_network_failure(error):
-            raise ResourceError(
-                f"{name}: cannot be fetched ({cause}). Check the address and keys, and try again."
-            ) from None
+        if fault := _fault_of_access(name, error):
+            raise fault from None  # a client's own words may quote a URL's credentials
         raise InputError(
-            f"{name}: cannot be read, and may be damaged or truncated ({cause}). Copy or save it again."
+            f"{name}: cannot be read, and may be damaged or truncated ({_cause(error)})."
+            " Copy or save it again."
         ) from error
 
 
-def _is_network_failure(error: Exception) -> bool:
-    package = type(error).__module__.partition(".")[0]
-    return isinstance(error, ConnectionError | TimeoutError) or package in ("aiohttp", "botocore", "urllib")
+def _cause(error: BaseException) -> str:
+    return shown(redact(" ".join(str(error).split())) or type(error).__name__, 200)
+
+
+def _fault_of_access(name: object, error: Exception) -> InputError | ResourceError | None:
+    """What to report where the file's content is not to blame."""
+    outage = outage_behind(error)
+    cause = _cause(outage or error)
+    if outage or type(error).__module__.partition(".")[0] in ("aiohttp", "botocore", "urllib"):
+        return ResourceError(
+            f"{name}: cannot be fetched ({cause}). Check the address and keys, and try again."
+        )
+    if isinstance(error, FileNotFoundError):
+        return InputError(f"{name}: no such file or folder. Check the path.")
+    if isinstance(error, PermissionError):
+        return InputError(f"{name}: permission denied. Check its access rights, or your keys.")
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        return ResourceError(
+            f"{name}: no room to unpack it in {tempfile.gettempdir()}. Point TMPDIR at a larger disk."
+        )
+    if "range requests" in cause:
+        return InputError(f"{name}: its server cannot send parts of a file. Download it first.")
+    return None
 
 
 def truncated(name: object, promised: int, held: int, unit: str = "bytes") -> InputError:

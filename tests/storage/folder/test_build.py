@@ -31,7 +31,7 @@ def crash_at(monkeypatch, step):
             raise Crash
         return method(*arguments, **options)
 
-    for name in ("write", "remove", "copy_to"):
+    for name in ("write", "remove", "remove_file", "copy_to"):
         method = getattr(Location, name)
         monkeypatch.setattr(
             Location, name, lambda *given, method=method, **named: counted(method, *given, **named)
@@ -47,13 +47,15 @@ def test_a_folder_always_holds_the_old_run_or_the_new_one_whole(digits_run, newe
         ) as build:
             build.finish()
 
-    for step in range(15):
+    for step in count():
         out = shutil.copytree(digits_run, tmp_path / str(step))
         shutil.copytree(newer.path, out / ".next")
         (out / "notes.txt").write_text("mine")
+        undisturbed = False
         with monkeypatch.context() as patch, suppress(Crash):
             crash_at(patch, step)
             replace(out)
+            undisturbed = True
         run = open_run(out)
         seen.add(run.model.bits)
         np.testing.assert_array_equal(
@@ -66,4 +68,6 @@ def test_a_folder_always_holds_the_old_run_or_the_new_one_whole(digits_run, newe
         np.testing.assert_array_equal(open_run(out).codes, newer.codes)
         kept = {"codes.zarr", "data.zarr", "model.npz", "notes.txt", "run.json", "truth.zarr"}
         assert {path.name for path in out.iterdir()} == kept
+        if undisturbed:
+            break
     assert seen == {16, 64}

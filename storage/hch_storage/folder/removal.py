@@ -1,0 +1,41 @@
+"""The names that a run gives its files, and removing those alone."""
+
+import re
+from collections.abc import Collection
+
+from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, SCRATCH, TRUTH
+from hch_storage.folder.scratch import remove_workspaces
+from hch_storage.objects.layout import Layout, files, remove_own
+from hch_storage.objects.location import Location
+
+_ARRAY = {r"c(\.\d+)+": None, **files("zarr.json")}
+DATASET: Layout = {"vectors|labels|ids|queries|query_labels|query_ids|neighbors": _ARRAY} | files("zarr.json")
+_SEGMENT: Layout = {re.escape(DATA): DATASET, re.escape(CODES): _ARRAY}
+_RUN: Layout = {**_SEGMENT, re.escape(TRUTH): _ARRAY, **files(MODEL)}
+_ADDITION = r"\d+-[0-9a-f]{6}"
+
+
+def remove_content(folder: Location, run_id: str | None = None) -> None:
+    """All of a run but its record."""
+    remove_own(folder, _RUN)
+    remove_additions(folder)
+    remove_leftovers(folder, run_id)
+
+
+def remove_run(folder: Location, run_id: str | None = None) -> None:
+    remove_content(folder, run_id)
+    (folder / RECORD).remove_file()
+
+
+def remove_additions(folder: Location, kept: Collection[str] = ()) -> None:
+    names = [name for name in (folder / ADDED).names() if re.fullmatch(_ADDITION, name) and name not in kept]
+    if names:
+        remove_own(folder / ADDED, dict.fromkeys(names, _SEGMENT))
+    (folder / ADDED).remove_if_empty()
+
+
+def remove_leftovers(folder: Location, run_id: str | None) -> None:
+    """Scratch data, and the half-written files of processes that were killed."""
+    remove_workspaces(folder / SCRATCH, run_id)
+    if folder.local:
+        remove_own(folder, {**_RUN, **files(RECORD)}, only_partial=True)

@@ -1,0 +1,162 @@
+"""S3 fails here, through a proxy in front of moto."""
+
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+from hch_core.errors import InputError, ResourceError
+from hch_pipeline.execution.remote import StorageProbe
+from hch_pipeline.options import Request
+from hch_pipeline.training import CheckedRequest
+from hch_storage import open_run
+from hch_storage.folder.build import building
+from hch_storage.folder.record import Record
+from hch_storage.objects import claim as claims
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location
+from hch_storage.objects.processes import this_process
+from hch_storage.sources import read_all
+from tests.processes import hch
+from tests.proxy import HANG_UP, REFUSED_KEYS
+
+pytestmark = pytest.mark.slow
+
+ROWS = np.random.default_rng(0).normal(size=(60, 4)).astype(np.float32)
+WRITERS = {
+    "npy": lambda path: np.save(path, ROWS),
+    "npz": lambda path: np.savez(path, vectors=ROWS),
+    "parquet": lambda path: pd.DataFrame({"embedding": list(ROWS)}).to_parquet(path),
+    "csv": lambda path: np.savetxt(path, ROWS, delimiter=","),
+    "h5": lambda path: write_hdf5(path),
+}
+
+
+def write_hdf5(path):
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        file["vectors"] = ROWS
+
+
+@pytest.fixture
+def run(bucket, proxy):
+    return Location(f"{bucket.url}/run")
+
+
+def leave_lease(run, proxy):
+    with claims.claim(run):
+        proxy.fail(500)
+    proxy.recover()
+    assert run.names() == [".claim"]
+
+
+def test_a_lease_that_an_outage_left_behind_does_not_lock_its_own_process_out(run, proxy):
+    leave_lease(run, proxy)
+    with claims.claim(run) as check:
+        with pytest.raises(InputError, match="another process"), claims.claim(run):
+            pass
+        check()
+    assert run.names() == []
+
+
+def test_a_lease_that_a_living_process_no_longer_renews_lapses(run, monkeypatch):
+    monkeypatch.setattr(claims, "_BEAT_SECONDS", 0.05)
+    other = {"pid": os.getppid(), "started": psutil.Process().parent().create_time(), "token": "left"}
+    (run / ".claim").write(json.dumps(this_process() | other).encode())
+    with claims.claim(run) as check:
+        check()
+    assert run.names() == []
+
+
+@pytest.mark.parametrize("status", [500, HANG_UP])
+def test_a_claim_whose_answer_was_lost_is_still_ours(run, proxy, status):
+    proxy.fail(status, "PUT", "If-None-Match", times=1, applied=True)
+    with claims.claim(run) as check:
+        check()
+    assert (proxy.struck, run.names()) == (1, [])
+
+
+def test_a_claim_that_cannot_be_written_is_an_outage_and_not_a_rival(run, proxy):
+    proxy.fail(500, "PUT")
+    with (
+        pytest.raises(ResourceError, match="Once the storage answers"),
+        storage_faults(run),
+        claims.claim(run),
+    ):
+        pass
+
+
+def test_without_the_right_to_delete_the_rights_are_named_and_nothing_is_claimed(run, proxy):
+    proxy.fail(403, "DELETE")
+    with pytest.raises(InputError, match="s3:DeleteObject"), storage_faults(run), claims.claim(run):
+        pass
+    assert run.names() == []
+
+
+def test_a_bulk_delete_that_was_refused_key_by_key_is_noticed(run, proxy):
+    (run / "scratch/file").write(b"x")
+    proxy.fail(REFUSED_KEYS, "POST", "delete")
+    proxy.fail(403, "DELETE")
+    with pytest.raises(InputError, match="s3:DeleteObject"), storage_faults(run):
+        run.remove()
+
+
+@pytest.mark.parametrize(
+    ("suffix", "status"), [("npy", 500), ("npz", 503), ("parquet", 500), ("csv", 503), ("h5", 500)]
+)
+def test_a_source_that_fails_at_any_request_is_never_called_damaged(
+    bucket, proxy, tmp_path, monkeypatch, suffix, status
+):
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    WRITERS[suffix](path := tmp_path / f"rows.{suffix}")
+    bucket.files.put(str(path), url := f"{bucket.url}/{path.name}")
+    for passing in range(100):
+        proxy.fail(status, after=passing)
+        try:
+            rows = read_all(CheckedRequest(Request.of(url, "unused")).inputs.source.rows.vectors)
+            break
+        except ResourceError as error:
+            assert path.name in str(error) and "damaged" not in str(error)
+        proxy.recover()
+    assert passing > 2
+    np.testing.assert_allclose(rows, ROWS)
+
+
+def test_a_source_that_is_missing_or_cut_short_is_still_bad_input(bucket, proxy, tmp_path):
+    WRITERS["npz"](tmp_path / "rows.npz")
+    bucket.files.pipe(f"{bucket.url}/short.npz", (tmp_path / "rows.npz").read_bytes()[:500])
+    for name, fault in (("absent.npz", "no such file"), ("short.npz", "truncated")):
+        with pytest.raises(InputError, match=fault):
+            CheckedRequest(Request.of(f"{bucket.url}/{name}", "unused"))
+
+
+def test_a_worker_that_meets_an_outage_is_not_called_blind(run, proxy):
+    proxy.fail(503)
+    with pytest.raises(ResourceError, match="no answer"):
+        StorageProbe(run / "run.json", "id").check()
+
+
+def test_a_store_that_cannot_copy_still_replaces_a_run(bucket, proxy, digits_run):
+    for folder in ("run", "run/.next"):
+        bucket.files.put(f"{digits_run}/", f"{bucket.url}/{folder}", recursive=True)
+    bucket.files.pipe(f"{bucket.url}/run/scratch/notes.txt", b"mine")
+    out, staged = Location(f"{bucket.url}/run"), Record.read(Location.of(digits_run))
+    staged.id = "0123456789ab"
+    staged.write(out / ".next")
+    proxy.fail(501, "PUT", "x-amz-copy-source")
+    with building(out, Record("source", staged.request, staged.code), overwrite=True) as build:
+        build.finish()
+    assert proxy.struck and Record.read(out).id == staged.id
+    np.testing.assert_array_equal(open_run(out.url).codes, open_run(digits_run).codes)
+    assert ".next" not in out.names() and (out / "scratch/notes.txt").read() == b"mine"
+
+
+def test_an_export_to_a_mistyped_bucket_creates_none(bucket, digits_run):
+    out = f"{bucket.url}-typo/codes.npy"
+    said = hch("export", digits_run, "--out", out, env=bucket.env, status=2).stderr
+    assert out in said and "bucket does not exist" in said
+    assert not bucket.files.exists(f"{bucket.url}-typo")

@@ -1,0 +1,77 @@
+"""A power cut keeps only what was synced. So when a record is written, all that it names must have been."""
+
+import os
+import shutil
+import stat
+from pathlib import Path
+
+import pytest
+
+from hch_core.numerics.threads import on_threads
+from hch_pipeline import train
+from hch_pipeline.operations.add import add_rows
+from hch_pipeline.training import Training
+from hch_storage.folder.record import Record
+from hch_storage.objects.location import Location
+from hch_storage.read_options import ReadOptions
+
+ROWS = Path(__file__).parents[2] / "released/rows.csv"
+
+
+class Disk:
+    """What a power cut would leave: each file's size and each folder's entries, as they were last synced."""
+
+    def __init__(self):
+        self.synced = {}
+
+    def note(self, descriptor):
+        facts = os.fstat(descriptor)
+        is_folder = stat.S_ISDIR(facts.st_mode)
+        self.synced[facts.st_ino] = (
+            {entry.name: entry.stat().st_ino for entry in os.scandir(descriptor)}
+            if is_folder
+            else (facts.st_size, facts.st_mtime_ns)
+        )
+
+    def keeps(self, path):
+        facts, names = path.stat(), self.synced.get(path.parent.stat().st_ino, {})
+        whole = path.is_dir() or self.synced.get(facts.st_ino) == (facts.st_size, facts.st_mtime_ns)
+        return whole and names.get(path.name) == facts.st_ino
+
+
+class Threads:
+    """In place of a cluster, so that every write happens in this process."""
+
+    local = True
+    __call__ = staticmethod(on_threads(1))
+
+    def restart_count(self):
+        pass
+
+
+@pytest.mark.slow
+def test_all_that_a_record_names_is_on_the_disk_before_it_and_the_record_before_the_next_step(
+    tmp_path, monkeypatch
+):
+    disk, write, records = Disk(), Record.write, []
+
+    def at_risk():
+        paths = (path for path in tmp_path.rglob("*") if not {"scratch", ".claim"} & set(path.parts))
+        return [path for path in paths if not disk.keeps(path) and (path.is_file() or any(path.iterdir()))]
+
+    def checked_write(record, folder):
+        assert at_risk() == []
+        write(record, folder)
+        assert at_risk() == []
+        records.append(record.folder)
+
+    monkeypatch.setattr(os, "fsync", disk.note)
+    monkeypatch.setattr(Record, "write", checked_write)
+    monkeypatch.setattr(Training, "_cluster", Threads())
+    out = tmp_path / "runs/first"
+    train(ROWS, out, preset="neighbors", bits=8)
+    add_rows(Location.of(out), str(ROWS), ReadOptions(), None)
+    train(ROWS, out, preset="neighbors", bits=12, overwrite=True)
+    assert records[-2:] == [".next", ""]
+    shutil.copy(ROWS, out)
+    assert at_risk() == [out / ROWS.name]

@@ -2,12 +2,13 @@
 
 import logging
 import os
-import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -17,12 +18,14 @@ from distributed import Client, Future, KilledWorker
 from hch_core.errors import InputError, ResourceError
 from hch_core.numerics.threads import Item, Result
 from hch_pipeline.execution.local_cluster import local_client
-from hch_pipeline.execution.remote import StorageProbe, entry_point, version
+from hch_pipeline.execution.remote import StorageProbe, execute, worker_call
+from hch_pipeline.execution.workers import WorkerWatch
 from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress, log
 from hch_storage.objects.location import redact
 
 _CONNECT_SECONDS = 10
+_LOOK_SECONDS = 2  # between looks at the workers, while a task is overdue
 _TASKS_AHEAD = 4  # for each worker thread; bounds the results that wait for the driver
 
 
@@ -30,9 +33,23 @@ def scheduler_address(compute: Compute) -> str | None:
     return compute.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS") or None
 
 
-def _patience() -> float:
-    """Seconds to wait while a cluster has no workers."""
-    return float(os.environ.get("HCH_WORKER_WAIT", 600))
+@dataclass
+class _Task:
+    name: str
+    call: Callable[[], tuple[bool, Any]]
+    client: Client
+    future: Future = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.future = self._submitted()
+
+    def resubmit(self) -> None:
+        """The scheduler gives new tasks only to workers that are running."""
+        self.future.release()
+        self.future = self._submitted()
+
+    def _submitted(self) -> Future:
+        return self.client.submit(self.call, key=f"{self.name}-{uuid.uuid4().hex}")
 
 
 class Cluster:
@@ -42,7 +59,7 @@ class Cluster:
         self.local = address is None
         self._client, self._probe, self._progress = client, probe, progress
         self._name = redact(address) if address else "the local cluster"
-        self._entry = entry_point(None if self.local else version())
+        self._workers = WorkerWatch(client, self._name)
         self._done = self._listed = 0
 
     def restart_count(self) -> None:
@@ -51,7 +68,7 @@ class Cluster:
     def __call__(self, task: Callable[[Item], Result], items: Iterable[Item], /) -> Iterator[Result]:
         items = list(items)
         self._listed += len(items)
-        waiting, running = iter(items), deque[Future]()
+        waiting, running = iter(items), deque[_Task]()
         try:
             with self._connection_faults():
                 for number in range(len(items)):
@@ -60,14 +77,14 @@ class Cluster:
                     running.extend(
                         self._submit(task, item) for item in islice(waiting, max(room - len(running), 0))
                     )
-                    outcome = self._outcome(running[0])
+                    outcome = self._first_outcome(running)
                     running.popleft()
                     self._done += 1
                     self._progress.advanced(self._done, self._listed)
                     yield self._unwrapped(outcome)
         finally:
-            for future in running:
-                future.release()  # the scheduler forgets what has not started
+            for unfinished in running:
+                unfinished.future.release()  # the scheduler forgets what has not started
 
     def check_workers(self) -> None:
         """Wait for a worker, then have each prove that it can do the work."""
@@ -75,41 +92,36 @@ class Cluster:
             trial = self._submit(bool, 0)  # a waiting task is also what makes an autoscaler start workers
             if not self._client.nthreads():
                 log.info(f"Waiting for workers at {self._name}")
-            outcomes = [self._outcome(trial)]
-            answers = self._client.run(self._entry, self._payload(bool, 0), on_error="ignore")
+            outcomes = [self._first_outcome([trial])]
+            answers = self._client.run(trial.call, on_error="ignore")
         for outcome in (*outcomes, *answers.values()):
             self._unwrapped(outcome)
 
-    def _payload(self, task: Callable[..., Any], item: Any) -> bytes:
-        """Bytes, which the scheduler passes on without needing this package."""
-        return cloudpickle.dumps((self._probe, task, item))
+    def _submit(self, task: Callable[..., Any], item: Any) -> _Task:
+        """The payload is bytes, which the scheduler passes on without needing this package."""
+        payload = cloudpickle.dumps((self._probe, task, item))
+        call = partial(execute, payload) if self.local else worker_call(payload)
+        return _Task(getattr(task, "func", task).__name__.strip("_"), call, self._client)
 
-    def _submit(self, task: Callable[..., Any], item: Any) -> Future:
-        name = getattr(task, "func", task).__name__.strip("_")
-        return self._client.submit(self._entry, self._payload(task, item), key=f"{name}-{uuid.uuid4().hex}")
-
-    def _outcome(self, future: Future) -> tuple[bool, Any]:
-        manned = time.monotonic()
+    def _first_outcome(self, running: Sequence[_Task]) -> tuple[bool, Any]:
+        self._workers.restart_wait()
         while True:
             try:
-                return future.result(timeout=2)
+                return running[0].future.result(timeout=_LOOK_SECONDS)
             except TimeoutError:
                 if self._client.status != "running":
                     raise ConnectionError("the connection closed") from None
-                if self._client.nthreads():
-                    manned = time.monotonic()
-            if time.monotonic() - manned > _patience():
-                raise ResourceError(
-                    f"{self._name}: had no workers for {_patience():g} s. Start some, and run the same "
-                    "command again; HCH_WORKER_WAIT sets the wait."
-                )
+            stranded = self._workers.stranded_tasks()
+            for task in running:
+                if task.future.key in stranded:
+                    task.resubmit()
 
     def _unwrapped(self, outcome: tuple[bool, Any]) -> Any:
         succeeded, value = outcome
         if succeeded:
             return value
         if isinstance(value, str):
-            raise InputError(f"{self._name}: a worker {value}. Install hch {version()} on every worker.")
+            raise InputError(f"{self._name}: a worker {value}.")
         raise value
 
     @contextmanager
@@ -117,9 +129,10 @@ class Cluster:
         try:
             yield
         except KilledWorker as error:
+            remedy = "Raise --memory-limit" if self.local else "Read their logs, raise their memory limit"
             raise ResourceError(
                 f"{self._name}: workers died again and again on one task, most likely out of memory. "
-                "Raise --memory-limit, and run the same command again."
+                f"{remedy}, and run the same command again."
             ) from error
         except (InputError, ResourceError):
             raise

@@ -3,11 +3,13 @@
 import atexit
 import gc
 import hashlib
+import inspect
 import pickle
+import sys
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,13 @@ from typing import Any
 import hch_core
 import hch_pipeline
 import hch_storage
-from hch_core.errors import InputError
+from hch_core.errors import InputError, ResourceError
 from hch_core.numerics.threads import serial_blas
-from hch_storage.objects.faults import storage_faults
+from hch_pipeline.execution import entry
+from hch_storage.objects.faults import outage_behind, storage_faults
 from hch_storage.objects.location import Location, redact
+
+_ENTRY_SOURCE = inspect.getsource(entry)
 
 
 @cache
@@ -43,6 +48,11 @@ class StorageProbe:
             seen = self.token.encode() in self.file.read()
         except Exception as error:
             seen, cause = False, f" ({redact(str(error))})"
+            if outage_behind(error):
+                raise ResourceError(
+                    f"{self.file}: a worker gets no answer from the storage{cause}. Once it answers, run the "
+                    "same command again."
+                ) from error
         else:
             cause = ""
         if not seen:
@@ -73,18 +83,8 @@ def execute(payload: bytes) -> tuple[bool, Any]:
         return False, error
 
 
-def entry_point(expected: str | None) -> Callable[[bytes], tuple[bool, Any]]:
-    """A function that travels by value, so that it can speak for a worker that lacks this package."""
-
-    def hch_task(payload: bytes) -> tuple[bool, Any]:
-        try:
-            import importlib
-
-            remote = importlib.import_module("hch_pipeline.execution.remote")
-        except ImportError as error:
-            return False, f"cannot import hch ({error})"
-        if expected and remote.version() != expected:
-            return False, f"has hch {remote.version()}"
-        return remote.execute(payload)
-
-    return hch_task
+def worker_call(payload: bytes) -> Callable[[], tuple[bool, Any]]:
+    """`entry.enter` for this payload, made of built-ins and text, which any scheduler and worker can load."""
+    python = ".".join(map(str, sys.version_info[:2]))
+    given = {"source": _ENTRY_SOURCE, "arguments": (payload, python, version())}
+    return partial(eval, "exec(source, globals()) or enter(*arguments)", given)

@@ -107,9 +107,19 @@ def with_other_code(folder):
     return {"PYTHONPATH": str(folder)}
 
 
+def on_another_python(folder):
+    """Only its version number is another."""
+    (folder / "pretend.py").write_text("import sys; sys.version_info = (3, 99, 0, 'final', 0)")
+    return {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(folder / "pretend.py")])}
+
+
 @pytest.mark.parametrize(
     ("unfit", "message"),
-    [(without_the_package, "a worker cannot import hch"), (with_other_code, "a worker has hch")],
+    [
+        (without_the_package, "a worker cannot import hch"),
+        (with_other_code, "a worker has hch"),
+        (on_another_python, "a worker runs Python 3.99"),
+    ],
 )
 def test_one_unfit_worker_is_named_before_work_starts(tmp_path, unfit, message):
     with scheduler() as (address, _), worker(address), worker(address, unfit(tmp_path)):

@@ -1,0 +1,50 @@
+"""Watching a cluster's workers while a task is overdue: there may be none, or Dask may have paused them."""
+
+import os
+import time
+
+from distributed import Client
+
+from hch_core.errors import ResourceError
+from hch_pipeline.progress import log
+
+_PAUSE_REMEDY = "Give the workers more memory, or set DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False for them"
+
+
+class WorkerWatch:
+    """A paused worker finishes the tasks that it has begun, and keeps the others without starting them."""
+
+    def __init__(self, client: Client, name: str) -> None:
+        self._client, self._name = client, name
+        self._patience = float(os.environ.get("HCH_WORKER_WAIT", 600))
+        self._reported = set[str]()
+        self.restart_wait()
+
+    def restart_wait(self) -> None:
+        self._last_working = time.monotonic()
+
+    def stranded_tasks(self) -> set[str]:
+        """The keys that wait on paused workers. Raises once no worker has been able to work for too long."""
+        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        paused = {address for address, worker in workers.items() if worker["status"] == "paused"}
+        for address in sorted(paused - self._reported):
+            log.warning(f"{self._name}: Dask paused the worker {address}, short of memory. {_PAUSE_REMEDY}.")
+        self._reported |= paused
+        assigned = self._client.processing() if paused else {}
+        held = {key for address in paused for key in assigned.get(address, ())}
+        begun = self._begun_tasks(paused) if held else set()
+        if len(paused) < len(workers) or begun:
+            self.restart_wait()
+        elif time.monotonic() - self._last_working > self._patience:
+            fault, remedy = ("only paused workers", _PAUSE_REMEDY) if paused else ("no workers", "Start some")
+            raise ResourceError(
+                f"{self._name}: had {fault} for {self._patience:g} s. {remedy}, and run the same "
+                "command again; HCH_WORKER_WAIT sets the wait."
+            )
+        return held - begun
+
+    def _begun_tasks(self, workers: set[str]) -> set[str]:
+        """Unlike `Client.call_stack`, this passes over a worker that has died meanwhile."""
+        ask = {"msg": {"op": "call_stack"}, "workers": list(workers), "on_error": "ignore"}
+        answers = self._client.sync(self._client.scheduler.broadcast, **ask)
+        return {key for stacks in answers.values() for key in stacks}

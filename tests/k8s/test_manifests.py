@@ -104,6 +104,12 @@ def test_the_service_and_the_policy_select_the_cluster_and_admit_no_stranger(var
         assert deployment["spec"]["template"]["metadata"]["labels"] in admitted
 
 
+@each_variant
+def test_only_a_cluster_without_an_autoscaler_starts_with_workers(variant):
+    replicas = cluster_of(rendered(variant))[1]["worker"]["replicas"]
+    assert (replicas == 0) == bool(of_kind("DaskAutoscaler", rendered(variant)))
+
+
 def test_a_worker_is_set_up_as_a_local_one_and_knows_its_pod_s_memory():
     (worker,) = pods_of(rendered("serve-s3"))["worker"]["containers"]
     env = {entry["name"]: entry.get("value") for entry in worker["env"]}

@@ -2,36 +2,42 @@
 
 import asyncio
 import signal
+import time
 from importlib import resources
-from typing import Any
+from typing import Any, cast
+from uuid import UUID
 
 import yaml
+from prefect.client.orchestration import get_client
 from prefect.deployments.runner import RunnerDeployment
 from prefect.exceptions import ParameterTypeError
 from prefect.runner import Runner
 from prefect.schedules import Cron
-from prefect.settings import get_current_settings
+from prefect.settings import get_current_settings, temporary_settings
 from prefect.types.entrypoint import EntrypointType
 
 from hch_core.errors import InputError, ResourceError
+from hch_flows.liveness import RunWatch, known_deployments, repeating
 from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
-from hch_flows.server import api_server
+from hch_flows.server import api_server, server_answers
 from hch_flows.training import hch
 from hch_pipeline.options import Request, pop_options
 from hch_pipeline.progress import log
 from hch_pipeline.series import Policy
 from hch_storage.objects.location import redact
 
+_RETRY_SECONDS = 5
+
 
 def serve(parameters: dict[str, Any], cron: str | None) -> None:
     """Until interrupted. `parameters` and `cron` replace those of the deployment that has a schedule."""
     declared = yaml.safe_load(resources.files("hch_flows").joinpath("prefect.yaml").read_text())
     deployments = [_deployment(entry, parameters, cron) for entry in declared["deployments"]]
+    outside = bool(get_current_settings().api.url)
     with api_server(temporary=False) as url:
         runner = Runner(name="hch", pause_on_shutdown=False)  # a run that falls due meanwhile starts late
-        for deployment in deployments:
-            runner.add_deployment(deployment)
+        declarations = _Declarations(runner, deployments)
         names = [deployment.full_name for deployment in deployments]
         log.info(f"Serving {' and '.join(names)}. To start a run now:")
         log.info(f"  PREFECT_API_URL={redact(url)} prefect deployment run {names[0]} --watch")
@@ -40,7 +46,60 @@ def serve(parameters: dict[str, Any], cron: str | None) -> None:
         if any(deployment.parameters.get("source") == PLACE for deployment in deployments):
             _warn_without_place()
         signal.signal(signal.SIGINT, runner.handle_sigterm)  # else Ctrl-C leaves its run shown as running
-        asyncio.run(runner.start())
+        with repeating(declarations.look_after):
+            _run_through_outages(runner, url, outside)
+
+
+class _Declarations:
+    """The deployments as the server holds them."""
+
+    def __init__(self, runner: Runner, deployments: list[RunnerDeployment]) -> None:
+        self._runner, self._deployments = runner, deployments
+        self._declare()
+
+    def look_after(self) -> None:
+        with get_client(sync_client=True) as client:
+            known = known_deployments(client, self._ids)
+        if not known:
+            log.warning("The Prefect server has lost the deployments, so they are declared again")
+            self._declare()
+        self._watch.sweep()
+
+    def _declare(self) -> None:
+        self._ids = [cast(UUID, self._runner.add_deployment(each)) for each in self._deployments]
+        self._watch = RunWatch(self._ids)
+
+
+def _run_through_outages(runner: Runner, url: str, outside: bool) -> None:
+    """Prefect's runner gives up after three polls that fail. Start it again once the server is back."""
+    settings: dict[Any, Any] = {}
+    while True:
+        try:
+            with temporary_settings(settings):
+                asyncio.run(runner.start())
+            return
+        except Exception as error:
+            if runner.stopping:
+                return
+            if not _gave_up(error) and server_answers():
+                raise
+            if not outside:  # nobody else would start it again
+                raise ResourceError(
+                    f"{url}: the Prefect server has stopped. Start `hch serve` again."
+                ) from error
+        log.warning(f"{redact(url)}: the Prefect server does not answer. Waiting for it.")
+        time.sleep(_RETRY_SECONDS)
+        while not server_answers():
+            time.sleep(_RETRY_SECONDS)
+        log.info("The Prefect server is back")
+        vars(runner).pop("_loops_task_group", None)  # spent; the runner drops it only after a clean stop
+        settings = {"runner.server.enable": False}  # the first start's health endpoint is still serving
+
+
+def _gave_up(error: Exception) -> bool:
+    if isinstance(error, ExceptionGroup):
+        return any(map(_gave_up, error.exceptions))
+    return "exceeded error threshold" in str(error)
 
 
 def _warn_without_place() -> None:

@@ -51,6 +51,11 @@ def api_server(temporary: bool) -> Iterator[str]:
         yield url
 
 
+def server_answers() -> bool:
+    with get_client(sync_client=True) as client:
+        return not client.api_healthcheck()
+
+
 def _check_answers(url: str) -> None:
     with get_client(sync_client=True) as client:
         if fault := client.api_healthcheck():

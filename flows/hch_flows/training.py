@@ -8,6 +8,7 @@ from typing import Any
 
 from prefect import Flow
 
+from hch_flows.liveness import heartbeat
 from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
 from hch_flows.reporting import report_results
@@ -35,7 +36,7 @@ def _as_flow(body: Callable[[dict[str, Any]], Location]) -> Flow[..., Any]:
 
 def _extend_series(parameters: dict[str, Any]) -> Location:
     policy = pop_options(Policy, parameters)
-    with ExitStack() as held:
+    with heartbeat(), ExitStack() as held:
         series, stages, pending = step("prepare", partial(_prepare, parameters, policy, held), _RETRY_DELAYS)
         stages.run(pending, _RETRY_DELAYS)
         step("publish", partial(_publish, series, stages, policy), _RETRY_DELAYS)

@@ -66,8 +66,8 @@ class Api:
 
 
 @contextmanager
-def prefect_server(home):
-    port = free_port()
+def prefect_server(home, port=None):
+    port = port or free_port()
     url = f"http://127.0.0.1:{port}/api"
     env = prefect_settings(home) | {"PREFECT_API_URL": url}
     with running("prefect", "server", "start", "--host", "127.0.0.1", "--port", port, env=env):

@@ -92,6 +92,26 @@ def test_a_library_s_error_is_logged_without_the_credentials_that_it_quotes(trai
     assert "s3://bucket/object" in said and "hush-hush" not in said
 
 
+def test_a_run_comes_through_an_outage_of_s3_and_leaves_no_claim(
+    train, api, bucket, proxy, source, monkeypatch
+):
+    """The store is back only once the stage has failed, and has failed to give its claim back."""
+    monkeypatch.setattr("hch_flows.training._RETRY_DELAYS", (0, 0, 0))
+    retries = logging.Handler()
+    retries.emit = lambda record: "Retry 1/" in record.getMessage() and proxy.recover()
+    monkeypatch.setattr(
+        logger := logging.getLogger("prefect.task_runs"), "handlers", [*logger.handlers, retries]
+    )
+    bucket.files.put(str(source), f"{bucket.url}/rows.npz")
+    proxy.fail(503, "GET", "rows.npz")
+    with upon("iteration 1:", lambda: proxy.fail(500)):
+        state = train(source=f"{bucket.url}/rows.npz", out=f"{bucket.url}/runs", scheduler=None, workers=1)
+    assert state.is_completed(), state.message
+    assert sum("Retry 1/" in message for message in messages(api, state)) == 2
+    assert len(open_run(f"{bucket.url}/runs").codes) > 200
+    assert not [name for name in bucket.files.find(bucket.url) if ".claim" in name]
+
+
 def test_without_the_place_file_the_flow_says_where_to_put_it(train, out, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("HCH_PLACE_SOURCE", raising=False)

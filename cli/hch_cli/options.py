@@ -16,6 +16,7 @@ SourceArgument = Annotated[
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace what --out holds, once the new one is whole.")
 ]
+Ids = Annotated[str | None, typer.Option(help="A file of the rows' ids, in their order.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Probe = Annotated[
     int | None,
@@ -76,6 +77,7 @@ READING = [
 ]
 EVALUATION = [
     option("labels", str, "A file of labels, for scoring only.", "Labels and queries"),
+    option("ids", str, "A file of the rows' ids, in their order.", "Labels and queries"),
     option("queries", str, "A file of queries to score with.", "Labels and queries"),
     option("query_labels", str, "A file of the queries' labels.", "Labels and queries"),
     option("true_neighbors", str, "A file of the queries' true neighbours.", "Labels and queries"),

@@ -10,6 +10,7 @@ from hch_cli.options import (
     EVALUATION,
     METHOD,
     READING,
+    Ids,
     Overwrite,
     RunArgument,
     SourceArgument,
@@ -63,6 +64,7 @@ def add(
     run: RunArgument,
     source: SourceArgument,
     labels: Annotated[str | None, typer.Option(help="A file of the new rows' labels.")] = None,
+    ids: Ids = None,
     **options: Any,
 ) -> None:
     """Encode new rows and append them to a run, all or nothing, without training again."""
@@ -71,5 +73,5 @@ def add(
     from hch_storage.objects.location import Location
 
     with storage_faults(location := Location(run)):
-        added, total = add_rows(location.absolute(), source, pop_options(ReadOptions, options), labels)
+        added, total = add_rows(location.absolute(), source, pop_options(ReadOptions, options), labels, ids)
     show(f"Added {added:,} rows to {location}, which now holds {total:,}.")

@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any, TypeVar
 
 from hch_core.errors import InputError
@@ -17,16 +18,17 @@ _LEAST_MEMORY = 400 << 20
 
 @dataclass(frozen=True)
 class EvaluationInputs:
-    """Where labels and queries come from, if not from the source."""
+    """Where labels, ids and queries come from, if not from the source."""
 
     labels: str | None = None
     queries: str | None = None
     query_labels: str | None = None
     true_neighbors: str | None = None
     holdout: int | None = None
+    ids: str | None = None
 
     def __post_init__(self) -> None:
-        if self.holdout is not None and (not isinstance(self.holdout, int) or self.holdout < 0):
+        if self.holdout is not None and (not isinstance(self.holdout, Integral) or self.holdout < 0):
             raise InputError(f"--holdout is {self.holdout!r}. Give a number of rows, from 0.")
         if self.holdout and (self.queries or self.query_labels or self.true_neighbors):
             raise InputError(
@@ -43,7 +45,7 @@ class Compute:
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        if self.workers is not None and (not isinstance(self.workers, int) or self.workers < 1):
+        if self.workers is not None and (not isinstance(self.workers, Integral) or self.workers < 1):
             raise InputError(f"--workers is {self.workers!r}. Give a whole number from 1.")
         self.memory_bytes()
 
@@ -65,10 +67,14 @@ def pop_options(kind: type[Options], given: dict[str, Any]) -> Options:
     for name, value in values.items():
         if hasattr(value, "shape") and value.shape:
             raise InputError(f"{name} is an array. {FILES_ONLY}")
-    plain = {
-        name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in values.items()
-    }
-    return kind(**{name: value for name, value in plain.items() if value is not None})
+    return kind(**{name: _plain(value) for name, value in values.items() if value is not None})
+
+
+def _plain(value: Any) -> Any:
+    """A path as text, and a NumPy scalar as Python's own, which JSON can store."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if getattr(value, "shape", None) == () else value
 
 
 @dataclass(frozen=True, repr=False)  # its URLs may hold credentials
@@ -92,5 +98,5 @@ class Request:
             pop_options(Compute, options),
         )
         Settings.of(**options)
-        method = {name: value for name, value in options.items() if value is not None}
+        method = {name: _plain(value) for name, value in options.items() if value is not None}
         return cls(os.fspath(source), os.fspath(out), overwrite, *groups, method)

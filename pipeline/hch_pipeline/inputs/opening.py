@@ -12,10 +12,11 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import DATA, RECORD
 from hch_storage.folder.series import LATEST
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
+from hch_storage.read_options import NONE, ReadOptions
 from hch_storage.sources import Source, Table, fingerprint, open_labels, open_neighbors, open_source, read_all
-from hch_storage.sources.inference.forms import check_same_order, validated
-from hch_storage.sources.opening import ids_beside_labels
+from hch_storage.sources.inference.forms import in_column_order, validated
+from hch_storage.sources.opening import files_of, ids_beside_labels, open_ids
+from hch_storage.sources.table import EVERYTHING, Wanted
 
 
 @dataclass(frozen=True)
@@ -35,30 +36,37 @@ class Inputs:
         }
 
 
-def open_vectors(place: str, reading: ReadOptions) -> Source:
+def _open_vectors(place: str, reading: ReadOptions, wanted: Wanted) -> Source:
     """A file of any format, or the rows of an ingested store or run."""
     stored = _stored(place)
-    return stored.as_source() if stored else open_source(place, reading)
+    return stored.as_source() if stored else open_source(place, reading, wanted)
 
 
-def open_inputs(place: str, reading: ReadOptions, evaluation: EvaluationInputs) -> Inputs:
+def open_inputs(
+    place: str, reading: ReadOptions, evaluation: EvaluationInputs, wanted: Wanted = EVERYTHING
+) -> Inputs:
     stored, numbered = _stored(place), None
     for_labels_file = [replace(reading, label_column=None)] if evaluation.labels else []
-    source = _first_that_opens(place, reading, *for_labels_file)
-    if stored and not any(dataset.own_ids for dataset in stored.datasets):
+    fewer = for_labels_file + (for_ids_file(reading, *for_labels_file) if evaluation.ids else [])
+    source = first_that_opens(place, wanted, reading, *fewer)
+    if stored and not evaluation.ids and not any(dataset.own_ids for dataset in stored.datasets):
         numbered = sum(dataset.source_rows for dataset in stored.datasets)
     files = {"source": source.files}
     for option in ("labels", "queries", "query_labels", "true_neighbors"):
         if given := getattr(evaluation, option):
             files[option] = (Location(given).absolute(),)
+    if evaluation.ids:
+        rows, files["ids"] = identified(source.rows, evaluation.ids, reading)
+        source = replace(source, rows=rows)
     source = replace(source, rows=labelled(source.rows, evaluation.labels, reading))
     if evaluation.holdout is not None:
         source = replace(source, queries=None, neighbors=None, holdout_per_class=0)
     if evaluation.queries:
         keyless = replace(reading, key=None)
         unlabelled = replace(keyless, label_column=None)
-        queries = _first_that_opens(
-            evaluation.queries, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
+        like_rows = Wanted(source.rows.column_names)
+        queries = first_that_opens(
+            evaluation.queries, like_rows, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
         )
         files["queries"] = queries.files
         source = replace(source, queries=queries.rows, neighbors=None)
@@ -68,21 +76,50 @@ def open_inputs(place: str, reading: ReadOptions, evaluation: EvaluationInputs) 
     return Inputs(source, files, evaluation.holdout or 0, reading.skip_invalid, numbered)
 
 
-def _first_that_opens(place: str, reading: ReadOptions, *fewer: ReadOptions) -> Source:
+def first_that_opens(place: str, wanted: Wanted, reading: ReadOptions, *fewer: ReadOptions) -> Source:
     """The options serve all of a command's files, and a file need not have each column that they name."""
     try:
-        return open_vectors(place, reading)
+        return _open_vectors(place, reading, wanted)
     except InputError:
         for other in dict.fromkeys(each for each in fewer if each != reading):
             with suppress(InputError):
-                return open_vectors(place, other)
+                return _open_vectors(place, other, wanted)
         raise
 
 
-def check_fit(table: Table, columns: int, names: Sequence[str]) -> None:
-    """Refuse vectors whose columns are not those of the training rows."""
+def for_ids_file(*readings: ReadOptions) -> list[ReadOptions]:
+    """Beside a file of ids, --id-column may be meant for that file, and the source's own ids are unused."""
+    return [replace(reading, id_column=choice) for reading in readings for choice in (None, NONE)]
+
+
+def fitted(table: Table, columns: int, names: Sequence[str]) -> Table:
+    """`table` with its columns in the order of the training rows; refused if it has another number."""
     check_width(table.name, table.vectors.shape[1], columns)
-    check_same_order(table, "the training source", names)
+    return in_column_order(table, names)
+
+
+def identified(table: Table, place: str, reading: ReadOptions) -> tuple[Table, tuple[Location, ...]]:
+    """`table` with the ids at `place`, and the files that hold them."""
+    rows = table.vectors.shape[0]
+    choice = None if reading.id_column == NONE else reading.id_column
+    ids, failure = None, None
+    for options in (  # the others may be meant for the source alone
+        ReadOptions(id_column=choice, encoding=reading.encoding),
+        replace(reading, key=None, label_column=None, id_column=choice),
+    ):
+        try:
+            ids = open_ids(place, options, rows)
+        except InputError as error:
+            failure = failure or error
+            continue
+        if ids.shape[0] == rows:
+            return replace(table, ids=ids), tuple(file.absolute() for file in files_of(place, "ids"))
+    if failure and not ids:
+        raise failure
+    raise InputError(
+        f"{Location(place)}: holds {ids.shape[0] if ids else 0:,} ids, but {table.name} has {rows:,} rows. "
+        "Give one id for each row, and head a column of them `id`."
+    )
 
 
 def labelled(table: Table, place: str | None, reading: ReadOptions) -> Table:
@@ -125,7 +162,7 @@ def _with_query_files(source: Source, evaluation: EvaluationInputs, reading: Rea
             )
         return source
     queries = labelled(source.queries, evaluation.query_labels, reading)
-    check_fit(queries, source.rows.vectors.shape[1], source.rows.column_names)
+    queries = fitted(queries, source.rows.vectors.shape[1], source.rows.column_names)
     if queries.labels and source.rows.labels:
         check_comparable(queries.name, source.rows.labels, queries.labels)
     if evaluation.true_neighbors:

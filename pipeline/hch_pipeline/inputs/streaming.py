@@ -6,13 +6,15 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.checks import invalid_rows
-from hch_pipeline.inputs.opening import check_fit, open_vectors
+from hch_pipeline.inputs.opening import first_that_opens, fitted, for_ids_file, identified
+from hch_pipeline.inputs.repeats import warn_of_repeats
 from hch_pipeline.progress import log
 from hch_pipeline.stages.ingest import refuse_invalid, report_skipped
 from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
 from hch_storage.sources import Table, describe, read_all
 from hch_storage.sources.columns import numbered_pieces
+from hch_storage.sources.table import Wanted
 
 
 class Stream:
@@ -25,14 +27,25 @@ class Stream:
 
     @classmethod
     def open(
-        cls, place: str, reading: ReadOptions, columns: int, names: Sequence[str], as_queries: bool = False
+        cls,
+        place: str,
+        reading: ReadOptions,
+        columns: int,
+        names: Sequence[str],
+        as_queries: bool = False,
+        ids: str | None = None,
+        with_labels: bool = False,
     ) -> "Stream":
         """For a model of so many `columns`, with those `names`. Of a split, the rows or else the queries."""
-        source = open_vectors(place, reading)
+        source = first_that_opens(
+            place, Wanted(tuple(names), with_labels), reading, *(for_ids_file(reading) if ids else ())
+        )
         table = source.queries if as_queries and source.queries else source.rows
         log.info(describe(source) + (f"; using {table.name}" if source.queries else ""))
-        check_fit(table, columns, names)
-        return cls(table, reading.skip_invalid, source.files)
+        table, id_files = identified(table, ids, reading) if ids else (table, ())
+        if table.ids:
+            warn_of_repeats(table.name, table.ids)
+        return cls(fitted(table, columns, names), reading.skip_invalid, (*source.files, *id_files))
 
     def __iter__(self) -> Iterator[Matrix]:
         vectors, skipped = self.table.vectors, []

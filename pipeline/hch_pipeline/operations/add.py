@@ -6,7 +6,8 @@ from dataclasses import replace
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
-from hch_pipeline.inputs.opening import Inputs, check_fit, open_inputs
+from hch_pipeline.inputs.opening import Inputs, fitted, open_inputs
+from hch_pipeline.inputs.repeats import warn_of_known_ids
 from hch_pipeline.options import EvaluationInputs
 from hch_pipeline.progress import log
 from hch_pipeline.stages.encode import encode
@@ -19,17 +20,24 @@ from hch_storage.objects.claim import claim
 from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
 from hch_storage.sources import describe
+from hch_storage.sources.table import Wanted
 
 
-def add_rows(run: Location, source: str, reading: ReadOptions, labels: str | None) -> tuple[int, int]:
+def add_rows(
+    run: Location, source: str, reading: ReadOptions, labels: str | None, ids: str | None = None
+) -> tuple[int, int]:
     """The rows added, and the run's new total. They count only once the record lists them: all or nothing."""
-    inputs = open_inputs(source, reading, EvaluationInputs(labels=labels, holdout=0))
+    reader = RunReader.open(run)
+    folder, evaluation = reader.folder, EvaluationInputs(labels=labels, holdout=0, ids=ids)
+    inputs = open_inputs(source, reading, evaluation, Wanted(reader.datasets[0].column_names))
     log.info(describe(inputs.source))
-    folder = RunReader.open(run).folder
     with claim(folder) as check_claim:
         promote_staged_run(folder)
         reader = RunReader.open(folder)
         record, model = reader.record, reader.model()
+        first = reader.datasets[0]
+        rows = fitted(inputs.source.rows, first.vectors.shape[1], first.column_names)
+        inputs = replace(inputs, source=replace(inputs.source, rows=rows))
         _check_belonging(reader, inputs)
         fingerprints = inputs.fingerprints()
         if fingerprints["source"] in [
@@ -38,6 +46,8 @@ def add_rows(run: Location, source: str, reading: ReadOptions, labels: str | Non
             log.warning(
                 f"{inputs.source.rows.name}: the run already holds this file's rows; they now stand twice"
             )
+        elif rows.ids and not inputs.numbered_rows:
+            warn_of_known_ids(rows.name, rows.ids, reader.ids)
         if inputs.numbered_rows:  # row numbers of another store mean nothing here
             rows = replace(inputs.source.rows, ids=None)
             inputs = replace(inputs, source=replace(inputs.source, rows=rows), numbered_rows=None)
@@ -60,14 +70,15 @@ def add_rows(run: Location, source: str, reading: ReadOptions, labels: str | Non
 
 def _check_belonging(reader: RunReader, inputs: Inputs) -> None:
     table, first = inputs.source.rows, reader.datasets[0]
-    check_fit(table, first.vectors.shape[1], first.column_names)
     if table.labels and (
         labels := next((d.arrays["labels"] for d in reader.datasets if "labels" in d.arrays), None)
     ):
         check_comparable(table.name, labels, table.labels)
     own_ids = table.ids is not None and not inputs.numbered_rows
     if first.own_ids and not own_ids:
-        raise InputError(f"{table.name}: has no ids, but the run's rows have. Give the new rows ids too.")
+        raise InputError(
+            f"{table.name}: has no ids, but the run's rows have. Give the new rows ids too, or --ids."
+        )
     if own_ids and not first.own_ids and table.ids and table.ids.dtype.kind != "T":
         raise InputError(
             f"{table.name}: has numeric ids, which could be mistaken for the run's row numbers. "

@@ -12,6 +12,7 @@ from hch_core.numerics.threads import Map
 from hch_core.training.job import shard_rows
 from hch_pipeline.inputs.holdout import held_out_rows, source_rows
 from hch_pipeline.inputs.opening import Inputs
+from hch_pipeline.inputs.repeats import warn_of_repeats
 from hch_pipeline.progress import log
 from hch_storage.folder.dataset import Dataset, RangeIds, write_group
 from hch_storage.objects.location import Location
@@ -30,6 +31,8 @@ def ingest(
 ) -> tuple[Dataset, dict[str, int]]:
     """Store the rows and the queries; also returns how many rows were left out, and why."""
     source, table = inputs.source, inputs.source.rows
+    if table.ids and inputs.numbered_rows is None:
+        warn_of_repeats(table.name, table.ids)
     skipped = _skipped_rows(table, run) if inputs.skip_invalid else _NONE
     held = held_out_rows(inputs, skipped, seed)
     arrays, taken = _store(table, _ROW_NAMES, location, run, np.union1d(skipped, held), held, first_id)

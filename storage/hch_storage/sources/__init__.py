@@ -3,7 +3,6 @@
 from hch_storage.sources.columns import read_all
 from hch_storage.sources.description import describe
 from hch_storage.sources.fingerprints import fingerprint
-from hch_storage.sources.inference.forms import check_column_order
 from hch_storage.sources.opening import open_labels, open_neighbors, open_source
 from hch_storage.sources.table import Column, Source, Table
 
@@ -11,7 +10,6 @@ __all__ = [
     "Column",
     "Source",
     "Table",
-    "check_column_order",
     "describe",
     "fingerprint",
     "open_labels",

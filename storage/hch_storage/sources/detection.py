@@ -25,6 +25,8 @@ _UNMARKED = {".safetensors", *headed.TEXMEX_TYPES, *headed.DISKANN_TYPES}
 BINARY_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".parquet", ".pq", ".zarr", ".idx", *_UNMARKED}
 _HEAD_BYTES = 1024
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+# Five integers (type, rows, columns, whether complex, length of the name) in either byte order, and a name.
+_MATLAB_4 = re.compile(rb"(?s)(.\0\0\0.{8}[\0\1]\0\0\0.\0\0\0|\0\0[\3\4].{9}\0\0\0[\0\1]\0\0\0.)[A-Za-z]")
 _PICKLE = "is a pickle, and no pickle is ever loaded. Save the array with numpy.save"
 _REFUSED = {
     rb"\Z": "is empty. Copy or save it again",
@@ -80,6 +82,11 @@ def open_file(location: Location, options: ReadOptions, values: bool = False) ->
 
 
 def _refuse_other_things(name: str, head: bytes, suffix: str) -> None:
+    if suffix not in _UNMARKED and _MATLAB_4.match(head):
+        raise InputError(
+            f"{name}: is a MATLAB v4 file, which cannot be read. Save it with save(..., '-v7'),"
+            " or with scipy.io.savemat in its default format."
+        )
     for mark, reason in _REFUSED.items():
         # A short mark can also be the start of a row count.
         if (found := re.match(mark, head)) and not (suffix in _UNMARKED and 0 < found.end() <= 4):

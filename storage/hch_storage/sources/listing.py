@@ -2,19 +2,22 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
 from hch_storage.sources.detection import BINARY_SUFFIXES, is_zarr, suffix_of
 from hch_storage.sources.formats.zarr_stores import MARKERS
-from hch_storage.sources.inference.names import NEIGHBORS, TEST, TRAIN, words
+from hch_storage.sources.inference.names import IDS, NEIGHBORS, TEST, TRAIN, names_vectors, words
+from hch_storage.sources.lakes import PARTITION, dead_files
 from hch_storage.sources.refusals import listed, reading
 
-_SUFFIX_RANKS = (BINARY_SUFFIXES, {".csv", ".tsv", ".jsonl", ".ndjson", ".vec"}, {".txt"})
+_SUFFIX_RANKS = (BINARY_SUFFIXES, {".csv", ".tsv", ".jsonl", ".ndjson", ".vec"}, {".txt"}, {".json"})
 _PROSE = re.compile(r"(?i)(readme|licen[cs]e|notes?|changelog|requirements|\w*sums)\b")
 _OTHER_SPLITS = {"learn", "val", "valid", "validation", "dev", "eval"}
 _PARTS = {"neighbors": NEIGHBORS, "labels": {"label", "labels", "gnd", "y"}, "ids": {"id", "ids"}}
+_NAMES = IDS - {"file", "files"} | {"meta", "metadata", "vocab"}  # of files that may hold the ids
+_SPLIT_KEYS = {"split", "set", "subset", "partition"}
 
 
 @dataclass(frozen=True)
@@ -22,10 +25,16 @@ class Listing:
     """Files in natural order, by split ("rows" or "queries") and part, such as "vectors" or "labels"."""
 
     groups: dict[tuple[str, str], list[Location]]
-    ignored: tuple[str, ...] = ()
+    names: dict[Location, str] = field(default_factory=dict)  # of all in the folder that is not hidden
 
     def files(self, split: str, part: str) -> list[Location]:
         return self.groups.get((split, part), [])
+
+    def with_shard(self, split: str, part: str, file: Location) -> "Listing":
+        """The listing with `file` moved from `part` to the vectors."""
+        shards = sorted([*self.files(split, "vectors"), file], key=lambda shard: _natural(self.names[shard]))
+        rest = [other for other in self.files(split, part) if other != file]
+        return replace(self, groups=self.groups | {(split, part): rest, (split, "vectors"): shards})
 
 
 def list_files(location: Location, part: str = "vectors") -> Listing:
@@ -35,19 +44,21 @@ def list_files(location: Location, part: str = "vectors") -> Listing:
     if members is None:
         return Listing({("rows", part): [location]})
     visible = sorted((name for name in members if not _is_hidden(name)), key=_natural)
-    data = [name for name in visible if _rank(name) is not None and not _PROSE.match(name)]
+    with reading(location):
+        dead = dead_files({name: members[name] for name in visible})
+    data = [name for name in visible if _is_data(name) and name not in dead]
     if not data:
         raise InputError(
             f"{location}: holds no file in a format that can be read"
             + (f", only {listed(visible)}." if visible else ".")
-            + " Check the path; a glob such as 'data/**/*.parquet' reaches into subfolders."
+            + " Check the path, or name the subfolder of the vectors, and that of their ids with --ids."
+            " A glob such as 'data/**/*.parquet' reaches into subfolders."
         )
-    groups = {key: _one_format(location, names) for key, names in _grouped(data, part).items()}
-    used = {name for names in groups.values() for name in names}
-    return Listing(
-        {key: [members[name] for name in names] for key, names in groups.items()},
-        tuple(name for name in visible if name not in used),
-    )
+    groups = {
+        key: [members[name] for name in (names if key[1] == "names" else _one_format(location, names))]
+        for key, names in _without_stray_json(data, part).items()
+    }
+    return Listing(groups, {members[name]: name for name in visible})
 
 
 def _members(location: Location) -> dict[str, Location] | None:
@@ -63,7 +74,19 @@ def _members(location: Location) -> dict[str, Location] | None:
         return {name: base / name for name in found}
     if (on_web and suffix_of(location.name)) or not location.is_folder() or is_zarr(location):
         return None
-    return {name: location / name for name in location.names()}
+    names = location.names()
+    if not any(map(_is_data, (name for name in names if not (_is_hidden(name) or "=" in name)))):
+        for folder in [name for name in names if PARTITION.fullmatch(name) and (location / name).is_folder()]:
+            root = (location / folder).filesystem()[1].rstrip("/")
+            names.remove(folder)
+            names += [folder + found.removeprefix(root) for found in filesystem.find(root)]
+    return {name: location / name for name in names}
+
+
+def _is_data(name: str) -> bool:
+    """A folder that starts with an underscore holds a log, or a job's unfinished work."""
+    is_private = any(folder.startswith("_") and "=" not in folder for folder in name.split("/")[:-1])
+    return _rank(name) is not None and not ((_PROSE.match(name) and "=" not in name) or is_private)
 
 
 def _is_hidden(name: str) -> bool:
@@ -81,20 +104,56 @@ def _rank(name: str) -> int | None:
     return next((rank for rank, suffixes in enumerate(_SUFFIX_RANKS) if suffix_of(name) in suffixes), None)
 
 
+def _without_stray_json(names: list[str], default: str) -> dict[tuple[str, str], list[str]]:
+    """Beside shards of another format, a .json file is a description of them, or at most their ids."""
+    stray = [name for name in names if suffix_of(name) == ".json"]
+    others = [name for name in names if suffix_of(name) != ".json"]
+    if all(_spoken(name) & _NAMES.union(*_PARTS.values()) for name in others) and (
+        default == "vectors" or not others
+    ):
+        return _grouped(names, default)
+    groups = _grouped(others, default)
+    if ids := [name for name in stray if _spoken(name) & _NAMES and not _spoken(name) & set(TEST)]:
+        groups.setdefault(("rows", "names"), ids)
+    return groups
+
+
+def _spoken(name: str) -> set[str]:
+    """The words of a path. Those of a Hive partition such as `lang=id` count only if it names the split."""
+    folders, _, last = name.rpartition("/")
+    folders = PARTITION.sub(lambda found: found[2] if found[1].lower() in _SPLIT_KEYS else "", folders)
+    name = f"{folders}/{last}"
+    return set(words(name.replace("ground_truth", "groundtruth")))
+
+
 def _grouped(names: list[str], default: str) -> dict[tuple[str, str], list[str]]:
-    spoken = {name: set(words(name.replace("ground_truth", "groundtruth"))) for name in names}
+    spoken = {name: _spoken(name) for name in names}
     shared = set.intersection(*spoken.values())  # a word in every name tells no file from another
     marks = _OTHER_SPLITS.union(TEST, *_PARTS.values())
     splits = any((own - shared) & set(TRAIN) or not (own - shared) & marks for own in spoken.values())
+    tests = set(TEST) if any(own & set(TRAIN) for own in spoken.values()) else set(TEST) - {"te"}  # Telugu
     groups = defaultdict(list)
     for name in names:
         own = spoken[name] - shared
         part = next((part for part, named in _PARTS.items() if own & named), default)
+        if part == "vectors" and own & _NAMES and not _says_vectors(name):
+            part = "names"
         if splits and own & _OTHER_SPLITS and not own & set(TRAIN):
             continue
-        is_query = own & set(TEST) and not own & set(TRAIN) and part != "neighbors"
+        is_query = own & tests and not own & set(TRAIN) and part != "neighbors"
         groups["queries" if is_query else "rows", part].append(name)
+    if not _outrank(groups.get(("rows", "vectors"), []), groups.get(("rows", "names"), [])):
+        for split in [split for split, part in groups if part == "names"]:  # as in word_0.npy, stats.csv
+            groups[split, "vectors"] = sorted(
+                groups[split, "vectors"] + groups.pop((split, "names")), key=_natural
+            )
     return groups if ("rows", default) in groups else {("rows", default): names}
+
+
+def _outrank(shards: list[str], others: list[str]) -> bool:
+    """Whether `shards` are at least as sure to be the vectors as `others`, by their format or their names."""
+    best = min((_rank(name) or 0 for name in others), default=len(_SUFFIX_RANKS))
+    return any((_rank(name) or 0) <= best or _says_vectors(name) for name in shards)
 
 
 def _one_format(location: Location, names: list[str]) -> list[str]:
@@ -116,3 +175,7 @@ def _pattern(name: str) -> str | None:
     """What the numbered shards of one series have in common; None for a name without a number."""
     pattern, numbers = re.subn(r"[0-9]+", "#", name.partition(".")[0])
     return pattern if numbers else None
+
+
+def _says_vectors(name: str) -> bool:
+    return names_vectors(name.rpartition(".")[0]) or "tensors" in words(name)

@@ -3,51 +3,69 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
 from hch_storage.read_options import AUTOMATIC, NONE, ReadOptions
 from hch_storage.sources.columns import Joined
-from hch_storage.sources.detection import open_file
-from hch_storage.sources.inference.forms import check_column_order, check_length, unified_labels, validated
+from hch_storage.sources.detection import open_file, suffix_of
+from hch_storage.sources.inference.forms import check_length, unified_labels, validated
 from hch_storage.sources.inference.names import names_ids
 from hch_storage.sources.listing import Listing, list_files
 from hch_storage.sources.named import NAMES, open_named
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import listed, reading
-from hch_storage.sources.table import Column, Source, Table
+from hch_storage.sources.shards import (
+    end_to_end,
+    file_names_as_ids,
+    joined,
+    open_shards,
+    row_count,
+    with_misnamed_shards,
+)
+from hch_storage.sources.table import EVERYTHING, Column, Source, Wanted
 
 Place = str | os.PathLike[str] | Location
 
 
-def open_source(place: Place, options: ReadOptions = AUTOMATIC) -> Source:
+def open_source(place: Place, options: ReadOptions = AUTOMATIC, wanted: Wanted = EVERYTHING) -> Source:
     """The vectors in a file, folder, glob, URL or named set, with whatever comes with them."""
     location = Location.of(place)
     if location.url in NAMES and not location.exists():
         return open_named(location.url)
     listing = list_files(location)
     with reading(location):
-        source = _split(str(location), listing, "rows", options)
+        listing = with_misnamed_shards(listing, options, wanted)
+        source = _split(str(location), listing, "rows", options, wanted)
         if listing.files("queries", "vectors"):
-            queries = _split(f"{location}[queries]", listing, "queries", options)
-            source = replace(source, queries=queries.rows, neighbors=None)
+            queries = _split(f"{location}[queries]", listing, "queries", options, wanted)
+            source = replace(source, queries=queries.rows, neighbors=None, files=source.files + queries.files)
         if source.queries and (truth := listing.files("rows", "neighbors")):
             if len(truth) > 1:
                 raise InputError(
                     f"{location}: holds several files of ground truth: {listed(file.name for file in truth)}."
                     " Name the base file itself, with --queries and --true-neighbors."
                 )
-            source = replace(source, neighbors=open_neighbors(truth[0]))
-        files = tuple(file.absolute() for key in sorted(listing.groups) for file in listing.groups[key])
-        notes = (*source.notes, *([f"ignored: {listed(listing.ignored)}"] if listing.ignored else []))
+            source = replace(source, neighbors=open_neighbors(truth[0]), files=(*source.files, truth[0]))
+        read = set(source.files)
+        ignored = [name for file, name in listing.names.items() if file not in read]
+        notes = (*source.notes, *([f"ignored: {listed(ignored)}"] if ignored else []))
+        # A file of labels counts towards the fingerprint, read or not; one that may hold ids, only if read.
+        files = tuple(
+            file.absolute()
+            for key in sorted(listing.groups)
+            for file in listing.groups[key]
+            if key[1] != "names" or file in read
+        )
         return validated(replace(source, files=files, notes=notes))
 
 
 def open_labels(place: Place, options: ReadOptions = AUTOMATIC, rows: int | None = None) -> Column:
     """The labels in a file of their own. `rows`, the number expected, tells which way a matrix lies."""
     location = Location.of(place)
-    files = list_files(location, "labels").files("rows", "labels")
+    files = files_of(location, "labels")
     with reading(location):
         labels = _companion(files, "labels", options, rows)
         if not labels.shape[0]:
@@ -55,9 +73,21 @@ def open_labels(place: Place, options: ReadOptions = AUTOMATIC, rows: int | None
         return unified_labels(str(location), [labels])[0]
 
 
+def open_ids(place: Place, options: ReadOptions, rows: int) -> Column:
+    """The ids in a file of their own, or in one for each shard."""
+    location = Location.of(place)
+    with reading(location):
+        return _ids(files_of(location, "ids"), options, rows)
+
+
+def files_of(place: Place, part: str) -> list[Location]:
+    """The files that are read for the "labels" or "ids" at `place`."""
+    return list_files(Location.of(place), part).files("rows", part)
+
+
 def ids_beside_labels(place: Place, options: ReadOptions) -> Column | None:
     """The id column of a table of labels, if it is one file and has one."""
-    files = list_files(Location.of(place), "labels").files("rows", "labels")
+    files = files_of(place, "labels")
     with reading(files[0]):
         opened = open_file(files[0], options, values=True)
         named = isinstance(opened, Records) and any(names_ids(field.name) for field in opened.sheet.fields)
@@ -71,21 +101,45 @@ def open_neighbors(place: Place) -> Column:
         return open_file(location, AUTOMATIC).neighbors()
 
 
-def _split(name: str, listing: Listing, split: str, options: ReadOptions) -> Source:
+def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted: Wanted) -> Source:
     """The shards of one split, with the labels and ids that lie beside them in files of their own."""
-    shards = [open_file(file, options).source() for file in listing.files(split, "vectors")]
-    source = _joined(name, shards)
-    table, rows = source.rows, source.rows.vectors.shape[0]
+    shards, shard_files = open_shards(listing, split, options, wanted), listing.files(split, "vectors")
+    source = joined(name, shards)
+    table, rows, read, notes = source.rows, row_count(source), list(shard_files), source.notes
     columns = {"labels": table.labels, "ids": table.ids}
     for part, choice, option in (
-        ("labels", options.label_column, "--label-column"),
+        ("labels", options.label_column if wanted.labels else NONE, "--label-column"),
         ("ids", options.id_column, "--id-column"),
     ):
         if (files := listing.files(split, part)) and choice != NONE and not columns[part]:
             columns[part] = column = _companion(files, part, options, rows)
             check_length(str(files[0]), column, rows, option)
-            _check_paired(files, column.parts, listing.files(split, "vectors"), shards)
-    return replace(source, rows=replace(table, labels=columns["labels"], ids=columns["ids"]))
+            _check_paired(files, column.parts, shard_files, shards)
+            read += files
+    if not columns["ids"] and options.id_column != NONE:
+        if files := listing.files(split, "names"):
+            with suppress(InputError):  # then they are something else, and are reported as ignored
+                column = _ids(
+                    files, ReadOptions(id_column=options.id_column, encoding=options.encoding), rows
+                )
+                check_length(name, column, rows, "--id-column")
+                _check_paired(files, column.parts, shard_files, shards)
+                columns["ids"], read = column, read + files
+                notes += (f"ids from {listed(listing.names[file] for file in files)}",)
+        if not columns["ids"] and len(shards) > 1 and all(row_count(shard) == 1 for shard in shards):
+            columns["ids"] = file_names_as_ids([listing.names[file] for file in shard_files])
+            notes += ("ids from the files' names",)
+    table = replace(table, labels=columns["labels"], ids=columns["ids"])
+    return replace(source, rows=table, files=tuple(read), notes=notes)
+
+
+def _ids(files: Sequence[Location], options: ReadOptions, rows: int) -> Joined:
+    """Outside a CSV file, a line without tabs is one id, whatever commas and spaces it holds."""
+    if suffix_of(files[0].name) != ".csv" and not options.delimiter:
+        with suppress(InputError):
+            if (ids := _companion(files, "ids", replace(options, delimiter="tab"), rows)).shape[0] == rows:
+                return ids
+    return _companion(files, "ids", options, rows)
 
 
 def _check_paired(
@@ -113,47 +167,4 @@ def _companion(files: Sequence[Location], part: str, options: ReadOptions, rows:
     rows = rows if len(files) == 1 else None
     opened = [open_file(file, options, values=True) for file in files]
     columns = [file.labels(rows) if part == "labels" else file.ids(rows) for file in opened]
-    return _end_to_end([str(file) for file in files], columns, part)
-
-
-def _joined(name: str, shards: Sequence[Source]) -> Source:
-    shards = [shard for shard in shards if shard.rows.vectors.shape[0]] or shards[:1]
-    if len(shards) == 1:
-        return shards[0]
-    queries = [shard.queries for shard in shards if shard.queries]
-    notes = [f"{len(shards):,} shards", *dict.fromkeys(note for shard in shards for note in shard.notes)]
-    if any(shard.neighbors for shard in shards):
-        notes.append("the shards' own ground truth is set aside")
-    return replace(
-        shards[0],
-        rows=_joined_table(name, [shard.rows for shard in shards]),
-        queries=_joined_table(f"{name}[queries]", queries) if queries else None,
-        neighbors=None,
-        notes=tuple(notes),
-    )
-
-
-def _joined_table(name: str, tables: Sequence[Table]) -> Table:
-    check_column_order(tables)
-    names, columns = [table.name for table in tables], {}
-    for part, option in (("labels", "--label-column"), ("ids", "--id-column")):
-        having = [table for table in tables if getattr(table, part)]
-        if having and (lacking := [table for table in tables if not getattr(table, part)]):
-            raise InputError(
-                f"{lacking[0].name}: has no {part}, but {having[0].name} has."
-                f" Save every shard alike, or pass {option} none."
-            )
-        if having:
-            columns[part] = _end_to_end(names, [getattr(table, part) for table in tables], part)
-    vectors = _end_to_end(names, [table.vectors for table in tables], "vectors")
-    return Table(name, vectors, columns.get("labels"), columns.get("ids"), tables[0].column_names)
-
-
-def _end_to_end(names: Sequence[str], columns: Sequence[Column], part: str) -> Joined:
-    for name, column in zip(names, columns, strict=True):
-        if column.shape[1:] != columns[0].shape[1:]:
-            raise InputError(
-                f"{name}: its {part} have shape {column.shape}, but those of {names[0]} have"
-                f" {columns[0].shape}. Shards must be of equal width; choose the right ones with a glob."
-            )
-    return Joined(tuple(columns))
+    return end_to_end([str(file) for file in files], columns, part)

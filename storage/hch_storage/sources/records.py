@@ -1,4 +1,4 @@
-"""Reading a table of named columns (Parquet, CSV, JSON Lines) as vectors, labels, ids or neighbours."""
+"""Reading a table of named columns (Parquet, CSV, JSON) as vectors, labels, ids or neighbours."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from hch_storage.sources.inference.forms import as_ids, as_labels, as_neighbors,
 from hch_storage.sources.inference.names import role
 from hch_storage.sources.inference.roles import Roles
 from hch_storage.sources.refusals import check_width, listed
-from hch_storage.sources.table import Column, Source, Table
+from hch_storage.sources.table import Column, Source, Table, Wanted
 
 
 class Sheet(Protocol):
@@ -33,8 +33,9 @@ class Records:
     sheet: Sheet
     options: ReadOptions
 
-    def source(self) -> Source:
-        vectors, label, ids = Roles(self.name, self.sheet.fields, self.options).assign()
+    def source(self, wanted: Wanted) -> Source:
+        vectors, label, ids = Roles(self.name, self.sheet.fields, self.options, wanted).assign()
+        label = label if wanted.labels else None
         check_width(self.name, len(vectors))
         evaluation = list(dict.fromkeys(field for field in (label, ids) if field))
         groups = [vectors, *([field] for field in evaluation if field.kind == "list")]

@@ -53,3 +53,14 @@ class Source:
     metric: str | None = None  # "cosine" or "euclidean", where the source names one
     holdout_per_class: int = 0  # queries per class that the literature holds out of this layout
     notes: tuple[str, ...] = ()  # what was set aside or inferred, for the user to see
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a command needs of a source."""
+
+    columns: tuple[str, ...] = ()  # the names of the columns that its model was trained on
+    labels: bool = True  # else they are left unread, whole or not
+
+
+EVERYTHING = Wanted()

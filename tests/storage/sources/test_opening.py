@@ -14,7 +14,6 @@ import sklearn.datasets
 import zarr
 
 from hch_core.errors import InputError, ResourceError
-from hch_storage.read_options import ReadOptions
 from hch_storage.sources import describe, fingerprint, open_source, read_all
 
 
@@ -163,9 +162,8 @@ def test_a_named_set_without_a_network_gives_the_way_round(tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("names", [("1.csv", "2.csv"), ("train.csv", "test.csv")])
-def test_columns_in_another_order_need_a_key(tmp_path, refusal, assert_holds, names):
+def test_columns_in_another_order_are_matched_by_name(tmp_path, names):
     (tmp_path / names[0]).write_text("a,b\n1,2\n")
     (tmp_path / names[1]).write_text("b,a\n2,1\n")
-    assert "has column b where" in refusal(tmp_path)
-    source = open_source(tmp_path, ReadOptions(key="a,b"))
+    source = open_source(tmp_path)
     assert read_all((source.queries or source.rows).vectors)[-1].tolist() == [1, 2]

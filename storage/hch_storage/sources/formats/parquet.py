@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ from hch_core.arrays import Array
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
 from hch_storage.sources.columns import PIECE_BYTES, TEXT, InMemoryColumn, piece_rows, read_all
+from hch_storage.sources.formats import arrow_lists
+from hch_storage.sources.formats.arrow_lists import is_list, item_type, to_numpy, unpacked
 from hch_storage.sources.inference.fields import Field, Kind
 from hch_storage.sources.refusals import check_width, listed, reading, shown
 from hch_storage.sources.streams import Plain
 from hch_storage.sources.table import Column
+from hch_storage.sources.text.cells import ELLIPSIS, are_numbers, is_absent, list_items
 
 _SAMPLE_ROWS, _SAMPLE_VALUES = 1000, 1 << 20
+_FEW_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class _ParquetColumn:
     group_rows: tuple[int, ...]
     row_shape: tuple[int, ...]
     dtype: np.dtype
+    within: tuple[str, ...] | None = None  # of a list column: its path within the struct, if it is in one
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,30 +67,37 @@ class _ParquetColumn:
         values = batch.column(0)
         if values.null_count:
             raise InputError(
-                f"{self.location}: row {row + np.argmax(_numpy(values.is_null())):,} has no value in"
+                f"{self.location}: row {row + np.argmax(to_numpy(values.is_null())):,} has no value in"
                 f" {shown(self.names[0])}. Fill it in, or do without: --label-column none, --id-column none."
             )
         if self.dtype != TEXT:
-            return _numpy(values).astype(self.dtype)
-        texts = (value.decode() if isinstance(value, bytes) else str(value) for value in values.to_pylist())
+            return to_numpy(values).astype(self.dtype)
+        texts = (value.hex() if isinstance(value, bytes) else str(value) for value in values.to_pylist())
         return np.array(list(texts), TEXT)
+
+    def lists(self, batch: Any) -> tuple[Array, Array]:
+        values = batch.column(0)
+        for member in self.within or ():
+            values = values.flatten()[values.type.get_field_index(member)]
+        return unpacked(f"{self.location}[{shown(self.names[0])}]", values)
 
     def _matrix(self, row: int, batch: Any) -> Array:
         matrix = np.empty((len(batch), *self.row_shape), self.dtype)
-        if not _is_list(batch.column(0).type):
+        if self.within is None:
             for index, name in enumerate(self.names):
-                matrix[:, index] = _numpy(batch.column(name))
+                matrix[:, index] = to_numpy(batch.column(name))
             return matrix
-        lists = _storage(batch.column(0))
-        lengths = _lengths(lists)
-        if (odd := np.flatnonzero((lengths != matrix.shape[1]) & (lengths >= 0))).size:
+        lengths, items = self.lists(batch)
+        if (odd := np.flatnonzero((lengths != matrix.shape[1]) & (lengths != 0))).size:
+            length = lengths[odd[0]]
+            held = f"{length:,} values, and the first has {matrix.shape[1]:,}"
             raise InputError(
-                f"{self.location}: row {row + odd[0]:,} of {shown(self.names[0])} has {lengths[odd[0]]:,}"
-                f" values, and the first has {matrix.shape[1]:,}. Save lists of one length."
+                f"{self.location}: row {row + odd[0]:,} of {shown(self.names[0])} has"
+                f" {held if length > 0 else f'{-length:,} vectors'}. Save lists of one length, one to a row."
             )
-        matrix[lengths >= 0] = _numpy(lists.flatten()).reshape(-1, matrix.shape[1])
-        if lists.null_count:
-            matrix[lengths < 0] = np.nan
+        matrix[lengths > 0] = items.reshape(-1, matrix.shape[1])
+        if not lengths.all():
+            matrix[lengths == 0] = np.nan
         return matrix
 
 
@@ -99,52 +112,91 @@ class ParquetSheet:
             raise InputError(f"{location}: repeats a name among {listed(self._schema.names)}. Rename one.")
         groups = range(self._metadata.num_row_groups)
         self._group_rows = tuple(self._metadata.row_group(group).num_rows for group in groups)
+        self._paths: dict[str, tuple[tuple[str, ...], Any]]
+        self._paths = {column.name: ((column.name,), column.type) for column in self._schema}
+        for column in self._schema:
+            for name, path, arrow_type in arrow_lists.inner_lists(column.type, (column.name,)):
+                self._paths.setdefault(name, (path, arrow_type))
+        self._ranges = self._range_index()
         self.fields = self._fields()
 
     def columns(self, groups: Sequence[Sequence[Field]], values: Sequence[Field] = ()) -> list[Column]:
         return [*map(self._matrix, groups), *map(self._entries, values)]
 
+    def _range_index(self) -> dict[str, range]:
+        """pandas keeps an evenly spaced index in the metadata alone."""
+        for index in (self._schema.pandas_metadata or {}).get("index_columns", ()):
+            if isinstance(index, dict) and index.get("kind") == "range":
+                numbers, rows = range(index["start"], index["stop"], index["step"]), sum(self._group_rows)
+                name = str(index["name"] or "__index_level_0__")
+                if (
+                    len(numbers) == rows
+                    and name not in self._paths
+                    and (index["name"] or numbers != range(rows))
+                ):
+                    return {name: numbers}
+        return {}
+
     def _fields(self) -> list[Field]:
-        kinds = {column.name: _kind(column.type) for column in self._schema}
-        numbers = [name for name, kind in kinds.items() if kind == "number"]
-        check_width(self._location, len(numbers))
-        rows = min(_SAMPLE_ROWS, _SAMPLE_VALUES // max(len(kinds), 1))
-        scalars = [name for name, kind in kinds.items() if kind in ("number", "text")]
+        kinds = {name: _kind(arrow_type) for name, (_, arrow_type) in self._paths.items()}
+        kinds |= {path[0]: "other" for name, (path, _) in self._paths.items() if name != path[0]}
+        check_width(self._location, sum(kind == "number" for kind in kinds.values()))
+        rows = (
+            _FEW_ROWS if "list" in kinds.values() else min(_SAMPLE_ROWS, _SAMPLE_VALUES // (len(kinds) or 1))
+        )
         samples = {}
-        if scalars and "list" not in kinds.values():
+        if scalars := [name for name, kind in kinds.items() if kind in ("number", "text")]:
             for _, batch in self._column(scalars, (), TEXT).batches(
                 0, min((rows, *self._group_rows[:1])), rows
             ):
                 samples = {name: _sample(batch.column(name), kinds[name]) for name in scalars}
         index = (self._schema.pandas_metadata or {}).get("index_columns", ())
-        return [
-            Field(number, name, kind, samples.get(name, np.empty(0)), name in index)
-            for number, (name, kind) in enumerate(kinds.items(), 1)
-        ]
+        fields = []
+        for number, (name, kind) in enumerate(kinds.items(), 1):
+            sample, arrow_type = samples.get(name, np.empty(0)), self._paths[name][1]
+            if kind == "list" or (kind == "text" and _are_printed_lists(sample)):
+                width = self._first_length(name)
+                kind, sample = ("list", np.empty((0, width))) if width >= 0 else ("other", np.empty(0))
+            nested = kind == "other" and arrow_lists.holds_float_lists(arrow_type)
+            fields.append(Field(number, name, kind, sample, name in index, nested))
+        for name, numbers in self._ranges.items():
+            fields.append(Field(len(fields) + 1, name, "number", np.array(numbers[:rows], float), True))
+        return fields
+
+    def _lists(self, name: str, width: int, dtype: np.dtype) -> _ParquetColumn:
+        top, *within = self._paths[name][0]
+        return replace(self._column([top], (width,), dtype), within=tuple(within))
+
+    def _first_length(self, name: str) -> int:
+        column = self._lists(name, 0, TEXT)
+        for _, batch in column.batches(0, column.shape[0], _FEW_ROWS):
+            if (lengths := column.lists(batch)[0]).any():
+                return int(lengths[lengths != 0][0])
+        return 0 if column.shape[0] else 1
 
     def _matrix(self, fields: Sequence[Field]) -> Column:
         names = [field.name for field in fields]
-        types = [self._schema.field(name).type for name in names]
-        dtype = np.result_type(*{_number_type(arrow_type) for arrow_type in types})
-        if dtype.kind != "f" and self._may_have_nulls(names):
+        if ranges := self._ranges.keys() & names:
+            raise InputError(f"{self._location}: {listed(ranges)} is the index. Leave it out of --key.")
+        dtype = np.result_type(*{_number_type(self._paths[name][1]) for name in names})
+        if dtype.kind != "f" and self._may_have_nulls([self._paths[name][0][0] for name in names]):
             dtype = np.dtype(np.float64)
-        column = self._column(names, (len(names),), dtype)
-        if fields[0].kind != "list":
-            return column
-        for _, batch in column.batches(0, column.shape[0], 16):
-            lengths = _lengths(_storage(batch.column(0)))
-            if (lengths >= 0).any():
-                return replace(column, row_shape=(int(lengths[lengths >= 0][0]),))
-        return replace(column, row_shape=(0 if column.shape[0] else 1,))
+        if fields[0].kind == "list":
+            return self._lists(names[0], fields[0].sample.shape[1], dtype)
+        return self._column(names, (len(names),), dtype)
 
     def _entries(self, field: Field) -> Column:
+        if numbers := self._ranges.get(field.name):
+            return InMemoryColumn(np.arange(numbers.start, numbers.stop, numbers.step))
+        arrow_type = self._paths[field.name][1]
         if field.kind == "other":
             raise InputError(
-                f"{self._location}: {field} holds {shown(str(self._schema.field(field.name).type))}, not one"
+                f"{self._location}: {field} holds {shown(str(arrow_type))}, not one"
                 " number or text per row. Choose another with --label-column or --id-column, or pass none."
             )
-        dtype = _number_type(self._schema.field(field.name).type) if field.kind == "number" else TEXT
-        column = self._column([field.name], (), dtype)
+        column = self._column([field.name], (), _number_type(arrow_type) if field.kind == "number" else TEXT)
+        if "binary" in str(item_type(arrow_type)) and not hasattr(arrow_type, "storage_type"):
+            return InMemoryColumn(_text_or_hex(read_all(column)))
         # Reading them now reports a missing entry before any long work.
         return InMemoryColumn(read_all(column)) if self._may_have_nulls([field.name]) else column
 
@@ -152,7 +204,7 @@ class ParquetSheet:
         wanted = set(names)
         for leaf in range(self._metadata.num_columns):
             path = self._metadata.schema.column(leaf).path
-            if path in wanted or path.rsplit(".", 2)[0] in wanted:
+            if not wanted.isdisjoint(accumulate(path.split("."), "{}.{}".format)):
                 for group in range(len(self._group_rows)):
                     statistics = self._metadata.row_group(group).column(leaf).statistics
                     if statistics is None or statistics.null_count != 0:
@@ -177,47 +229,36 @@ def _opened(location: Location, columns: int) -> Iterator[Any]:
         yield file
 
 
-def _is_list(arrow_type: Any) -> bool:
-    import pyarrow as pa
-
-    lists = pa.ListType | pa.LargeListType | pa.FixedSizeListType
-    return isinstance(getattr(arrow_type, "storage_type", arrow_type), lists)
-
-
 def _kind(arrow_type: Any) -> Kind:
     from pyarrow import types
 
-    inner = getattr(arrow_type, "value_type", arrow_type)  # of a list, or of categories
-    if (
-        types.is_integer(inner)
-        or types.is_floating(inner)
-        or types.is_boolean(inner)
-        or types.is_decimal(inner)
-    ):
-        return "list" if _is_list(arrow_type) else "number"
-    return "other" if types.is_nested(arrow_type) or types.is_null(arrow_type) else "text"
+    inner, nested = item_type(arrow_type), is_list(arrow_type) or types.is_nested(arrow_type)
+    numeric = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    if any(is_kind(inner) for is_kind in numeric) and (nested or not hasattr(arrow_type, "storage_type")):
+        return "list" if nested else "number"
+    return "other" if nested or types.is_null(arrow_type) else "text"
 
 
 def _number_type(arrow_type: Any) -> np.dtype:
-    dtype = np.dtype(getattr(arrow_type, "value_type", arrow_type).to_pandas_dtype())
-    return np.dtype(np.float64) if dtype.hasobject else dtype
-
-
-def _storage(values: Any) -> Any:
-    return getattr(values, "storage", values)
-
-
-def _lengths(lists: Any) -> Array:
-    """The length of each list; -1 where it is null."""
-    return _numpy(lists.value_lengths().fill_null(-1))
-
-
-def _numpy(values: Any) -> Array:
-    array = values.to_numpy(zero_copy_only=False)
-    return array.astype(np.float64) if array.dtype.hasobject else array
+    dtype = np.dtype(item_type(arrow_type).to_pandas_dtype())
+    return dtype if dtype.kind in "biuf" else np.dtype(np.float64)
 
 
 def _sample(values: Any, kind: Kind) -> Array:
     if kind == "number":
-        return _numpy(values).astype(np.float64)
-    return np.array(["" if value is None else str(value) for value in values.to_pylist()], object)
+        return to_numpy(values).astype(np.float64)
+    cells = ("" if value is None else value for value in values.to_pylist())
+    return np.array([cell if isinstance(cell, bytes) else str(cell) for cell in cells], object)
+
+
+def _are_printed_lists(sample: Array) -> bool:
+    present = [cell for cell in sample[:_FEW_ROWS] if not is_absent(cell)]
+    return bool(present) and all(are_numbers(list_items(cell)) and ELLIPSIS not in cell for cell in present)
+
+
+def _text_or_hex(hexadecimal: Array) -> Array:
+    """Bytes are text if they all decode, and otherwise stay in hex."""
+    try:
+        return np.array([bytes.fromhex(entry).decode() for entry in hexadecimal], TEXT)
+    except UnicodeDecodeError:
+        return hexadecimal

@@ -20,13 +20,17 @@ _FEWEST_TO_JUDGE = 4  # rows, or columns, that it takes to see a pattern
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A column of a table, with its first values: floats for numbers, strings for text."""
+    """A column of a table, with its first values: floats for numbers, strings for text.
+
+    The sample of a column of lists has no rows, and is as wide as the first list.
+    """
 
     number: int  # from 1
     name: str  # empty where it has none
     kind: Kind
     sample: Array
     is_index: bool = False  # the file itself marks it as the row index
+    holds_floats: bool = False  # lists of them, nested in a way that cannot be read
 
     def __str__(self) -> str:
         return shown(self.name) or f"column {self.number}"

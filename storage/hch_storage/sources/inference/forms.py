@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from hch_storage.sources.columns import (
     common_type,
     read_all,
 )
-from hch_storage.sources.refusals import check_width, shown
+from hch_storage.sources.refusals import check_width, listed
 from hch_storage.sources.table import Column, Source, Table
 
 NUMERIC = "biuf"
@@ -101,7 +102,7 @@ def validated(source: Source) -> Source:
                 f"{table.name}: has {table.vectors.shape[1]:,} columns, but {source.rows.name} has"
                 f" {source.rows.vectors.shape[1]:,}. Give queries as wide as the rows."
             )
-    check_column_order(tables)
+    tables = [in_column_order(table, source.rows.column_names) for table in tables]
     _check_neighbors(source)
     if labels := [table.labels for table in tables if table.labels]:
         forms = iter(unified_labels(source.rows.name, labels))
@@ -117,22 +118,22 @@ def check_length(name: str, column: Column, rows: int, option: str) -> None:
         )
 
 
-def check_column_order(tables: Sequence[Table]) -> None:
-    """Refuse tables that have the first one's columns in another order."""
-    for table in tables[1:]:
-        check_same_order(table, tables[0].name, tables[0].column_names)
-
-
-def check_same_order(table: Table, other: str, names: Sequence[str]) -> None:
-    """Refuse a table that has the columns `names` of `other`, in another order."""
-    if sorted(table.column_names) != sorted(names):
-        return
-    for own, expected in zip(table.column_names, names, strict=True):
-        if own != expected:
-            raise InputError(
-                f"{table.name}: has column {shown(own)} where {other} has {shown(expected)}."
-                " Save the columns in one order, or list them in --key."
-            )
+def in_column_order(table: Table, names: Sequence[str]) -> Table:
+    """`table` with its columns in the order of `names`, if those are its columns in any case."""
+    own, wanted = list(table.column_names), list(names)
+    if sorted(own) != sorted(wanted):
+        own, wanted = [name.casefold() for name in own], [name.casefold() for name in wanted]
+    if own == wanted or sorted(own) != sorted(wanted):
+        return table
+    places = {name: place for place, name in enumerate(own)}
+    if len(places) < len(own):
+        raise InputError(
+            f"{table.name}: has its columns in another order, and repeats a name among {listed(own)}."
+            " Save the columns in one order, or give each its own name."
+        )
+    reorder = partial(np.take, indices=[places[name] for name in wanted], axis=1)
+    vectors = Converted(table.name, table.vectors, table.vectors.shape, table.vectors.dtype, reorder)
+    return replace(table, vectors=vectors, column_names=tuple(names))
 
 
 def _check_neighbors(source: Source) -> None:
@@ -159,11 +160,11 @@ def _as_values(name: str, array: Column) -> Column:
         raise InputError(f"{name}: is a single value. Save one for each row.")
     shape = array.shape[:1] if math.prod(array.shape[1:]) == 1 else array.shape
     if array.dtype.kind not in NUMERIC:
-        return Converted(name, array, shape, TEXT, _decoded)
+        return Converted(name, array, shape, TEXT, partial(_decoded, name))
     if array.dtype.kind == "f":
         _check_present(name, array)
     inexact = np.dtype(np.float64) if array.dtype.kind == "f" else TEXT
-    return Converted(name, array, shape, _INT64 if _is_whole(array) else inexact, _decoded)
+    return Converted(name, array, shape, _INT64 if _is_whole(array) else inexact, partial(_decoded, name))
 
 
 def _check_kind(name: str, array: Column, kinds: str, wanted: str) -> None:
@@ -209,7 +210,13 @@ def _class_numbers(piece: Array) -> Array:
     return piece.argmax(axis=1)
 
 
-def _decoded(piece: Array) -> Array:
+def _decoded(name: str, piece: Array) -> Array:
     if piece.dtype.kind == "S":
-        return np.strings.decode(piece, "utf-8")
+        try:
+            return np.strings.decode(piece, "utf-8")
+        except UnicodeDecodeError:
+            raise InputError(
+                f"{name}: holds raw bytes, or text that is not UTF-8. Save them as text, such as hex,"
+                " or do without: --label-column none, --id-column none."
+            ) from None
     return piece if piece.dtype.isnative else piece.astype(piece.dtype.newbyteorder("="))

@@ -17,7 +17,7 @@ from hch_storage.sources.inference.forms import (
 )
 from hch_storage.sources.inference.names import VECTORS, Key, role
 from hch_storage.sources.refusals import listed, shown
-from hch_storage.sources.table import Column, Source, Table
+from hch_storage.sources.table import Column, Source, Table, Wanted
 
 _METRICS = {"angular": "cosine", "cosine": "cosine", "euclidean": "euclidean", "l2": "euclidean"}
 _OPTIONS = {"labels": "--label-column", "ids": "--id-column"}
@@ -33,12 +33,12 @@ class Layout:
     options: ReadOptions
     _used: set[str] = field(default_factory=set)
 
-    def source(self) -> Source:
+    def source(self, wanted: Wanted) -> Source:
         key = self._vectors_key()
         query_key = self._queries_key(key)
         in_columns = self._samples_in_columns(key, query_key)
-        rows = self._table(key, in_columns)
-        queries = self._table(query_key, in_columns, beside=key) if query_key else None
+        rows = self._table(key, in_columns, wanted)
+        queries = self._table(query_key, in_columns, wanted, beside=key) if query_key else None
         truth = self._only(self._having("neighbors"), "ground truth", None) if queries else None
         neighbors = as_neighbors(self._title(truth), self._take(truth)) if truth else None
         notes = [*self.bundle.notes, *(["one sample per column"] if in_columns else [])]
@@ -120,12 +120,12 @@ class Layout:
         other = self.bundle.arrays[query_key].shape if query_key else shape
         return other[1:] != shape[1:] and other[:-1] == shape[:-1]
 
-    def _table(self, key: str, in_columns: bool, beside: str | None = None) -> Table:
+    def _table(self, key: str, in_columns: bool, wanted: Wanted, beside: str | None = None) -> Table:
         array = self._take(key)
         vectors = as_vectors(self._title(key), array.transposed() if in_columns else array)
         rows, parts = vectors.shape[0], {}
         for what, form in (("labels", as_labels), ("ids", as_ids)):
-            if name := self._partner(what, key, beside):
+            if (wanted.labels or what == "ids") and (name := self._partner(what, key, beside)):
                 parts[what] = form(self._title(name), upright(self._take(name), rows))
                 check_length(self._title(name), parts[what], rows, _OPTIONS[what])
         return Table(self._title(key), vectors, parts.get("labels"), parts.get("ids"))

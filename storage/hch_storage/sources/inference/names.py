@@ -17,6 +17,11 @@ IDS = _with_plurals("id uid uuid guid docid key word token name file filename pa
 VECTORS = _with_plurals("x data set fea feat feature pcafeat emb embedding vector image")
 NEIGHBORS = _with_plurals("neighbor neighbour groundtruth gt")
 
+_EMBEDDINGS = _with_plurals("emb embd embed embedding vec vector feat feature encoding descriptor latent")
+_ABOUT_EMBEDDINGS = _with_plurals(
+    "model id name type dtype version status text source path file url date time at hash norm"
+    " size shape count length error provider format method"
+)
 _KNOWN = LABELS | IDS | VECTORS | NEIGHBORS | {"l", ""}
 _WORD = re.compile(r"t10k|[A-Z]+s?(?![a-z])|[A-Z]?[a-z]+")
 
@@ -37,6 +42,17 @@ def names_labels(name: str) -> bool:
 
 def names_ids(name: str) -> bool:
     return (squeezed(name) in IDS or words(name)[-1:] in (["id"], ["ids"])) and not names_labels(name)
+
+
+def names_vectors(name: str) -> bool:
+    """Whether a column is called as embeddings are. `embedding_model` only tells about them."""
+    parts = words(name)
+    if parts in (["encoding"], ["feature"]) and not re.search(r"[\d#]", name):
+        return False  # a character set, a property
+    last = max((place for place, word in enumerate(parts) if word in _EMBEDDINGS), default=None)
+    if last is None:
+        return squeezed(name).endswith(("embedding", "embeddings"))
+    return not (_ABOUT_EMBEDDINGS.intersection(parts[last + 1 :]) or parts[0] in ("has", "is", "num", "n"))
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,11 @@ from fnmatch import fnmatchcase
 
 from hch_core.errors import InputError
 from hch_storage.read_options import NONE, ReadOptions
+from hch_storage.sources.inference.candidates import list_columns, series_among, unreadable
 from hch_storage.sources.inference.fields import Field, odd_columns
-from hch_storage.sources.inference.names import names_ids, names_labels, squeezed
+from hch_storage.sources.inference.names import IDS, names_ids, names_labels, names_vectors, squeezed, words
 from hch_storage.sources.refusals import listed, shown
+from hch_storage.sources.table import EVERYTHING, Wanted
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Roles:
     name: str
     fields: Sequence[Field]
     options: ReadOptions
+    wanted: Wanted = EVERYTHING
 
     def assign(self) -> tuple[list[Field], Field | None, Field | None]:
         """The columns of the vectors, the label column and the id column."""
@@ -26,13 +29,17 @@ class Roles:
         if keyed:
             return self._one_kind([field for field in keyed if field not in (label, ids)]), label, ids
         free = [field for field in self.plain() if field not in (label, ids)]
-        if lists := [field for field in free if field.kind == "list"]:
+        if lists := list_columns(self.name, free):
             return self._one_kind(lists), label, ids
         label, ids = self._with_lone_text(free, label, ids)
         numbers = [field for field in free if field.kind == "number"]
         numbers = [field for field in numbers if not field.is_count] or numbers
+        series = series_among(numbers) or numbers
+        if trained := self._trained_on(series, label, ids):
+            return trained, label, ids
         self._ask_about_odd_columns(numbers, label, ids)
-        return self._one_kind(numbers), label, ids
+        chosen = {*series, *self._kept_by_choice(numbers)}
+        return self._one_kind([field for field in numbers if field in chosen]), label, ids
 
     def labels_alone(self) -> list[Field]:
         """The column of labels, or the columns of a label matrix, in a file given for its labels."""
@@ -47,13 +54,27 @@ class Roles:
     def ids_alone(self) -> Field:
         """The column of ids, in a file given for its ids."""
         fields = [field for field in self.fields if field.kind != "blank"]
-        ids = self._ids([]) or self._only("ids", fields, "--id-column")
+        texts = [field for field in fields if field.kind == "text"]
+        likely = [field for field in texts if IDS.intersection(words(field.name)[-1:])]
+        ids = self._ids([]) or self._only("ids", likely or fields, "--id-column")
         return ids or self.fields[0]
 
     def plain(self) -> list[Field]:
         """The columns whose names do not mark them as an index, ids or labels."""
         marked = set(self._named_labels())
         return [f for f in self.fields if not (f in marked or f.is_row_index or names_ids(f.name))]
+
+    def _trained_on(self, vectors: list[Field], *taken: Field | None) -> list[Field]:
+        """The columns that the model was trained on, if all are here and `vectors` holds no others."""
+        names = set(self.wanted.columns)
+        found = [f for f in self.fields if f.name in names and f.kind == "number" and f not in taken]
+        return found if len(found) == len(self.wanted.columns) and set(vectors) <= set(found) else []
+
+    def _kept_by_choice(self, numbers: list[Field]) -> list[Field]:
+        """The odd columns that would have been asked about, had the user not passed `none`."""
+        no_labels = self.options.label_column == NONE and not self._named_labels()
+        no_ids = self.options.id_column == NONE and not any(names_ids(field.name) for field in self.fields)
+        return [field for field in odd_columns(numbers) if no_labels or (no_ids and field.is_distinct)]
 
     def _named_labels(self) -> list[Field]:
         coordinates = any(squeezed(field.name) == "x" and field.kind == "number" for field in self.fields)
@@ -65,15 +86,19 @@ class Roles:
             return self._chosen(choice, "--label-column")
         taken = {*keyed, self._chosen(self.options.id_column, "--id-column")}
         found = [field for field in self._named_labels() if field not in taken]
-        return self._only("labels", found, "--label-column")
+        return self._only("labels", found if self.wanted.labels else found[:1], "--label-column")
 
     def _ids(self, keyed: list[Field]) -> Field | None:
         if (choice := self.options.id_column) is not None:
             return self._chosen(choice, "--id-column")
         taken = {*keyed, self._chosen(self.options.label_column, "--label-column")}
         fields = [field for field in self.fields if field not in taken and field.kind in ("number", "text")]
+        is_batch = any(
+            field.name.startswith("response.") for field in self.fields
+        )  # OpenAI's: `id` is its own
         found = (
-            [field for field in fields if squeezed(field.name) == "id"]
+            [field for field in fields if is_batch and field.name == "custom_id"]
+            or [field for field in fields if squeezed(field.name) == "id"]
             or [field for field in fields if names_ids(field.name)]
             or [field for field in fields if field.is_row_index and field.kind == "text"]
         )
@@ -102,7 +127,7 @@ class Roles:
             raise InputError(
                 f"{self.name}: {field} holds whole numbers and is unlike the other columns, so it may be"
                 f" labels or ids. Pass --label-column {choice} or --id-column {choice}; to keep it in the"
-                f" vectors, pass {keep}."
+                f" vectors, pass {keep}; to leave it out, name the vectors' columns with --key."
             )
 
     def _keyed(self) -> list[Field]:
@@ -115,6 +140,9 @@ class Roles:
 
     def _matching(self, pattern: str) -> list[Field]:
         matches = [field for field in self.fields if fnmatchcase(field.name, pattern)]
+        within = [f for f in self.fields if f.kind == "list" and f.name.startswith(pattern + ".")]
+        if within and all(field.kind in ("other", "blank") for field in matches):
+            return within
         return matches or [self._called(pattern, "--key")]
 
     def _chosen(self, choice: str | None, option: str) -> Field | None:
@@ -139,6 +167,8 @@ class Roles:
         kinds = {field.kind for field in fields}
         if kinds == {"list"} and len(fields) > 1:
             raise self._several("vectors", fields, "--key")
+        if len(fields) == 1 and kinds <= {"text", "other"} and names_vectors(fields[0].name):
+            raise unreadable(self.name, fields[0])
         if kinds not in ({"list"}, {"number"}):
             raise InputError(
                 f"{self.name}: has no numeric vectors in {listed(map(str, fields or self.fields))}."

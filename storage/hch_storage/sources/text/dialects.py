@@ -1,7 +1,6 @@
 """Cutting lines into cells, and finding out what separates them."""
 
 import csv
-import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from hch_core.errors import InputError
+from hch_storage.sources.text.cells import are_numbers, list_items
 from hch_storage.sources.text.lines import MAX_LINE_CHARACTERS, Lines
 from hch_storage.sources.text.numbers import is_missing, is_number
 
@@ -18,6 +18,7 @@ SPACE = " "
 COMMENT_MARKS = ("#", "//")
 _DELIMITERS = ("\t", ";", "|", ",", SPACE)
 _QUOTED_OR_BARE = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_QUOTED = re.compile(r'"([^"]*(?:""[^"]*)*)"')
 
 
 @dataclass(frozen=True)
@@ -49,38 +50,6 @@ class Words:
             if extra > 1 and not is_number(cells[extra - 1]):
                 cells[:extra] = [SPACE.join(cells[:extra])]
             yield line, cells
-
-
-@dataclass(frozen=True)
-class JsonLines:
-    """One JSON object or array to a line. With `keys`, an object's values become cells in that order."""
-
-    lines: Lines
-    keys: tuple[str, ...] = ()
-
-    def objects(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        for line, text in enumerate(self.lines, 1):
-            if not text.strip() or text.startswith(COMMENT_MARKS):
-                continue
-            try:
-                value = json.loads(text)
-            except json.JSONDecodeError as error:
-                raise InputError(
-                    f"{self.lines.stream.location}: line {line:,} is not a whole JSON value ({error.msg})."
-                    " Save JSON Lines, with one record to a line."
-                ) from None
-            yield line, _flattened(value) if isinstance(value, dict) else {"": value}
-
-    def __iter__(self) -> Iterator[Row]:
-        return ((line, [record.get(key) for key in self.keys]) for line, record in self.objects())
-
-
-def _flattened(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in record.items():
-        name = prefix + key.strip()
-        flat.update(_flattened(value, name + ".") if isinstance(value, dict) else {name: value})
-    return flat
 
 
 def split(lines: Iterable[str], delimiter: str, name: object) -> Iterator[Row]:
@@ -116,6 +85,18 @@ def usual_width(rows: Iterable[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
+def delimiter_beside_vector(text: str) -> str | None:
+    """The delimiter next to the first quoted vector in `text`, which may run over many lines."""
+    for quoted in _QUOTED.finditer(text):
+        if len(items := list_items(quoted[1]) or []) > 1 and are_numbers(items):
+            before, after = text[: quoted.start()], text[quoted.end() :]
+            sides = (before.rstrip(SPACE)[-1:], after.lstrip(SPACE)[:1])
+            if mark := next((side for side in sides if side in _DELIMITERS), None):
+                return mark
+            return "," if set(sides) <= {"", "\n"} else None
+    return None
+
+
 def find_delimiter(lines: list[str], name: object) -> str:
     """The delimiter that leaves the most text in numbers; empty if the lines are a single column."""
     scores = {}
@@ -124,7 +105,10 @@ def find_delimiter(lines: list[str], name: object) -> str:
         width = usual_width(rows)
         regular = [cells for _, cells in rows if len(cells) == width]
         if width > 1 and len(regular) >= len(rows) / 2:
-            scores[delimiter] = sum(_numeric_length(cell) for cells in regular for cell in cells)
+            # A cell may be a run of numbers, unless the line of names is cut otherwise.
+            titles = [len(cells) for _, cells in rows if not any(map(_numeric_length, cells))]
+            bare = delimiter != SPACE and (width in titles or not titles)
+            scores[delimiter] = sum(_numeric_length(cell, bare) for cells in regular for cell in cells)
             if not scores[delimiter] and (delimiter == SPACE or len(regular) < len(rows)):
                 del scores[delimiter]
     best = max(scores, key=lambda delimiter: scores[delimiter], default="")
@@ -133,14 +117,7 @@ def find_delimiter(lines: list[str], name: object) -> str:
     return best
 
 
-def list_items(cell: Any) -> list[Any] | None:
-    """The items of a JSON array, or of a list printed into a cell; None for any other cell."""
-    if isinstance(cell, str) and re.fullmatch(r"(?s)\s*(\[.*\]|\{.*\})\s*", cell):
-        return cell.strip()[1:-1].replace(",", " ").split()
-    return cell if isinstance(cell, list) else None
-
-
-def _numeric_length(cell: str) -> int:
-    items = list_items(cell) or [cell.strip()]
+def _numeric_length(cell: str, bare: bool = True) -> int:
+    items = list_items(cell, bare) or [cell.strip()]
     spaced = len(items) == 1 and SPACE in items[0]  # "1 234" is two numbers sooner than one
     return 0 if spaced else sum(len(i) for i in items if (is_number(i) and i[-1] != ",") or is_missing(i))

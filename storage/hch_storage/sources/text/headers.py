@@ -7,7 +7,8 @@ from hch_core.errors import InputError
 from hch_storage.read_options import ReadOptions
 from hch_storage.sources.inference.names import names_ids, names_labels
 from hch_storage.sources.refusals import shown
-from hch_storage.sources.text.dialects import Row, list_items, usual_width
+from hch_storage.sources.text.cells import list_items
+from hch_storage.sources.text.dialects import Row, usual_width
 from hch_storage.sources.text.numbers import is_missing, is_number, is_quantity
 
 _ROWS_COMPARED = 20

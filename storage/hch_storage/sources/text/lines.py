@@ -41,6 +41,11 @@ class Lines:
     stream: Stream
     encoding: str
 
+    def text(self, most: int = -1) -> str:
+        """The first `most` characters, by default all, however long their lines."""
+        with self.stream.open() as file, io.TextIOWrapper(file, self.encoding, "surrogateescape") as text:
+            return text.read(most).lstrip("\ufeff").rstrip("\x1a")
+
     def __iter__(self) -> Iterator[str]:
         with self.stream.open() as file, io.TextIOWrapper(file, self.encoding, "surrogateescape") as text:
             number = 0

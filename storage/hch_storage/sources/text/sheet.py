@@ -15,7 +15,8 @@ from hch_storage.sources.columns import TEXT, InMemoryColumn, piece_spans
 from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.refusals import check_width, reading, shown, truncated
 from hch_storage.sources.table import Column
-from hch_storage.sources.text.dialects import Row, list_items
+from hch_storage.sources.text.cells import ELLIPSIS, is_absent, list_items
+from hch_storage.sources.text.dialects import Row
 from hch_storage.sources.text.lines import UNDECODED
 from hch_storage.sources.text.numbers import is_missing, is_number, number
 
@@ -34,6 +35,7 @@ class Body:
     first_line: int
     width: int
     decimal: str = ""
+    unit: str = "line"  # what the rows' numbers count
 
     def __iter__(self) -> Iterator[Row]:
         for line, cells in self.rows:
@@ -60,7 +62,7 @@ class Body:
         except (ValueError, TypeError, OverflowError):
             remedy = "Use one decimal mark, and name it with --decimal" if is_number(cell) else "Mend it"
             raise InputError(
-                f"{self.name}: line {line:,} holds {shown(str(cell))!r} where a number belongs."
+                f"{self.name}: {self.unit} {line:,} holds {shown(str(cell))!r} where a number belongs."
                 f" {remedy}, or choose other columns with --key."
             ) from None
 
@@ -90,11 +92,16 @@ class _Matrix:
         if not self.is_list:
             return [cells[index] for index in self.indices]
         cell = cells[self.indices[0]]
-        items = [None] * self.shape[1] if is_missing(cell) else list_items(cell) or []
+        items = list_items(cell) or ([None] * self.shape[1] if is_absent(cell) else [])
+        if isinstance(cell, str) and ELLIPSIS in cell:
+            raise InputError(
+                f"{self.body.name}: {self.body.unit} {line:,} has '...' in place of the values that were left"
+                " out when the vector was printed. Save it again after tolist(), or as Parquet."
+            )
         if len(items) != self.shape[1]:
             raise InputError(
-                f"{self.body.name}: line {line:,} has a list of {len(items):,} values, and the first has"
-                f" {self.shape[1]:,}. Save lists of one length."
+                f"{self.body.name}: {self.body.unit} {line:,} has a list of {len(items):,} values, and the"
+                f" first has {self.shape[1]:,}. Save lists of one length."
             )
         return items
 
@@ -155,17 +162,17 @@ class TextSheet:
 
     def _entry(self, line: int, cell: Any, field: Field) -> str:
         text = "" if cell is None else str(cell).strip() or str(cell).strip(" \t")
-        is_absent = is_missing(cell) and (field.kind == "number" or not isinstance(cell, str))
-        if not text or isinstance(cell, list) or is_absent:
+        is_empty = is_missing(cell) and (field.kind == "number" or not isinstance(cell, str))
+        if not text or isinstance(cell, list) or is_empty:
             raise InputError(
-                f"{self.body.name}: line {line:,} has no single value in {field}."
+                f"{self.body.name}: {self.body.unit} {line:,} has no single value in {field}."
                 " Fill it in, or do without: --label-column none, --id-column none."
             )
         if UNDECODED.search(text):
             raw = text.encode(errors="replace").decode()
             raise InputError(
-                f"{self.body.name}: line {line:,} holds {shown(raw)!r}, which is in another encoding."
-                " Name it with --encoding, such as cp1252, or save the file as UTF-8."
+                f"{self.body.name}: {self.body.unit} {line:,} holds {shown(raw)!r}, which is in another"
+                " encoding. Name it with --encoding, such as cp1252, or save the file as UTF-8."
             )
         return text
 

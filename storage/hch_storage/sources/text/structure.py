@@ -11,20 +11,20 @@ import numpy as np
 from hch_core.errors import InputError
 from hch_storage.read_options import ReadOptions
 from hch_storage.sources.inference.fields import Field, Kind
-from hch_storage.sources.inference.names import names_ids, names_labels
+from hch_storage.sources.inference.names import names_ids, names_labels, names_vectors
 from hch_storage.sources.refusals import MAX_COLUMNS, check_width, shown
+from hch_storage.sources.text.cells import are_numbers, is_absent, list_items
 from hch_storage.sources.text.dialects import (
-    COMMENT_MARKS,
     SPACE,
     Delimited,
-    JsonLines,
     Row,
     Words,
+    delimiter_beside_vector,
     find_delimiter,
-    list_items,
     usual_width,
 )
 from hch_storage.sources.text.headers import counts_columns, find_header
+from hch_storage.sources.text.json_records import JsonRecords, is_json
 from hch_storage.sources.text.lines import Lines
 from hch_storage.sources.text.numbers import decimal_mark, is_missing, is_number, is_quantity, number
 from hch_storage.sources.text.sheet import Body, TextSheet
@@ -32,23 +32,24 @@ from hch_storage.sources.text.sheet import Body, TextSheet
 T = TypeVar("T")
 
 _SAMPLE_ROWS, _SAMPLE_CELLS, _SNIFFED_LINES = 1000, 100_000, 30
+_SNIFFED_CHARACTERS = 1 << 18
 _SPARE_COLUMNS = 64  # for labels, ids and the like, beside the widest vectors
-_JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*([-\d{\[]|NaN|null|$))')
 _NAMED_DELIMITERS = {"tab": "\t", "space": SPACE}
 
 
 def read_text(lines: Lines, options: ReadOptions, one_per_line: bool = False) -> TextSheet:
     """The table in `lines`. With `one_per_line`, spaces between words do not separate columns."""
     name = str(lines.stream.location)
+    if is_json(lines):
+        return _json_sheet(name, JsonRecords.of(lines, options.key, one_per_line))
     first = _leading((line for line in lines if line.strip()), len, _SNIFFED_LINES)
     if not first:
         raise InputError(f"{name}: is empty. Copy or save it again.")
     widest = max(line.count(mark) for line in first for mark in ",;\t|")
     if widest > MAX_COLUMNS + _SPARE_COLUMNS:
         check_width(name, widest + 1)
-    if _JSON_START.match(next((line for line in first if not line.startswith(COMMENT_MARKS)), "")):
-        return _json_sheet(name, lines)
     delimiter = _NAMED_DELIMITERS.get(options.delimiter or "", options.delimiter)
+    delimiter = delimiter or delimiter_beside_vector(lines.text(_SNIFFED_CHARACTERS))
     delimiter = delimiter or find_delimiter(first, name)
     if delimiter == SPACE and not options.delimiter:
         spaced = [line.split() for line in first]
@@ -74,17 +75,31 @@ def _cell_count(cells: Iterable[Any]) -> int:
     return sum(len(cell) if isinstance(cell, list) else 1 + len(str(cell)) // 32 for cell in cells)
 
 
-def _json_sheet(name: str, lines: Lines) -> TextSheet:
-    records = _leading(
-        (record for _, record in JsonLines(lines).objects()), lambda r: _cell_count(r.values())
-    )
-    keys = tuple(dict.fromkeys(key for record in records for key in record))
+def _json_sheet(name: str, rows: JsonRecords) -> TextSheet:
+    rest = (record for _, record in rows.objects())
+    records = _leading(rest, lambda record: _cell_count(record.values()))
+    if not records:
+        raise InputError(f"{name}: is empty. Give a file that holds at least one vector.")
+    fields = _json_fields(records)
+    lists = [field for field in fields if field.kind == "list"]
+    if not any(names_vectors(field.name) or not field.name for field in lists):
+        known = {field.name for field in fields if field.kind != "blank"}
+        for record in rest:  # the first rows may not have been embedded yet
+            late = [cell for key, cell in record.items() if key not in known and not is_absent(cell)]
+            if any(are_numbers(list_items(cell)) for cell in late):
+                fields = _json_fields([*records, record])
+                break
+    rows = replace(rows, keys=tuple(field.name for field in fields))
+    return TextSheet(Body(name, rows, 1, len(fields), unit="record" if rows.is_document else "line"), fields)
+
+
+def _json_fields(records: list[dict[str, Any]]) -> list[Field]:
+    keys = dict.fromkeys(key for record in records for key in record)
     columns = [[record.get(key) for record in records] for key in keys]
-    fields = [
+    return [
         _field(index + 1, key, column, _kind(column, typed=True), "")
         for index, (key, column) in enumerate(zip(keys, columns, strict=True))
     ]
-    return TextSheet(Body(name, JsonLines(lines, keys), 1, len(keys)), fields)
 
 
 def _word_sheet(name: str, lines: Lines, first: list[list[str]]) -> TextSheet | None:
@@ -118,6 +133,7 @@ def _delimited_sheet(name: str, rows: Delimited, options: ReadOptions) -> TextSh
     if not table:
         raise InputError(f"{name}: has a header and no rows. Give a file with data, or pass --header no.")
     columns = [list(column) for column in zip(*table, strict=True)]
+    _add_late_vectors(columns, header.names, (cells for line, cells in rows if line > sample[-1][0]))
     kinds = [_kind(column, typed=False) for column in columns]
     while len(kinds) > 1 and kinds[-1] == "blank" and not header.names[len(kinds) - 1]:
         kinds.pop()
@@ -143,6 +159,18 @@ def _delimited_sheet(name: str, rows: Delimited, options: ReadOptions) -> TextSh
     )
 
 
+def _add_late_vectors(columns: list[list[str]], names: list[str], rest: Iterable[list[str]]) -> None:
+    """Give each named column that is empty so far its first list, if its first value is one."""
+    empty = {index for index, column in enumerate(columns) if names[index] and all(map(is_absent, column))}
+    for cells in rest if empty else ():
+        for index in [index for index in empty if index < len(cells) and not is_absent(cells[index])]:
+            empty.remove(index)
+            if list_items(cells[index]):
+                columns[index].append(cells[index])
+        if not empty:
+            return
+
+
 def _decimal(name: str, cells: Iterable[str], delimiter: str) -> str:
     mark, doubtful = decimal_mark(cells, points_may_group=delimiter == ";")
     if doubtful:
@@ -158,10 +186,15 @@ def _kind(cells: list[Any], typed: bool) -> Kind:
     present = [cell for cell in cells if not is_missing(cell)]
     if not present:
         return "number" if any(str(cell or "").strip() for cell in cells) else "blank"
-    if (items := list_items(present[0])) is not None:
-        numeric = items and all(is_number(item) or is_missing(item) or item == "..." for item in items)
-        if numeric or typed:
-            return "list" if numeric else "other"
+    first = next((cell for cell in present if not is_absent(cell)), None)
+    if first is None:
+        return "blank" if typed else "text"
+    if (items := list_items(first)) is not None:
+        is_marked = list_items(first, bare=False) is not None
+        if are_numbers(items) and (is_marked or all(is_absent(c) or list_items(c) for c in present[:8])):
+            return "list"
+        if typed and is_marked:
+            return "other"
     numbers = sum(is_quantity(cell) for cell in present)
     if typed and all(isinstance(cell, str) and re.fullmatch(r"\d+", cell) for cell in present):
         return "text"
@@ -170,9 +203,9 @@ def _kind(cells: list[Any], typed: bool) -> Kind:
 
 def _field(position: int, name: str, cells: list[Any], kind: Kind, decimal: str) -> Field:
     if kind == "list":
-        first = next(list_items(cell) or [] for cell in cells if not is_missing(cell))
+        first = next(list_items(cell) or [] for cell in cells if not is_absent(cell))
         sample = np.empty((0, len(first)))
-    elif kind == "text":
+    elif kind in ("text", "other"):
         sample = np.array(["" if cell is None else str(cell).strip() for cell in cells], object)
     else:
         sample = np.array([_number_or_nan(cell, decimal) for cell in cells])

@@ -1,0 +1,50 @@
+"""Warning of ids that name more than one row."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hch_core.arrays import Array, Vector, spans
+from hch_pipeline.progress import log
+from hch_storage.sources import Column
+from hch_storage.sources.columns import all_pieces
+from hch_storage.sources.refusals import shown
+
+_MOST_COMPARED = 1 << 23  # of more ids, only a share is compared, chosen by value so that equal ones meet
+_ROWS_AT_ONCE = 1 << 16
+
+
+def warn_of_repeats(name: str, ids: Column) -> None:
+    keys = np.concatenate([keys for _, keys in _keyed([ids], ids.dtype.kind == "T", ids.shape[0])])
+    keys.sort()
+    if (repeated := keys[1:][keys[1:] == keys[:-1]]).size:
+        count = f"{'at least ' * (ids.shape[0] > _MOST_COMPARED)}{len(repeated):,}"
+        pieces = _keyed([ids], ids.dtype.kind == "T", ids.shape[0])
+        example = next(entry for piece, own in pieces for entry in piece[own == repeated[0]])
+        log.warning(
+            f"{name}: ids repeat: {count} row(s) have the id of an earlier row, such as"
+            f" {shown(str(example))}. If these are not the ids, choose others with --id-column or --ids."
+        )
+
+
+def warn_of_known_ids(name: str, ids: Column, stored: Sequence[Column]) -> None:
+    """For rows that are added to the rows with the `stored` ids."""
+    as_text = any(column.dtype.kind == "T" for column in (ids, *stored))
+    new = np.concatenate([keys for _, keys in _keyed([ids], as_text, ids.shape[0])])
+    known = [piece[np.isin(keys, new)] for piece, keys in _keyed(stored, as_text, ids.shape[0])]
+    if count := sum(map(len, known)):
+        example = next(entry for piece in known for entry in piece)
+        log.warning(
+            f"{name}: ids repeat: {count:,} row(s) of the run already have one of its ids, such as"
+            f" {shown(str(example))}. Nothing is replaced, so a search can return both rows."
+        )
+
+
+def _keyed(columns: Sequence[Column], as_text: bool, rows: int) -> Iterator[tuple[Array, Vector]]:
+    """Pieces of the ids that are compared, each with a 64-bit key for every id."""
+    share = -(-rows // _MOST_COMPARED) | 1
+    for whole in (piece for column in columns for piece in all_pieces(column)):
+        for piece in (whole[span] for span in spans(len(whole), _ROWS_AT_ONCE)):
+            keys = np.fromiter(map(hash, map(str, piece.tolist())), np.int64) if as_text else piece
+            kept = keys % share == 0
+            yield piece[kept], keys[kept]

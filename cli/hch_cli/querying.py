@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from hch_cli.options import READING, Probe, RunArgument, Shortlist, SourceArgument, with_options
+from hch_cli.options import READING, Ids, Probe, RunArgument, Shortlist, SourceArgument, with_options
 from hch_cli.terminal import show, table, tell
 from hch_core.errors import InputError
 from hch_pipeline.options import pop_options
@@ -38,6 +38,7 @@ def search(
     out: Annotated[
         str | None, typer.Option(metavar="HITS", help="A .npz, .csv, .jsonl or .parquet file.")
     ] = None,
+    ids: Annotated[str | None, typer.Option(help="A file of the queries' ids, in their order.")] = None,
     **options: Any,
 ) -> None:
     """Find the rows nearest to each query."""
@@ -60,7 +61,16 @@ def search(
         if target := output_file(out) if out else None:
             hits_format(target)
         hits = search_file(
-            reader, queries, pop_options(ReadOptions, options), k, radius, rescore, shortlist, probe, target
+            reader,
+            queries,
+            pop_options(ReadOptions, options),
+            k,
+            radius,
+            rescore,
+            shortlist,
+            probe,
+            target,
+            ids,
         )
         if target:
             write_hits(hits, target)
@@ -76,12 +86,13 @@ def encode(
     out: CodesOut,
     form: Annotated[Literal["npy", "npz", "parquet", "faiss", "postgres"] | None, _FORMAT] = None,
     bit_order: BitOrder = "little",
+    ids: Ids = None,
     **options: Any,
 ) -> None:
     """Turn new rows into codes."""
     from hch_pipeline.operations.encode import encode_file
 
-    _tell_written(*encode_file(run, source, out, form, bit_order, pop_options(ReadOptions, options)))
+    _tell_written(*encode_file(run, source, out, form, bit_order, pop_options(ReadOptions, options), ids))
 
 
 def export(

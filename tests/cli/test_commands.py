@@ -98,12 +98,15 @@ def test_the_same_rows_give_the_same_codes_in_every_format(digits, digits_run, t
         )
 
 
-def test_columns_in_another_order_are_refused(digits, tmp_path):
+def test_columns_in_another_order_are_matched_by_name(digits, tmp_path):
     table = pd.DataFrame(digits["train"][:50] + 0.5).add_prefix("f")
     table.to_csv(tmp_path / "rows.csv", index=False)
     table[table.columns[::-1]].to_csv(tmp_path / "turned.csv", index=False)
     hch("train", tmp_path / "rows.csv", "--out", tmp_path / "run", "--workers", 1)
-    assert "one order" in hch("search", tmp_path / "run", tmp_path / "turned.csv", status=2).stderr
+    hits = [hch("search", tmp_path / "run", tmp_path / name).stdout for name in ("rows.csv", "turned.csv")]
+    assert hits[0] == hits[1]
+    hch("add", tmp_path / "run", tmp_path / "turned.csv")
+    np.testing.assert_array_equal(*np.split(open_run(tmp_path / "run").codes, 2))
 
 
 def test_an_exported_model_encodes_alone_and_skipped_rows_keep_their_ids(digits, digits_run, tmp_path):

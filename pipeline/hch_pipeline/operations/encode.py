@@ -21,7 +21,13 @@ class Written(NamedTuple):
 
 
 def encode_file(
-    run: str, source: str, out: str, form: str | None, bit_order: str, reading: ReadOptions
+    run: str,
+    source: str,
+    out: str,
+    form: str | None,
+    bit_order: str,
+    reading: ReadOptions,
+    ids: str | None = None,
 ) -> Written:
     """`run` is a run's folder, or a saved model."""
     with storage_faults(location := Location(run)):
@@ -31,7 +37,7 @@ def encode_file(
             model = RunReader.open(location).model()
         target = output_file(out)
         form = export_format(target, form, location, model)
-        stream = Stream.open(source, reading, model.columns, model.column_names)
+        stream = Stream.open(source, reading, model.columns, model.column_names, ids=ids)
         check_no_input(files_of(target, form), [*stream.files, *([] if location.is_folder() else [location])])
         codes = np.concatenate([model.encode(piece) for piece in stream])
         export = Export(codes, stream.ids(), model.bits, bit_order)

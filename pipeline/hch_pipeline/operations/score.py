@@ -51,7 +51,9 @@ def score_run(
 
 def _from_file(reader: RunReader, place: str, labels: str | None, reading: ReadOptions) -> Queries:
     first = reader.datasets[0]
-    stream = Stream.open(place, reading, first.vectors.shape[1], first.column_names, as_queries=True)
+    stream = Stream.open(
+        place, reading, first.vectors.shape[1], first.column_names, as_queries=True, with_labels=True
+    )
     table, vectors = labelled(stream.table, labels, reading), np.concatenate(list(stream))
     if not table.labels:
         return Queries(vectors)

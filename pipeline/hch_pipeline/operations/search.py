@@ -22,6 +22,7 @@ def search_file(
     shortlist: int | None,
     probe: int | None,
     target: Location | None,
+    query_ids: str | None = None,
 ) -> HitList:
     """The nearest `k`, by default 10; or all within `radius`, at most `k` if that is given too.
 
@@ -39,7 +40,7 @@ def search_file(
         kept = np.arange(len(ids)) - np.repeat(offsets[:-1], counts) < most
         return np.minimum(counts, most), ids[kept], distances[kept]
 
-    stream = Stream.open(queries, reading, run.model.columns, names, as_queries=True)
+    stream = Stream.open(queries, reading, run.model.columns, names, as_queries=True, ids=query_ids)
     check_no_input(filter(None, [target]), stream.files)
     found = [(nearest if radius is None else within)(piece) for piece in stream if len(piece)]
     counts, ids, distances = map(np.concatenate, zip(*found, strict=True))

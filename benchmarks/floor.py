@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks.measuring import Training, heading, line, timed
+from hch_core.method.contrast import PAIRS
 from hch_core.numerics.kmeans import ROUNDS
 from hch_core.numerics.threads import serial_blas
 from hch_core.settings import Settings
@@ -26,7 +27,8 @@ def multiplications(training: Training, settings: Settings) -> dict[str, float]:
         "decision feature": p * 3000 * settings.landmarks**2,
         "partition": (n * d + summaries["partition"]["block_pairs"]) * p,
         "features": (ROUNDS * sample + n) * m * p + n * p * b,
-        "alternate": len(summaries["alternate"]["objective"]) * 2 * n * b * b + sample * encoding,
+        "alternate": len(summaries["alternate"]["objective"]) * 2 * n * b * b,
+        "refine": summaries["refine"]["steps"] * PAIRS * b * (8 * p + 6 * PAIRS) + sample * encoding,
         "encode": n * encoding,
         "evaluate": training.scores["recall_queries"] * n * d,
     }

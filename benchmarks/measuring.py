@@ -46,10 +46,14 @@ class Training:
         return self.summaries["evaluate"]["scores"]
 
 
-def train(source: Path, out: Path, *flags: Any, watch_disk: bool = False) -> Training:
+def train(
+    source: Path, out: Path, *flags: Any, watch_disk: bool = False, program: Path | None = None
+) -> Training:
+    """`program` is the `hch` of another installation."""
     subprocess.run(["rm", "-rf", out], check=True)
     start, tree, driver, disk, polls = time.perf_counter(), 0, 0, 0, 0
-    command = hch("train", source, "--out", out, *flags)
+    arguments = ["train", source, "--out", out, *flags]
+    command = [str(word) for word in (program, *arguments)] if program else hch(*arguments)
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None:
             with suppress(psutil.Error, FileNotFoundError):

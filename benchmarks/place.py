@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import standin
 from benchmarks.floor import print_stages
-from benchmarks.measuring import MIB, VERSUS, hch, heading, line, timed, train, versus
+from benchmarks.measuring import MIB, VERSUS, Training, hch, heading, line, timed, train, versus
 from hch_core.arrays import Codes, Matrix
 from hch_core.baselines import BASELINES
 from hch_core.metrics import mean_average_precision
@@ -23,6 +23,8 @@ from hch_storage.objects.location import Location
 _THREADS = 2
 _GRAPH_ROWS = 2000
 _TRAIN_ROWS = 100_000
+_TWO_WORKERS = ("--workers", 2, "--memory-limit", "1GiB")
+_SET_REPEATS = 3
 
 
 def faiss_itq(source: Path) -> tuple[faiss.ITQTransform, Codes]:
@@ -49,11 +51,41 @@ def compare_scoring(run: Path) -> None:
     versus("all of `hch evaluate`: start-up, mAP, recall, rescoring", whole, "faiss's top 100", theirs)
 
 
-def main(folder: Path) -> None:
+def compare_releases(folder: Path, other: Path, sets: list[Path], ours: Training) -> None:
+    """Time another installation's `hch train` on the stand-in, where `ours` is done, and both on `sets`."""
+    run = folder / "release"
+    train(standin.as_folder(folder, 70_000), run, program=other)  # compiles its kernels
+    pairs = {"stand-in": [ours, train(standin.as_folder(folder), run, *_TWO_WORKERS, program=other)]}
+    for source in sets:
+        turns = [
+            [train(source, run, *_TWO_WORKERS, program=program) for program in (None, other)]
+            for _ in range(_SET_REPEATS)
+        ]
+        pairs[source.stem] = [min(runs, key=lambda each: each.seconds) for runs in zip(*turns, strict=True)]
+    heading("source", "what", "this", "the other", "ratio")
+    for name, pair in pairs.items():
+        figures = {
+            "`hch train`, seconds": [each.seconds for each in pair],
+            **{
+                f"{stage}, seconds": [each.stage_seconds[stage] for each in pair]
+                for stage in ("partition", "features", "alternate", "encode")
+            },
+            "peak GiB": [each.tree_bytes / MIB / 1024 for each in pair],
+            "mAP": [each.scores["map"] for each in pair],
+            "recall": [each.scores["recall"] for each in pair],
+        }
+        for what, (this, theirs) in figures.items():
+            if theirs:
+                line(name, what, f"{this:.3g}", f"{theirs:.3g}", f"{this / theirs:.2f}")
+
+
+def main(folder: Path, against: Path | None, sets: list[Path]) -> None:
     source, run, quick_run = standin.as_folder(folder), folder / "semantic", folder / "neighbors"
     faiss.omp_set_num_threads(_THREADS)
     train(standin.as_folder(folder, 70_000), run)  # compiles the kernels
     one, two = (train(source, run, "--workers", workers, "--memory-limit", "1GiB") for workers in (1, 2))
+    if against:
+        compare_releases(folder, against, sets, two)
     quick = train(source, quick_run, "--workers", 2, "--preset", "neighbors", "--train-rows", _TRAIN_ROWS)
     rows, queries, labels, query_labels = (
         np.load(source / f"{name}.npy") for name in ("train", "test", "train_labels", "test_labels")
@@ -91,4 +123,9 @@ def main(folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the data and the runs; needs 10 GB")
-    main(parser.parse_args().folder)
+    parser.add_argument("--against", type=Path, metavar="HCH", help="another installation's hch, to time too")
+    parser.add_argument("--sets", type=Path, nargs="+", default=[], help="sources to time both on as well")
+    options = parser.parse_args()
+    if options.sets and not options.against:
+        parser.error("--sets needs --against")
+    main(**vars(options))

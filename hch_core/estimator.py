@@ -61,6 +61,8 @@ class HCH(TransformerMixin, BaseEstimator):
         iterations: int | None = None,
         sweeps: int | None = None,
         cells: int | None = None,
+        refine_steps: int | None = None,
+        detail: float | None = None,
         n_jobs: int | None = None,
     ) -> None:
         self.n_bits = n_bits
@@ -86,6 +88,8 @@ class HCH(TransformerMixin, BaseEstimator):
         self.iterations = iterations
         self.sweeps = sweeps
         self.cells = cells
+        self.refine_steps = refine_steps
+        self.detail = detail
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:

@@ -18,11 +18,13 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": dict(metric="cosine", hyper_classes=5, lam=1.0, whiten=0.0, smoothing=0.0, init="pca"),
     "compact": dict(metric="euclidean"),
 }
+PRESETS["semantic"] |= dict(refine_steps=1000, detail=0.1)
 
 # The settings that the first release lacked, each with the value that its runs are taken to have.
-ADDED_SETTINGS: dict[str, Any] = {"cells": None}
+ADDED_SETTINGS: dict[str, Any] = {"cells": None, "refine_steps": 0, "detail": None}
 
-# `compact` reads these and no others. The presets that rank by Hamming distance read all but `cells`.
+# `compact` reads these and no others. The presets that rank by Hamming distance read all but `cells`, and of
+# those only `semantic` refines its codes.
 _COMPACT_SETTINGS = ("bits", "preset", "seed", "train_rows", "metric", "components", "cells")
 
 
@@ -93,6 +95,10 @@ class Settings:
     beta: float = _setting(None, float, "alternate", "Repulsion of hyper-classes; 0.1 lambda / (c - 1).")
     iterations: int = _setting(5, int, "alternate", "Most rounds of the alternation.")
     sweeps: int = _setting(4, int, "alternate", "Jacobi sweeps in the H step.", 1)
+    refine_steps: int = _setting(None, int, "alternate", "Most steps of contrastive training; 0 skips it.")
+    detail: float | None = _setting(
+        None, float, "refine", "From same kind (0) towards same item (1 and more).", 0, 100
+    )
     cells: int | None = _setting(None, int, "cells", "Most cells of compact; by default up to 256.", 1, 4096)
 
     @classmethod
@@ -109,13 +115,19 @@ class Settings:
         }
         preset = values.get("preset", cls.preset)
         unread = set(PARAMETERS) - set(_COMPACT_SETTINGS) if preset == "compact" else {"cells"}
-        if names := [name for name in given if name in unread and given[name] is not None]:
+        if preset != "semantic":
+            unread |= {"detail", "refine_steps"} if values.get("refine_steps") else {"detail"}
+        if names := [
+            name for name in given if name in unread and given[name] not in (None, ADDED_SETTINGS.get(name))
+        ]:
             _refuse_unread(names[0], preset)
         values = PRESETS[preset] | values
         if preset == "compact":
             return cls._compact(values | dict.fromkeys(unread))
         values.setdefault("components", 96)
         values.setdefault("beta", 0.1 * values["lam"] / max(values["hyper_classes"] - 1, 1))
+        if not values.get("refine_steps"):
+            values |= {"refine_steps": 0, "detail": None}
         settings = cls(**values)
         settings._check_together()
         return settings

@@ -4,12 +4,13 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.numerics.compiled import kernel
+from hch_core.numerics.lanes import load, multiply_add, store
 
-_ONE_SIDED = 0.1
+_STRIP = 32  # columns of H whose sums stay in registers
 
 
-def similarity_step(distances: Matrix, alpha: float | str, neighbors: int) -> tuple[Matrix, float]:
-    """Each row of -Z / (2 alpha) projected on the simplex (Eq. 29), and the term alpha |S|^2.
+def similarity_step(distances: Matrix, alpha: float | str, neighbors: int) -> tuple[Matrix, Vector]:
+    """Each row of -Z / (2 alpha) projected on the simplex (Eq. 29), and each row's alpha.
 
     The weights are (level - Z)+ / (2 alpha). With alpha "auto" the level is the distance of the candidate
     after the first `neighbors`, so that just those get weight.
@@ -26,14 +27,47 @@ def similarity_step(distances: Matrix, alpha: float | str, neighbors: int) -> tu
     tied = twice_alpha == 0
     weights[tied] = excess[tied] == 0
     weights /= np.einsum("ij->i", weights)[:, None]
-    return weights, float(twice_alpha @ np.einsum("ij,ij->i", weights, weights)) / 2
+    return weights, twice_alpha / 2
 
 
 @kernel
-def mutual_weights(candidates: Matrix, weights: Matrix) -> Matrix:
+def least_similarity_terms(distances: Matrix, alphas: Vector) -> tuple[float, float]:
+    """The sums of S * Z and of alpha |S|^2, at the S that minimises their total under these alphas.
+
+    Michelot's iteration finds each row's level: it drops the candidates above it until none is left to drop.
+    """
+    graph = similarity = 0.0
+    zero, excess = np.float32(0), np.empty(distances.shape[1], np.float32)
+    for i in range(len(distances)):
+        least, mass = distances[i, 0], np.float32(2) * alphas[i]
+        for k in range(len(excess)):
+            least = distances[i, k] if distances[i, k] < least else least
+        for k in range(len(excess)):
+            excess[k] = distances[i, k] - least
+        level, kept = mass, np.float32(np.inf)
+        while mass > 0:
+            count, total, squares = zero, zero, zero
+            for k in range(len(excess)):
+                below = np.float32(excess[k] <= level)
+                count += below
+                total += below * excess[k]
+                squares += below * excess[k] * excess[k]
+            if count >= kept:
+                mean = (np.float64(level) * total - squares) / mass
+                graph += mean
+                similarity += (level - mean) / 2
+                break
+            level, kept = (mass + total) / count, count
+        graph += least
+    return graph, similarity
+
+
+@kernel
+def mutual_weights(candidates: Matrix, weights: Matrix, one_sided: float) -> Matrix:
     """Weights W whose (W + W') / 2 is mostly the geometric mean of S and S'.
 
-    An edge that only one end chose tends to cross classes, or to lead to a hub. It keeps a small share.
+    An edge that only one end chose tends to cross classes, or to lead to a hub. It keeps only the share
+    `one_sided` of its weight.
     """
     mutual = np.zeros_like(weights)
     for i in range(len(weights)):
@@ -42,7 +76,7 @@ def mutual_weights(candidates: Matrix, weights: Matrix) -> Matrix:
                 j, back = candidates[i, k], np.float32(0)
                 for other in range(weights.shape[1]):
                     back += weights[j, other] * np.float32(candidates[j, other] == i)
-                mutual[i, k] = (1 - _ONE_SIDED) * np.sqrt(weights[i, k] * back) + _ONE_SIDED * weights[i, k]
+                mutual[i, k] = (1 - one_sided) * np.sqrt(weights[i, k] * back) + one_sided * weights[i, k]
     return mutual
 
 
@@ -65,11 +99,15 @@ def code_step(
     """Jacobi sweeps on (2L + (lambda + weight * len(centres)) I) H = lambda Phi U + weight * sum(centres)."""
     weight, centres = pull
     target = lam * projected + (weight * centres.sum(axis=0)).astype(np.float32)
-    return _jacobi(*_edges(candidates, weights), target, lam + weight * len(centres), sweeps)
+    bits = target.shape[1]
+    if bits % _STRIP:
+        target = np.pad(target, ((0, 0), (0, -bits % _STRIP)))
+    h = _jacobi(*edges(candidates, weights), target, lam + weight * len(centres), sweeps)
+    return np.ascontiguousarray(h[:, :bits])
 
 
 @kernel
-def _edges(candidates: Matrix, weights: Matrix) -> tuple[Vector, Vector, Vector]:
+def edges(candidates: Matrix, weights: Matrix) -> tuple[Vector, Vector, Vector]:
     """S + S' by rows, as starts, ends of edges and weights; an edge that is in both stands twice."""
     count, width = weights.shape
     starts = np.zeros(count + 2, np.int64)
@@ -93,20 +131,21 @@ def _edges(candidates: Matrix, weights: Matrix) -> tuple[Vector, Vector, Vector]
 def _jacobi(
     starts: Vector, ends: Vector, values: Vector, target: Matrix, diagonal: float, sweeps: int
 ) -> Matrix:
+    """`target` has whole strips of columns."""
     h, moved = target / np.float32(diagonal), np.empty_like(target)
-    total = np.empty(target.shape[1], np.float32)
+    scales, width = np.empty(len(h), np.float32), h.shape[1]
+    for i in range(len(h)):
+        degree = np.float32(diagonal)
+        for edge in range(starts[i], starts[i + 1]):
+            degree += values[edge]
+        scales[i] = np.float32(1) / degree
     for _ in range(sweeps):
         for i in range(len(h)):
-            for b in range(len(total)):
-                total[b] = target[i, b]
-            degree = np.float32(diagonal)
-            for edge in range(starts[i], starts[i + 1]):
-                j, value = ends[edge], values[edge]
-                degree += value
-                for b in range(len(total)):
-                    total[b] += value * h[j, b]
-            for b in range(len(total)):
-                moved[i, b] = total[b] * (np.float32(1) / degree)
+            for column in range(0, width, _STRIP):
+                total = load(target, i * width + column, _STRIP)
+                for edge in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                    total = multiply_add(load(h, ends[edge] * width + column, _STRIP), values[edge], total)
+                store(moved, i * width + column, total * scales[i])
         h, moved = moved, h
     return h
 

@@ -14,7 +14,7 @@ _HALVINGS = 30
 
 def signs(values: Matrix) -> Matrix:
     """+1 above zero, else -1."""
-    return (values > 0).astype(np.float32) * 2 - 1
+    return ((values > 0).view(np.int8) * 2 - 1).astype(np.float32)
 
 
 def polar(matrix: Matrix) -> Matrix:

@@ -16,7 +16,7 @@ _SHARPNESS = 3.0
 _PASSES = 3
 _RIDGE = 1e-4
 _WHITEN = 0.1  # smoothing leaves a few directions with most of the variance; this gives some back
-_OWN_SHARE = 0.25  # of the row itself, which tells apart rows with the same anchors
+OWN_SHARE = 0.25  # of the row itself, which tells apart rows with the same anchors
 
 
 def anchor_weights(reduced: Matrix, anchors: Matrix) -> tuple[Matrix, Matrix]:
@@ -91,4 +91,4 @@ class Smoother:
         """unit(z(x) T) + r(x) / 4."""
         starts = np.arange(0, weights.size + 1, weights.shape[1])
         z = csr_array((weights.ravel(), ids.ravel(), starts), (len(reduced), len(self.anchors)))
-        return unit(z @ self.table) + _OWN_SHARE * reduced
+        return unit(z @ self.table) + OWN_SHARE * reduced

@@ -21,8 +21,13 @@ def kmeans(rows: Matrix, k: int, rng: np.random.Generator) -> Matrix:
 
 def first_centres(rows: Matrix, k: int, rng: np.random.Generator) -> Matrix:
     """Up to `k` distinct rows, at random."""
+    return rows[rng.permutation(distinct_rows(rows, rng))[:k]].astype(np.float32)
+
+
+def distinct_rows(rows: Matrix, rng: np.random.Generator) -> Vector:
+    """The number of one row from each set of equal rows, told apart by a random projection."""
     signatures = np.einsum("ij,j->i", rows, rng.standard_normal(rows.shape[1]))
-    return rows[rng.permutation(np.unique(signatures, return_index=True)[1])[:k]].astype(np.float32)
+    return np.unique(signatures, return_index=True)[1]
 
 
 def assign(rows: Matrix, centres: Matrix) -> Vector:

@@ -1,13 +1,22 @@
-"""Exact nearest neighbours among float rows: one matrix product, then a selection that skips most of it."""
+"""Exact nearest neighbours among float rows, for a panel of 16 queries at a time.
+
+The rows are dealt into buckets, and the product notes each bucket's best score as it goes. The k-th best of
+those is a floor that few more than k scores reach, so only those few are sorted.
+"""
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector, spans
+from hch_core.arrays import Array, Matrix, Vector, spans
+from hch_core.numerics.comparing import larger, lowest_lane, reaching, smaller
 from hch_core.numerics.compiled import kernel
+from hch_core.numerics.lanes import load, multiply_add, store, zeros
 
-_LANES = 256
-_FOLDED_LANES = 64
-_TILE_SCORES = 1 << 19
+_LANES = 16
+_TILE_ROWS = 6  # their sums fill 12 of the 16 registers of AVX2
+_BUCKETS_PER_NEIGHBOR = 4
+_QUERY_VALUES = 1 << 17  # centred at a time
+_CACHED_VALUES = 1 << 20  # more rows than this come from memory, so several panels share each pass over them
+_SHARING_PANELS = 4
 
 
 def nearest(queries: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:
@@ -16,83 +25,103 @@ def nearest(queries: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:
     some = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
     centre = some[len(some) // 2]  # small norms keep float32 differences accurate
     # The score q.x - |x|^2 / 2 falls as the distance grows; one more column puts it in a single product.
-    right = _centred_with(rows, centre, 0)
+    right = _centred_with(rows, centre, 0, _TILE_ROWS)
     right[:, -1] = np.einsum("ij,ij->i", right, right) / -2
+    right[len(rows) :, -1] = -np.inf
     best = np.empty((len(queries), k), np.float32)
-    ids = np.empty((len(queries), k), np.int64)
-    tiles = max(len(queries) // max(_TILE_SCORES // len(rows), 192), 1)  # each product packs `right` anew
-    tile = max(-(-len(queries) // tiles), 1)
-    scores = np.empty((tile, len(rows)), np.float32)
-    for span in spans(len(queries), tile):
-        left = _centred_with(queries[span], centre, 1)
-        _select_largest(np.matmul(left, right.T, out=scores[: len(left)]), best[span], ids[span])
-        best[span] = np.einsum("ij,ij->i", left[:, :-1], left[:, :-1])[:, None] - 2 * best[span]
+    ids = np.zeros((len(queries), k), np.int64)
+    scores = _aligned(1 if right.size <= _CACHED_VALUES else _SHARING_PANELS, len(right))
+    for span in spans(len(queries), max(_QUERY_VALUES // right.shape[1] // _LANES, len(scores)) * _LANES):
+        left = _centred_with(queries[span], centre, 1, _LANES)
+        panels = _aligned(len(left) // _LANES, left.shape[1])
+        panels[:] = left.reshape(len(panels), _LANES, -1).transpose(0, 2, 1)
+        _largest_scores(panels, right, len(rows), scores, best[span], ids[span])
+        centred = left[: span.stop - span.start, :-1]
+        best[span] = np.einsum("ij,ij->i", centred, centred)[:, None] - 2 * best[span]
     return np.maximum(best, 0, out=best), ids
 
 
-def _centred_with(rows: Matrix, centre: Vector, last: float) -> Matrix:
-    extended = np.empty((len(rows), rows.shape[1] + 1), np.float32)
-    np.subtract(rows, centre, out=extended[:, :-1])
+def _centred_with(rows: Matrix, centre: Vector, last: float, multiple: int) -> Matrix:
+    """With one more column, and filled up to a multiple of rows."""
+    extended = np.empty((len(rows) + -len(rows) % multiple, rows.shape[1] + 1), np.float32)
+    np.subtract(rows, centre, out=extended[: len(rows), :-1])
+    extended[len(rows) :] = 0
     extended[:, -1] = last
     return extended
 
 
+def _aligned(panels: int, rows: int) -> Array:
+    """(panels, rows, 16), each row on a cache line of its own."""
+    memory = np.empty((panels * rows + 1) * _LANES, np.float32)
+    return memory[-memory.ctypes.data % 64 // 4 :][: panels * rows * _LANES].reshape(panels, rows, _LANES)
+
+
 @kernel
-def _select_largest(scores: Matrix, best: Matrix, ids: Matrix) -> None:
-    """Column j is in lane j % 256. Only lanes whose peak passes a floor can hold one of the largest."""
-    count, k = scores.shape[1], best.shape[1]
-    peaks, folded = np.empty(_LANES, np.float32), np.empty(_FOLDED_LANES, np.float32)
-    lanes, found = np.empty(_LANES + 1, np.uint32), np.empty(count + 1, np.uint32)
-    for i in range(len(scores)):
-        row = scores[i]
+def _largest_scores(
+    panels: Array, right: Matrix, count: int, scores: Array, best: Matrix, ids: Matrix
+) -> None:
+    """Fill `best` and `ids` from the first `count` rows of `right`; `scores` is room to work in."""
+    k, together, columns = best.shape[1], len(scores), right.shape[1]
+    buckets = min(_BUCKETS_PER_NEIGHBOR * k, len(right) // _TILE_ROWS)
+    peaks, found = np.empty((together, buckets, _LANES), np.float32), np.empty(count + 1, np.int64)
+    for start in range(0, len(panels), together):
+        some, bucket = min(together, len(panels) - start), 0
         peaks[:] = -np.inf
-        for start in range(0, count, _LANES):
-            _raise_to(peaks, row[start : start + _LANES])
-        floor = _floor(peaks, folded, k)
-        passing = total = 0
-        for lane in range(_LANES):  # here and below, no branch to mispredict
-            lanes[passing] = lane
-            passing += peaks[lane] >= floor
-        for start in range(0, count, _LANES):
-            for p in range(passing):
-                column = np.uint32(start + lanes[p])
-                if column < count:
-                    found[np.uint32(total)] = column
-                    total += row[column] >= floor
-        _keep_largest(row, found[:total], best[i], ids[i])
+        for first in range(0, len(right), _TILE_ROWS):
+            for p in range(some):
+                a = b = c = d = e = f = zeros(np.float32, _LANES)
+                for j in range(columns):
+                    lanes = load(panels, ((start + p) * columns + j) * _LANES, _LANES)
+                    a = multiply_add(lanes, right[first, j], a)
+                    b = multiply_add(lanes, right[first + 1, j], b)
+                    c = multiply_add(lanes, right[first + 2, j], c)
+                    d = multiply_add(lanes, right[first + 3, j], d)
+                    e = multiply_add(lanes, right[first + 4, j], e)
+                    f = multiply_add(lanes, right[first + 5, j], f)
+                place = (p * buckets + bucket) * _LANES
+                peak = load(peaks, place, _LANES)
+                for offset, total in enumerate((a, b, c, d, e, f)):
+                    store(scores, (p * len(right) + first + offset) * _LANES, total)
+                    peak = larger(total, peak)
+                store(peaks, place, peak)
+            bucket = bucket + 1 if bucket + 1 < buckets else 0
+        for p in range(some):
+            own = slice((start + p) * _LANES, (start + p + 1) * _LANES)
+            _keep_largest(scores[p, :count], _kth_largest(peaks[p], k), found, best[own], ids[own])
 
 
 @kernel
-def _raise_to(peaks: Vector, values: Vector) -> None:
-    for j in range(len(values)):
-        peaks[j] = values[j] if values[j] > peaks[j] else peaks[j]
+def _kth_largest(values: Matrix, k: int) -> Vector:
+    """Of each lane, by insertion into a sorted list; minus infinity where there are fewer values."""
+    highest = np.full((k, _LANES), -np.inf, np.float32)
+    for row in range(len(values)):
+        carried = load(values, row * _LANES, _LANES)
+        for place in range(0, k * _LANES, _LANES):
+            held = load(highest, place, _LANES)
+            store(highest, place, larger(carried, held))
+            carried = smaller(carried, held)
+    return highest[k - 1]
 
 
 @kernel
-def _floor(peaks: Vector, folded: Vector, k: int) -> float:
-    """A value that at least `k` scores reach: the k-th largest of 64 peaks."""
-    folded[:] = -np.inf
-    for start in range(0, _LANES, _FOLDED_LANES):
-        _raise_to(folded, peaks[start : start + _FOLDED_LANES])
-    floor = np.float32(-np.inf)
-    for a in range(len(folded)):
-        reaching = np.int32(0)
-        for b in range(len(folded)):
-            reaching = np.int32(reaching + np.int32(folded[b] >= folded[a]))
-        floor = max(floor, folded[a] if reaching >= k else np.float32(-np.inf))
-    return floor  # type: ignore[return-value]
-
-
-@kernel
-def _keep_largest(row: Vector, columns: Vector, best: Vector, ids: Vector) -> None:
-    """Insertion sort of the largest `row[columns]` into `best`; the first of equal values wins."""
-    k = len(best)
-    for seen in range(len(columns)):
-        value = row[columns[seen]]
-        if seen >= k and value <= best[k - 1]:
-            continue
-        place = min(seen, k - 1)
-        while place > 0 and best[place - 1] < value:
-            best[place], ids[place] = best[place - 1], ids[place - 1]
-            place -= 1
-        best[place], ids[place] = value, columns[seen]
+def _keep_largest(scores: Matrix, floors: Vector, found: Vector, best: Matrix, ids: Matrix) -> None:
+    """Insertion sort of each lane's scores that reach its floor; the first of equal values wins."""
+    k, asked, total = best.shape[1], (1 << len(best)) - 1, 0
+    floor = load(floors, 0, _LANES)
+    for row in range(len(scores)):  # no branch to mispredict
+        found[np.uint64(total)] = row
+        total += reaching(load(scores, row * _LANES, _LANES), floor) != 0
+    best[:] = -np.inf
+    seen = np.zeros(_LANES, np.int64)
+    for row in found[:total]:
+        lanes = reaching(load(scores, row * _LANES, _LANES), floor) & asked
+        while lanes:
+            lane = lowest_lane(lanes)
+            lanes &= lanes - 1
+            value, place = scores[row, lane], min(seen[lane], k - 1)
+            if value > best[lane, k - 1]:
+                while place > 0 and best[lane, place - 1] < value:
+                    best[lane, place], ids[lane, place] = best[lane, place - 1], ids[lane, place - 1]
+                    place -= 1
+                best[lane, place], ids[lane, place] = value, row
+                seen[lane] += 1

@@ -59,6 +59,7 @@ class PartitionSummary(Summary):
     blocks: int
     largest_block: int
     block_pairs: int  # the sum of the blocks' squared sizes
+    group_rows: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,14 @@ class FeaturesSummary(Summary):
 class AlternateSummary(Summary):
     stage = "alternate"
     objective: list[dict[str, float]]  # each term and the `total`, per row, after each iteration
+    rechosen_totals: list[float] = field(default_factory=list)  # of Eq. 18 under each iteration's own alphas
+
+
+@dataclass(frozen=True)
+class RefineSummary(Summary):
+    stage = "refine"
+    steps: int  # taken
+    walk_length: int
 
 
 @dataclass(frozen=True)

@@ -129,6 +129,15 @@ def test_the_papers_objective_goes_down(digits, classes):
     assert totals == sorted(totals, reverse=True)
 
 
+@pytest.mark.parametrize("preset", ["semantic", "neighbors", "paper"])
+@pytest.mark.parametrize("bits", [16, 64])
+def test_the_objective_falls_under_a_presets_defaults(digits, preset, bits):
+    objective = HCH(bits, preset).fit(digits["train"]).objective_
+    assert list(objective[0]) == ["graph", "similarity", "repulsion", "fit", "total"]
+    assert len(objective) > 2
+    assert (np.diff([entry["total"] for entry in objective]) < 0).all()
+
+
 def test_train_rows_bounds_what_is_trained_on(digits):
     assert HCH(train_rows=400).fit(digits["train"]).hyper_class_sizes_.sum() == 400
 

@@ -12,6 +12,7 @@ from hch_core.training.stages.decoders import decoders
 from hch_core.training.stages.features import features
 from hch_core.training.stages.partition import partition
 from hch_core.training.stages.reduce import reduce
+from hch_core.training.stages.refine import refine
 from hch_core.training.summaries import Summary
 
 Stage: TypeAlias = Callable[[Job], Summary]
@@ -24,9 +25,11 @@ _HAMMING_STAGES: dict[str, Stage] = {
     "alternate": alternate,
 }
 _COMPACT_STAGES: dict[str, Stage] = {"reduce": reduce, "cells": cells, "decoders": decoders}
-STAGES = _HAMMING_STAGES | _COMPACT_STAGES
+_REFINED_STAGES = _HAMMING_STAGES | {"refine": refine}
+STAGES = _REFINED_STAGES | _COMPACT_STAGES
 
 
 def stages_for(settings: Settings) -> dict[str, Stage]:
     """Those that a training with these settings runs, in order."""
-    return _COMPACT_STAGES if settings.compact else _HAMMING_STAGES
+    hamming = _REFINED_STAGES if settings.refine_steps else _HAMMING_STAGES
+    return {name: STAGES[name] for name in (_COMPACT_STAGES if settings.compact else hamming)}

@@ -13,6 +13,7 @@ from hch_core.training.stages.sample import sample_batches
 from hch_core.training.summaries import PartitionSummary, ReduceSummary
 
 _ROWS_PER_ANCHOR = 3
+_ONE_SIDED = 0.1
 
 
 def learn_smoother(job: Job, reduced_sample: Matrix) -> Smoother:
@@ -50,9 +51,8 @@ def _anchor_sums(context: Context, anchors: Piece, number: int) -> list[tuple[Ve
     )
     for rows, candidates, distances in group_blocks(context, number):
         weights = similarity_step(distances, settings.alpha, settings.graph_neighbors)[0]
-        add_anchor_sums(
-            r[rows], (ids[rows], shares[rows]), (candidates, mutual_weights(candidates, weights)), sums
-        )
+        graph = candidates, mutual_weights(candidates, weights, _ONE_SIDED)
+        add_anchor_sums(r[rows], (ids[rows], shares[rows]), graph, sums)
     return [_nonzero(np.ravel(term)) for term in sums]
 
 

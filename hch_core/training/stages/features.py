@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector, spans
+from hch_core.arrays import Matrix, Vector, spans, unit
 from hch_core.method.components import principal_axes
+from hch_core.method.contrast import Weights
 from hch_core.method.rotation import best_random_rotation, itq_rotation, random_rotation
-from hch_core.method.smoothing import Smoother
-from hch_core.model.hamming import HammingModel
+from hch_core.method.smoothing import OWN_SHARE, Smoother
+from hch_core.model.hamming import AnchorTerm, HammingModel
 from hch_core.training.job import Context, Job
 from hch_core.training.stages.anchors import learn_smoother
 from hch_core.training.stages.reduce import Reduction
@@ -33,6 +34,16 @@ class LinearFeatures:
     def model(self, u: Matrix) -> HammingModel:
         projection = self.reduction.axes[:, : self.width] @ u
         return HammingModel(self.reduction.normalizer, projection, np.zeros(u.shape[1], np.float32))
+
+    def first_weights(self, u: Matrix) -> Weights:
+        """The bits of `model(u)`, in the form that refinement trains."""
+        linear = np.pad(u, ((0, self.reduction.components - self.width), (0, 0)))
+        return Weights(linear, np.zeros((0, u.shape[1]), np.float32), np.zeros(u.shape[1], np.float32))
+
+    def refined_model(self, weights: Weights) -> HammingModel:
+        return HammingModel(
+            self.reduction.normalizer, weights.linear, -weights.bias, self.reduction.axes_of_r
+        )
 
 
 @dataclass(frozen=True)
@@ -61,10 +72,22 @@ class SmoothedFeatures:
         return phi
 
     def model(self, u: Matrix) -> HammingModel:
-        projection, axes = self.axes @ u, self.reduction.axes[:, : self.reduction.components].copy()
+        projection, axes = self.axes @ u, self.reduction.axes_of_r
         return HammingModel(
             self.reduction.normalizer, projection, self.centre @ projection, axes, self.smoother
         )
+
+    def first_weights(self, u: Matrix) -> Weights:
+        """Nearly the bits of `model(u)`, in the form that refinement trains: unit(z T) becomes z unit(T)."""
+        projection = self.axes @ u
+        return Weights(
+            OWN_SHARE * projection, unit(self.smoother.table) @ projection, -self.centre @ projection
+        )
+
+    def refined_model(self, weights: Weights) -> HammingModel:
+        normalizer, axes = self.reduction.normalizer, self.reduction.axes_of_r
+        term = AnchorTerm(self.smoother.anchors, weights.anchored)
+        return HammingModel(normalizer, weights.linear, -weights.bias, axes, anchor_term=term)
 
 
 def load_features(context: Context) -> LinearFeatures | SmoothedFeatures:

@@ -8,14 +8,12 @@ from hch_core.model.hamming import HammingModel
 from hch_core.model.kinds import model_of
 from hch_core.search.decoder import decoder_sums, solve_decoder
 from hch_core.training.job import Context, Job, Piece
-from hch_core.training.stages.features import load_features
 from hch_core.training.stages.sample import sample_batches
 from hch_core.training.summaries import ReduceSummary
 
 
-def complete_model(job: Job, u: Matrix) -> None:
-    """Save the encoder that ends in `u`, with a decoder fitted on the sample."""
-    model = load_features(job).model(u)
+def complete_model(job: Job, model: HammingModel) -> None:
+    """Save the model, with a decoder fitted on the sample."""
     job.space.save("encoder", **model.arrays())
     sums = job.total(_decoder_sums, sample_batches(job, job.summaries[ReduceSummary].sample))
     job.space.save("model", **replace(model, decoder=solve_decoder(*sums)).arrays())

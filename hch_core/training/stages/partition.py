@@ -33,6 +33,7 @@ def partition(job: Job) -> PartitionSummary:
         blocks=sum(map(len, blocks)),
         largest_block=max(map(max, blocks)),
         block_pairs=sum(size**2 for sizes in blocks for size in sizes),
+        group_rows=[sum(sizes) for sizes in blocks],
     )
 
 

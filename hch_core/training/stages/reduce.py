@@ -37,6 +37,10 @@ class Reduction:
     def r(self, y: Matrix) -> Matrix:
         return reduced(y[:, : self.components], self.unit_length)
 
+    @property
+    def axes_of_r(self) -> Matrix:
+        return self.axes[:, : self.components].copy()
+
     @classmethod
     def load(cls, context: Context) -> "Reduction":
         arrays = context.space.load("reduction")

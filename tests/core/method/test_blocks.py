@@ -24,6 +24,14 @@ def test_nearest_is_a_stable_sort_of_all_distances(count, k, seed):
     np.testing.assert_array_equal(distances, np.sort(every, axis=1)[:, :k])
 
 
+@pytest.mark.parametrize(("count", "columns", "queries"), [(301, 6, 20_001), (2200, 500, 150)])
+def test_nearest_is_right_across_spans_of_queries_and_for_rows_beyond_the_cache(count, columns, queries):
+    rng = np.random.default_rng(0)
+    rows, asked = (np.float32(rng.integers(0, 4, (n, columns))) for n in (count, queries))
+    expected = np.argsort(cdist(asked, rows, "sqeuclidean"), axis=1, kind="stable")[:, :7]
+    np.testing.assert_array_equal(nearest(asked, rows, 7)[1], expected)
+
+
 def test_a_wild_row_does_not_blur_the_others_distances():
     rows = np.random.default_rng(0).standard_normal((500, 8), np.float32)
     rows[0] = 1e9

@@ -4,7 +4,14 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from hch_core.method.blocks import candidates
-from hch_core.method.graph import candidate_distances, class_pull, code_step, mutual_weights, similarity_step
+from hch_core.method.graph import (
+    candidate_distances,
+    class_pull,
+    code_step,
+    least_similarity_terms,
+    mutual_weights,
+    similarity_step,
+)
 
 
 def dense(ids, weights):
@@ -53,10 +60,17 @@ def on_simplex(distances, alpha):
 @pytest.mark.parametrize("alpha", [1e-3, 0.3, 1e3])
 def test_the_s_step_matches_a_general_solver(alpha):
     distances = np.random.default_rng(0).random((6, 9), np.float32)
-    weights, term = similarity_step(distances, alpha, 4)
+    weights, alphas = similarity_step(distances, alpha, 4)
     expected = np.array([on_simplex(row.astype(float), alpha) for row in distances])
     np.testing.assert_allclose(weights, expected, atol=2e-3)
-    assert term == pytest.approx(alpha * (expected**2).sum(), rel=1e-2)
+    np.testing.assert_allclose(alphas, alpha, rtol=1e-3)
+    terms = (expected * distances).sum(), alpha * (expected**2).sum()
+    assert least_similarity_terms(distances, alphas) == pytest.approx(terms, rel=1e-2)
+
+
+def test_with_alpha_0_all_weight_is_on_the_nearest():
+    distances = np.float32([[3, 1, 2], [5, 5, 5]])
+    assert least_similarity_terms(distances, np.zeros(2, np.float32)) == (6, 0)
 
 
 def test_auto_alpha_is_the_optimum_with_that_many_neighbours():
@@ -80,5 +94,5 @@ def test_candidate_distances_are_squared_euclidean(block):
 
 def test_mutual_weights_mix_the_geometric_and_arithmetic_means(block):
     ids, weights, _ = block
-    s, w = dense(ids, weights), dense(ids, mutual_weights(ids, weights))
+    s, w = dense(ids, weights), dense(ids, mutual_weights(ids, weights, 0.1))
     np.testing.assert_allclose((w + w.T) / 2, 0.9 * np.sqrt(s * s.T) + 0.1 * (s + s.T) / 2, atol=1e-6)

@@ -101,3 +101,9 @@ def test_an_openai_batch_gives_its_embeddings_and_custom_ids(tmp_path, assert_ho
 @pytest.mark.parametrize("reply", [[[0.5, 1.5], [2.5, 3.5]], ["AAAAPwAAwD8AACBAAABgQA=="]])
 def test_a_batch_of_several_inputs_or_of_base64_is_refused(tmp_path, refusal, reply):
     assert "embedding looks like the vectors" in refusal(write_batch(tmp_path / "a.jsonl", [reply] * 30))
+
+
+def test_a_word_called_vector_is_one_id_among_others(tmp_path, assert_holds, rows):
+    words = dict(zip(("the", "vector", "id"), rows.tolist(), strict=False))
+    (tmp_path / "a.json").write_text(json.dumps(words))
+    assert_holds(open_source(tmp_path / "a.json").rows.vectors, rows[:3])

@@ -49,6 +49,8 @@ PRINTED = {
 }
 UNREADABLE = {
     "base64": lambda x: base64.b64encode(x.astype("f4").tobytes()).decode(),
+    "hex": lambda x: x.astype("f4").tobytes().hex(),
+    "printed bytes": lambda x: repr(x.tobytes()),
     "several rows": lambda x: str([x.tolist(), x.tolist()]),
     "sparse": lambda x: f"(9,[0,1,2,3,4],{x.tolist()})",
     "shortened": lambda x: f"[{joined(x[:3], ' ')} ... {joined(x[3:], ' ')}]",
@@ -209,3 +211,27 @@ def test_binary_ids_are_hex_unless_all_are_text(tmp_path, assert_holds, ids, rea
 def test_a_matlab_v4_file_is_named(tmp_path, refusal, rows):
     scipy.io.savemat(tmp_path / "a.mat", {"X": rows}, format="4")
     assert "is a MATLAB v4 file" in refusal(tmp_path / "a.mat")
+
+
+@pytest.mark.parametrize("line", ["{}\t{}", "{};{}", "{}|{}"])
+def test_an_id_and_a_run_of_numbers_need_no_header(tmp_path, assert_holds, rows, line):
+    (tmp_path / "a.txt").write_text("\n".join(map(line.format, IDS, (joined(row, ",") for row in rows))))
+    table = open_source(tmp_path / "a.txt").rows
+    assert_holds(table.vectors, rows)
+    assert_holds(table.ids, IDS)
+
+
+def test_the_end_of_an_id_starts_no_vector(tmp_path, assert_holds, rows):
+    (tmp_path / "a.csv").write_text("\n".join(f"doc|{n},{joined(row, ',')}" for n, row in enumerate(rows)))
+    assert_holds(open_source(tmp_path / "a.csv").rows.vectors, rows)
+
+
+def test_colours_and_features_in_words_do_not_displace_measurements(saved, assert_holds, rows):
+    path = saved(a=rows[:, 0], b=rows[:, 1], colour="(0.1, 0.2, 0.3)", features="wifi 5, pool")
+    assert_holds(open_source(path).rows.vectors, rows[:, :2])
+
+
+def test_a_run_too_short_to_be_a_vector_is_not_cut_at_its_spaces(tmp_path, refusal, rows):
+    lines = (f"{name},{joined(row[:4], ' ')}" for name, row in zip(IDS, rows, strict=True))
+    (tmp_path / "a.csv").write_text("\n".join(["id,embedding", *lines]))
+    assert "embedding looks like the vectors" in refusal(tmp_path / "a.csv")

@@ -1,8 +1,7 @@
 """Parquet, with the vectors in one list column or across numeric columns."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -11,94 +10,17 @@ import numpy as np
 from hch_core.arrays import Array
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.sources.columns import PIECE_BYTES, TEXT, InMemoryColumn, piece_rows, read_all
+from hch_storage.sources.columns import TEXT, InMemoryColumn, read_all
 from hch_storage.sources.formats import arrow_lists
-from hch_storage.sources.formats.arrow_lists import is_list, item_type, to_numpy, unpacked
+from hch_storage.sources.formats.arrow_lists import is_list, item_type, to_numpy
+from hch_storage.sources.formats.parquet_columns import ParquetColumn, opened
 from hch_storage.sources.inference.fields import Field, Kind
-from hch_storage.sources.refusals import check_width, listed, reading, shown
-from hch_storage.sources.streams import Plain
+from hch_storage.sources.refusals import check_width, listed, shown
 from hch_storage.sources.table import Column
-from hch_storage.sources.text.cells import ELLIPSIS, are_numbers, is_absent, list_items
+from hch_storage.sources.text.cells import ELLIPSIS, is_absent, is_vector
 
 _SAMPLE_ROWS, _SAMPLE_VALUES = 1000, 1 << 20
 _FEW_ROWS = 16
-
-
-@dataclass(frozen=True)
-class _ParquetColumn:
-    """Numeric columns side by side, one list column, or the (n,) entries of one column."""
-
-    location: Location
-    names: tuple[str, ...]
-    group_rows: tuple[int, ...]
-    row_shape: tuple[int, ...]
-    dtype: np.dtype
-    within: tuple[str, ...] | None = None  # of a list column: its path within the struct, if it is in one
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (sum(self.group_rows), *self.row_shape)
-
-    @property
-    def seekable(self) -> bool:
-        return max(self.group_rows, default=0) <= 2 * piece_rows(self.shape, self.dtype)
-
-    def pieces(self, start: int, stop: int) -> Iterator[Array]:
-        for row, batch in self.batches(start, stop, max(piece_rows(self.shape, self.dtype) // 4, 1)):
-            with reading(self.location):
-                yield self._values(row, batch) if not self.row_shape else self._matrix(row, batch)
-
-    def batches(self, start: int, stop: int, size: int) -> Iterator[tuple[int, Any]]:
-        """Arrow batches that cover the rows, each with the number of its first row."""
-        end = 0
-        with reading(self.location), _opened(self.location, len(self.names)) as file:
-            for group, count in enumerate(self.group_rows):
-                row, end = end, end + count
-                if max(row, start) >= min(end, stop):
-                    continue
-                for batch in file.iter_batches(size, [group], list(self.names), use_threads=False):
-                    first, last = max(start, row), min(stop, row + len(batch))
-                    if first < last:
-                        yield first, batch.slice(first - row, last - first)
-                    if (row := row + len(batch)) >= stop:
-                        return
-
-    def _values(self, row: int, batch: Any) -> Array:
-        values = batch.column(0)
-        if values.null_count:
-            raise InputError(
-                f"{self.location}: row {row + np.argmax(to_numpy(values.is_null())):,} has no value in"
-                f" {shown(self.names[0])}. Fill it in, or do without: --label-column none, --id-column none."
-            )
-        if self.dtype != TEXT:
-            return to_numpy(values).astype(self.dtype)
-        texts = (value.hex() if isinstance(value, bytes) else str(value) for value in values.to_pylist())
-        return np.array(list(texts), TEXT)
-
-    def lists(self, batch: Any) -> tuple[Array, Array]:
-        values = batch.column(0)
-        for member in self.within or ():
-            values = values.flatten()[values.type.get_field_index(member)]
-        return unpacked(f"{self.location}[{shown(self.names[0])}]", values)
-
-    def _matrix(self, row: int, batch: Any) -> Array:
-        matrix = np.empty((len(batch), *self.row_shape), self.dtype)
-        if self.within is None:
-            for index, name in enumerate(self.names):
-                matrix[:, index] = to_numpy(batch.column(name))
-            return matrix
-        lengths, items = self.lists(batch)
-        if (odd := np.flatnonzero((lengths != matrix.shape[1]) & (lengths != 0))).size:
-            length = lengths[odd[0]]
-            held = f"{length:,} values, and the first has {matrix.shape[1]:,}"
-            raise InputError(
-                f"{self.location}: row {row + odd[0]:,} of {shown(self.names[0])} has"
-                f" {held if length > 0 else f'{-length:,} vectors'}. Save lists of one length, one to a row."
-            )
-        matrix[lengths > 0] = items.reshape(-1, matrix.shape[1])
-        if not lengths.all():
-            matrix[lengths == 0] = np.nan
-        return matrix
 
 
 class ParquetSheet:
@@ -106,7 +28,7 @@ class ParquetSheet:
 
     def __init__(self, location: Location) -> None:
         self._location = location
-        with _opened(location, 1) as file:
+        with opened(location, 1) as file:
             self._schema, self._metadata = file.schema_arrow, file.metadata
         if len(set(self._schema.names)) < len(self._schema):
             raise InputError(f"{location}: repeats a name among {listed(self._schema.names)}. Rename one.")
@@ -163,7 +85,7 @@ class ParquetSheet:
             fields.append(Field(len(fields) + 1, name, "number", np.array(numbers[:rows], float), True))
         return fields
 
-    def _lists(self, name: str, width: int, dtype: np.dtype) -> _ParquetColumn:
+    def _lists(self, name: str, width: int, dtype: np.dtype) -> ParquetColumn:
         top, *within = self._paths[name][0]
         return replace(self._column([top], (width,), dtype), within=tuple(within))
 
@@ -211,22 +133,8 @@ class ParquetSheet:
                         return True
         return False
 
-    def _column(self, names: list[str], row_shape: tuple[int, ...], dtype: np.dtype) -> _ParquetColumn:
-        return _ParquetColumn(self._location, tuple(names), self._group_rows, row_shape, dtype)
-
-
-@contextmanager
-def _opened(location: Location, columns: int) -> Iterator[Any]:
-    """The file, read through small buffers if it is local, and in few large requests if it is not."""
-    from pyarrow import parquet
-
-    options = {
-        "buffer_size": max(PIECE_BYTES // 4 // columns, 4096),
-        "pre_buffer": not location.local and columns > 1,
-        "page_checksum_verification": True,
-    }
-    with Plain(location).open() as stream, parquet.ParquetFile(location.local or stream, **options) as file:
-        yield file
+    def _column(self, names: list[str], row_shape: tuple[int, ...], dtype: np.dtype) -> ParquetColumn:
+        return ParquetColumn(self._location, tuple(names), self._group_rows, row_shape, dtype)
 
 
 def _kind(arrow_type: Any) -> Kind:
@@ -253,7 +161,7 @@ def _sample(values: Any, kind: Kind) -> Array:
 
 def _are_printed_lists(sample: Array) -> bool:
     present = [cell for cell in sample[:_FEW_ROWS] if not is_absent(cell)]
-    return bool(present) and all(are_numbers(list_items(cell)) and ELLIPSIS not in cell for cell in present)
+    return bool(present) and all(is_vector(cell) and ELLIPSIS not in cell for cell in present)
 
 
 def _text_or_hex(hexadecimal: Array) -> Array:

@@ -30,6 +30,8 @@ class Roles:
             return self._one_kind([field for field in keyed if field not in (label, ids)]), label, ids
         free = [field for field in self.plain() if field not in (label, ids)]
         if lists := list_columns(self.name, free):
+            if not any(field.name for field in self.fields):  # without a header, no name can mark the ids
+                ids = self._with_lone_text(free, label, ids)[1]
             return self._one_kind(lists), label, ids
         label, ids = self._with_lone_text(free, label, ids)
         numbers = [field for field in free if field.kind == "number"]

@@ -12,7 +12,8 @@ _SCALAR = re.compile(r"[A-Za-z][\w.]*\('?([-+\w.]+)'?(?:, *\w+=[^(),]*)*\)")  # 
 # One pair of innermost brackets, within more brackets or calls: [[1, 2]], tensor([1, 2], device='cpu')
 _WRAPPED = re.compile(r"(?:[\[(<]|[A-Za-z][\w.]*\()[^\]]*\[([^\[\]]*)\][^\[]*[\])>]|\[([^\[\]]*)\]")
 _TUPLE = re.compile(r"\w*\(([^()]*)\)")
-_FEWEST_FRACTIONS, _FEWEST_INTEGERS = 3, 8  # that make a vector, where no square brackets mark one
+_FEWEST_FRACTIONS, _FEWEST_INTEGERS = 3, 8  # that make a list, where no square brackets mark one
+WIDEST_BOX = 4  # so few numbers are more often a point, a colour or a box than an embedding
 
 
 def list_items(cell: Any, bare: bool = True) -> list[Any] | None:
@@ -38,6 +39,12 @@ def list_items(cell: Any, bare: bool = True) -> list[Any] | None:
 
 def are_numbers(items: list[Any] | None) -> bool:
     return bool(items) and all(is_number(i) or is_missing(i) or i == ELLIPSIS for i in items or ())
+
+
+def is_vector(cell: Any) -> bool:
+    """Whether a cell is a list of numbers, and either marked as one or too long to be anything else."""
+    items = list_items(cell) or []
+    return are_numbers(items) and (len(items) > WIDEST_BOX or list_items(cell, bare=False) is not None)
 
 
 def is_absent(cell: Any) -> bool:

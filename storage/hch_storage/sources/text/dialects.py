@@ -105,9 +105,7 @@ def find_delimiter(lines: list[str], name: object) -> str:
         width = usual_width(rows)
         regular = [cells for _, cells in rows if len(cells) == width]
         if width > 1 and len(regular) >= len(rows) / 2:
-            # A cell may be a run of numbers, unless the line of names is cut otherwise.
-            titles = [len(cells) for _, cells in rows if not any(map(_numeric_length, cells))]
-            bare = delimiter != SPACE and (width in titles or not titles)
+            bare = _may_part_runs(delimiter, rows, width)
             scores[delimiter] = sum(_numeric_length(cell, bare) for cells in regular for cell in cells)
             if not scores[delimiter] and (delimiter == SPACE or len(regular) < len(rows)):
                 del scores[delimiter]
@@ -115,6 +113,20 @@ def find_delimiter(lines: list[str], name: object) -> str:
     if not best and any(map(is_number, re.split(r"[\s,;]+", " ".join(lines[-3:])))):
         return next((mark for mark in _DELIMITERS[:-1] if all(mark in line for line in lines)), "")
     return best
+
+
+def _may_part_runs(delimiter: str, rows: list[Row], width: int) -> bool:
+    """Whether a cell between such delimiters may be a run of numbers: a line of names must agree.
+
+    Without one, a whole number before fractions is the end of an id, as in `doc|7,0.1,0.2`.
+    """
+    if titles := [len(cells) for _, cells in rows if not any(map(_numeric_length, cells))]:
+        return delimiter != SPACE and width in titles
+    runs = [items for _, cells in rows for cell in cells if (items := list_items(cell))]
+    starts, rest = (
+        "." in "".join(item for run in runs for item in run[part]) for part in (slice(1), slice(2))
+    )
+    return delimiter == "\t" or (delimiter != SPACE and starts == rest)
 
 
 def _numeric_length(cell: str, bare: bool = True) -> int:

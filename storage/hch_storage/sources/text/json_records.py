@@ -15,12 +15,15 @@ from hch_storage.sources.text.dialects import COMMENT_MARKS, Row
 from hch_storage.sources.text.lines import Lines
 
 _GAP = re.compile(r"(?:\s+|(?:#|//).*)*+")
-_START = re.compile(_GAP.pattern + r'(\{\s*("|$)|\[\s*([-\d{\["]|NaN|null|$))')
+_START = re.compile(_GAP.pattern + r'(\{\s*("|$)|\[\s*([-\d{\[]|NaN|null|$))')
+_STRINGS_START = re.compile(r'\s*\[\s*"')
 _HEAD_CHARACTERS = 1 << 16
 
 
-def is_json(lines: Lines) -> bool:
-    return bool(_START.match(lines.text(_HEAD_CHARACTERS)))
+def is_json(lines: Lines, entries: bool) -> bool:
+    """Only a file of `entries`, which are ids or labels, may be an array of strings."""
+    head = lines.text(_HEAD_CHARACTERS)
+    return bool(_START.match(head) or (entries and _STRINGS_START.match(head)))
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,9 @@ class JsonRecords:
     def _in_object(self, top: dict[str, Any]) -> list[Any] | None:
         """The rows that an object holds; None if it is itself one row."""
         named = [value for name, value in top.items() if name == self.key or names_vectors(name)]
-        if any(map(_is_vector, named)):
+        lengths = {len(value) if _is_vector(value) else 0 for value in top.values()}
+        are_words = len(top) > 2 and len(lengths) == 1 and self.key not in top  # one of them is "vector"
+        if any(map(_is_vector, named)) and not are_words:
             return None
         if isinstance(top.get("columns"), list) and isinstance(top.get("data"), list):  # pandas' "split"
             return [dict(zip(top["columns"], row, strict=True)) for row in top["data"]]

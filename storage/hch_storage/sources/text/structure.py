@@ -13,7 +13,7 @@ from hch_storage.read_options import ReadOptions
 from hch_storage.sources.inference.fields import Field, Kind
 from hch_storage.sources.inference.names import names_ids, names_labels, names_vectors
 from hch_storage.sources.refusals import MAX_COLUMNS, check_width, shown
-from hch_storage.sources.text.cells import are_numbers, is_absent, list_items
+from hch_storage.sources.text.cells import WIDEST_BOX, is_absent, is_vector, list_items
 from hch_storage.sources.text.dialects import (
     SPACE,
     Delimited,
@@ -40,7 +40,7 @@ _NAMED_DELIMITERS = {"tab": "\t", "space": SPACE}
 def read_text(lines: Lines, options: ReadOptions, one_per_line: bool = False) -> TextSheet:
     """The table in `lines`. With `one_per_line`, spaces between words do not separate columns."""
     name = str(lines.stream.location)
-    if is_json(lines):
+    if is_json(lines, one_per_line):
         return _json_sheet(name, JsonRecords.of(lines, options.key, one_per_line))
     first = _leading((line for line in lines if line.strip()), len, _SNIFFED_LINES)
     if not first:
@@ -82,11 +82,13 @@ def _json_sheet(name: str, rows: JsonRecords) -> TextSheet:
         raise InputError(f"{name}: is empty. Give a file that holds at least one vector.")
     fields = _json_fields(records)
     lists = [field for field in fields if field.kind == "list"]
-    if not any(names_vectors(field.name) or not field.name for field in lists):
+    named = {field.kind for field in fields if names_vectors(field.name)}
+    is_settled = "blank" not in named and any(field.sample.shape[1] > WIDEST_BOX for field in lists)
+    if not (is_settled or "list" in named):
         known = {field.name for field in fields if field.kind != "blank"}
         for record in rest:  # the first rows may not have been embedded yet
             late = [cell for key, cell in record.items() if key not in known and not is_absent(cell)]
-            if any(are_numbers(list_items(cell)) for cell in late):
+            if any(is_vector(cell) for cell in late):
                 fields = _json_fields([*records, record])
                 break
     rows = replace(rows, keys=tuple(field.name for field in fields))
@@ -189,12 +191,11 @@ def _kind(cells: list[Any], typed: bool) -> Kind:
     first = next((cell for cell in present if not is_absent(cell)), None)
     if first is None:
         return "blank" if typed else "text"
-    if (items := list_items(first)) is not None:
-        is_marked = list_items(first, bare=False) is not None
-        if are_numbers(items) and (is_marked or all(is_absent(c) or list_items(c) for c in present[:8])):
-            return "list"
-        if typed and is_marked:
-            return "other"
+    is_marked = list_items(first, bare=False) is not None
+    if is_vector(first) and (is_marked or all(is_absent(cell) or is_vector(cell) for cell in present[:8])):
+        return "list"
+    if typed and is_marked:
+        return "other"
     numbers = sum(is_quantity(cell) for cell in present)
     if typed and all(isinstance(cell, str) and re.fullmatch(r"\d+", cell) for cell in present):
         return "text"

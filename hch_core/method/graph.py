@@ -16,18 +16,36 @@ def similarity_step(distances: Matrix, alpha: float | str, neighbors: int) -> tu
     after the first `neighbors`, so that just those get weight.
     """
     ordered = np.sort(distances, axis=1)
-    excess, ordered = distances - ordered[:, :1], ordered - ordered[:, :1]
     if isinstance(alpha, str):
-        level = ordered[:, min(neighbors, ordered.shape[1] - 1), None]
+        levels = ordered[:, min(neighbors, ordered.shape[1] - 1)] - ordered[:, 0]
     else:
-        levels = (2 * alpha + ordered.cumsum(axis=1)) / np.arange(1, ordered.shape[1] + 1, dtype=np.float32)
-        level = levels.min(axis=1, keepdims=True)
-    weights = np.maximum(level - excess, 0)
-    twice_alpha = np.einsum("ij->i", weights)
-    tied = twice_alpha == 0
-    weights[tied] = excess[tied] == 0
-    weights /= np.einsum("ij->i", weights)[:, None]
-    return weights, twice_alpha / 2
+        counts = np.arange(1, ordered.shape[1] + 1, dtype=np.float32)
+        levels = ((2 * alpha + (ordered - ordered[:, :1]).cumsum(axis=1)) / counts).min(axis=1)
+    weights = _below_levels(distances, ordered, levels)
+    sums = np.einsum("ij->i", weights)
+    _divide_rows(weights, sums)
+    return weights, np.where(levels > 0, sums / 2, 0)
+
+
+@kernel
+def _below_levels(distances: Matrix, ordered: Matrix, levels: Vector) -> Matrix:
+    """(level - Z)+, both counted from the row's least Z. At a level of 0 the nearest get equal weights."""
+    weights = np.empty_like(distances)
+    for i in range(len(weights)):
+        least, level = ordered[i, 0], levels[i]
+        for k in range(weights.shape[1]):
+            weights[i, k] = distances[i, k] - least
+        for k in range(weights.shape[1]):
+            excess = weights[i, k]
+            weights[i, k] = level - excess if excess < level else np.float32(excess == 0)
+    return weights
+
+
+@kernel
+def _divide_rows(weights: Matrix, sums: Vector) -> None:
+    for i in range(len(weights)):
+        for k in range(weights.shape[1]):
+            weights[i, k] /= sums[i]
 
 
 @kernel

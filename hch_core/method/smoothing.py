@@ -45,8 +45,9 @@ def add_anchor_sums(
                 degrees[i] += weights[i, k] / 2
                 degrees[j] += weights[i, k] / 2
                 for a in range(anchors.shape[1]):
+                    anchor, share = anchors[i, a], weights[i, k] * shares[i, a]
                     for b in range(anchors.shape[1]):
-                        adjacency[anchors[i, a], anchors[j, b]] += weights[i, k] * shares[i, a] * shares[j, b]
+                        adjacency[anchor, anchors[j, b]] += share * shares[j, b]
     for i in range(len(reduced)):
         for a in range(anchors.shape[1]):
             anchor, share = anchors[i, a], degrees[i] * shares[i, a]

@@ -1,53 +1,56 @@
 """Exact nearest neighbours among float rows, for a panel of 16 queries at a time.
 
-The rows are dealt into buckets, and the product notes each bucket's best score as it goes. The k-th best of
-those is a floor that few more than k scores reach, so only those few are sorted.
+The rows are dealt into buckets, and the k-th best of the buckets' best scores is a floor that few more than k
+scores reach. Only those few are sorted.
 """
 
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector, spans
-from hch_core.numerics.comparing import larger, lowest_lane, reaching, smaller
 from hch_core.numerics.compiled import kernel
 from hch_core.numerics.lanes import load, multiply_add, store, zeros
+from hch_core.numerics.nearest_lanes import larger, lowest_lane, reaching, smaller, transposed
 
 _LANES = 16
+_SQUARE = _LANES * _LANES
 _TILE_ROWS = 6  # their sums fill 12 of the 16 registers of AVX2
 _BUCKETS_PER_NEIGHBOR = 4
 _QUERY_VALUES = 1 << 17  # centred at a time
 _CACHED_VALUES = 1 << 20  # more rows than this come from memory, so several panels share each pass over them
 _SHARING_PANELS = 4
+_MIRRORED_ROWS = 6144  # half of their products with each other fill 72 MiB
 
 
 def nearest(queries: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:
     """Squared distances and numbers of each query's `k` nearest rows, nearest first, ties by row number."""
-    k = min(k, len(rows))
+    k, among_themselves = min(k, len(rows)), queries is rows and len(rows) <= _MIRRORED_ROWS
     some = np.sort(rows[:: len(rows) // 16 + 1], axis=0)
     centre = some[len(some) // 2]  # small norms keep float32 differences accurate
-    # The score q.x - |x|^2 / 2 falls as the distance grows; one more column puts it in a single product.
-    right = _centred_with(rows, centre, 0, _TILE_ROWS)
-    right[:, -1] = np.einsum("ij,ij->i", right, right) / -2
-    right[len(rows) :, -1] = -np.inf
-    best = np.empty((len(queries), k), np.float32)
-    ids = np.zeros((len(queries), k), np.int64)
-    scores = _aligned(1 if right.size <= _CACHED_VALUES else _SHARING_PANELS, len(right))
-    for span in spans(len(queries), max(_QUERY_VALUES // right.shape[1] // _LANES, len(scores)) * _LANES):
-        left = _centred_with(queries[span], centre, 1, _LANES)
+    right = _centred(rows, centre, _TILE_ROWS)
+    offsets = np.einsum("ij,ij->i", right, right) / -2  # the score q.x - |x|^2 / 2 falls with the distance
+    offsets[len(rows) :] = -np.inf
+    best, ids = np.empty((len(queries), k), np.float32), np.zeros((len(queries), k), np.int64)
+    products = _aligned(1 if right.size <= _CACHED_VALUES else _SHARING_PANELS, len(right))
+    size = max(_QUERY_VALUES // right.shape[1] // _LANES, len(products)) * _LANES
+    for span in spans(len(queries), len(rows) if among_themselves else size):
+        left = _centred(queries[span], centre, _LANES)
         panels = _aligned(len(left) // _LANES, left.shape[1])
         panels[:] = left.reshape(len(panels), _LANES, -1).transpose(0, 2, 1)
-        _largest_scores(panels, right, len(rows), scores, best[span], ids[span])
-        centred = left[: span.stop - span.start, :-1]
-        best[span] = np.einsum("ij,ij->i", centred, centred)[:, None] - 2 * best[span]
+        if among_themselves:
+            _largest_mirrored(panels, right, offsets, products[0], best, ids)
+        else:
+            _largest_scores(panels, right, offsets, products, best[span], ids[span])
+        left = left[: span.stop - span.start]
+        best[span] = np.einsum("ij,ij->i", left, left)[:, None] - 2 * best[span]
     return np.maximum(best, 0, out=best), ids
 
 
-def _centred_with(rows: Matrix, centre: Vector, last: float, multiple: int) -> Matrix:
-    """With one more column, and filled up to a multiple of rows."""
-    extended = np.empty((len(rows) + -len(rows) % multiple, rows.shape[1] + 1), np.float32)
-    np.subtract(rows, centre, out=extended[: len(rows), :-1])
-    extended[len(rows) :] = 0
-    extended[:, -1] = last
-    return extended
+def _centred(rows: Matrix, centre: Vector, multiple: int) -> Matrix:
+    """Filled up with zeros to a multiple of rows."""
+    filled = np.empty((len(rows) + -len(rows) % multiple, rows.shape[1]), np.float32)
+    np.subtract(rows, centre, out=filled[: len(rows)])
+    filled[len(rows) :] = 0
+    return filled
 
 
 def _aligned(panels: int, rows: int) -> Array:
@@ -58,36 +61,67 @@ def _aligned(panels: int, rows: int) -> Array:
 
 @kernel
 def _largest_scores(
-    panels: Array, right: Matrix, count: int, scores: Array, best: Matrix, ids: Matrix
+    panels: Array, right: Matrix, offsets: Vector, products: Array, best: Matrix, ids: Matrix
 ) -> None:
-    """Fill `best` and `ids` from the first `count` rows of `right`; `scores` is room to work in."""
-    k, together, columns = best.shape[1], len(scores), right.shape[1]
-    buckets = min(_BUCKETS_PER_NEIGHBOR * k, len(right) // _TILE_ROWS)
-    peaks, found = np.empty((together, buckets, _LANES), np.float32), np.empty(count + 1, np.int64)
+    """Fill `best` and `ids` with the largest scores; `products` is room to work in."""
+    together, found = len(products), np.empty(len(right) + 1, np.int64)
+    stretch = len(right) if together == 1 else max(_CACHED_VALUES // 16 // right.shape[1], 1) * _TILE_ROWS
+    peaks = np.empty((together, _BUCKETS_PER_NEIGHBOR * best.shape[1], _LANES), np.float32)
     for start in range(0, len(panels), together):
-        some, bucket = min(together, len(panels) - start), 0
+        some = min(together, len(panels) - start)
         peaks[:] = -np.inf
-        for first in range(0, len(right), _TILE_ROWS):
+        for first in range(0, len(right), stretch):
             for p in range(some):
-                a = b = c = d = e = f = zeros(np.float32, _LANES)
-                for j in range(columns):
-                    lanes = load(panels, ((start + p) * columns + j) * _LANES, _LANES)
-                    a = multiply_add(lanes, right[first, j], a)
-                    b = multiply_add(lanes, right[first + 1, j], b)
-                    c = multiply_add(lanes, right[first + 2, j], c)
-                    d = multiply_add(lanes, right[first + 3, j], d)
-                    e = multiply_add(lanes, right[first + 4, j], e)
-                    f = multiply_add(lanes, right[first + 5, j], f)
-                place = (p * buckets + bucket) * _LANES
-                peak = load(peaks, place, _LANES)
-                for offset, total in enumerate((a, b, c, d, e, f)):
-                    store(scores, (p * len(right) + first + offset) * _LANES, total)
-                    peak = larger(total, peak)
-                store(peaks, place, peak)
-            bucket = bucket + 1 if bucket + 1 < buckets else 0
+                _multiply(panels[start + p], right[: first + stretch], offsets, first, products[p], peaks[p])
         for p in range(some):
             own = slice((start + p) * _LANES, (start + p + 1) * _LANES)
-            _keep_largest(scores[p, :count], _kth_largest(peaks[p], k), found, best[own], ids[own])
+            _keep_largest(products[p], offsets, peaks[p], found, best[own], ids[own])
+
+
+@kernel
+def _largest_mirrored(
+    panels: Array, right: Matrix, offsets: Vector, products: Matrix, best: Matrix, ids: Matrix
+) -> None:
+    """For queries that are the rows. A panel's products with earlier rows are those of earlier panels."""
+    squares = np.empty((len(panels) * (len(panels) - 1) // 2, _SQUARE), np.float32)
+    peaks = np.empty((_BUCKETS_PER_NEIGHBOR * best.shape[1], _LANES), np.float32)
+    found = np.empty(len(right) + 1, np.int64)
+    for p in range(len(panels)):
+        own, bucket = slice(p * _LANES, (p + 1) * _LANES), 0
+        first = own.start - own.start % _TILE_ROWS
+        for earlier in range(p):
+            square = load(squares, (p * (p - 1) // 2 + earlier) * _SQUARE, _SQUARE)
+            store(products, earlier * _SQUARE, transposed(square))
+        peaks[:] = -np.inf
+        for row in range(first):
+            score = load(products, row * _LANES, _LANES) + offsets[row]
+            store(peaks, bucket * _LANES, larger(score, load(peaks, bucket * _LANES, _LANES)))
+            bucket = bucket + 1 if bucket + 1 < len(peaks) else 0
+        _multiply(panels[p], right, offsets, first, products, peaks)
+        for later in range(p + 1, len(panels)):
+            place = (later * (later - 1) // 2 + p) * _SQUARE
+            for i in range(min(_LANES, len(right) - later * _LANES)):
+                store(squares, place + i * _LANES, load(products, later * _SQUARE + i * _LANES, _LANES))
+        _keep_largest(products, offsets, peaks, found, best[own], ids[own])
+
+
+@kernel
+def _multiply(panel: Matrix, rows: Matrix, offsets: Vector, start: int, out: Matrix, peaks: Matrix) -> None:
+    """out[start:] = rows[start:] @ panel, and each tile of rows raises one bucket's peak to its scores."""
+    bucket = start // _TILE_ROWS % len(peaks)
+    for first in range(start, len(rows), _TILE_ROWS):
+        a = b = c = d = e = f = zeros(np.float32, _LANES)
+        for j in range(len(panel)):
+            lanes = load(panel, j * _LANES, _LANES)
+            a, b = multiply_add(lanes, rows[first, j], a), multiply_add(lanes, rows[first + 1, j], b)
+            c, d = multiply_add(lanes, rows[first + 2, j], c), multiply_add(lanes, rows[first + 3, j], d)
+            e, f = multiply_add(lanes, rows[first + 4, j], e), multiply_add(lanes, rows[first + 5, j], f)
+        peak = load(peaks, bucket * _LANES, _LANES)
+        for row, total in enumerate((a, b, c, d, e, f), first):
+            store(out, row * _LANES, total)
+            peak = larger(total + offsets[row], peak)
+        store(peaks, bucket * _LANES, peak)
+        bucket = bucket + 1 if bucket + 1 < len(peaks) else 0
 
 
 @kernel
@@ -104,21 +138,23 @@ def _kth_largest(values: Matrix, k: int) -> Vector:
 
 
 @kernel
-def _keep_largest(scores: Matrix, floors: Vector, found: Vector, best: Matrix, ids: Matrix) -> None:
+def _keep_largest(
+    products: Matrix, offsets: Vector, peaks: Matrix, found: Vector, best: Matrix, ids: Matrix
+) -> None:
     """Insertion sort of each lane's scores that reach its floor; the first of equal values wins."""
     k, asked, total = best.shape[1], (1 << len(best)) - 1, 0
-    floor = load(floors, 0, _LANES)
-    for row in range(len(scores)):  # no branch to mispredict
+    floors = _kth_largest(peaks, k)
+    floor, seen = load(floors, 0, _LANES), np.zeros(_LANES, np.int64)
+    for row in range(len(products)):  # no branch to mispredict
         found[np.uint64(total)] = row
-        total += reaching(load(scores, row * _LANES, _LANES), floor) != 0
+        total += (reaching(load(products, row * _LANES, _LANES) + offsets[row], floor) & asked) != 0
     best[:] = -np.inf
-    seen = np.zeros(_LANES, np.int64)
     for row in found[:total]:
-        lanes = reaching(load(scores, row * _LANES, _LANES), floor) & asked
+        lanes = reaching(load(products, row * _LANES, _LANES) + offsets[row], floor) & asked
         while lanes:
-            lane = lowest_lane(lanes)
+            lane = np.uint64(lowest_lane(lanes))
             lanes &= lanes - 1
-            value, place = scores[row, lane], min(seen[lane], k - 1)
+            value, place = products[row, lane] + offsets[row], min(seen[lane], k - 1)
             if value > best[lane, k - 1]:
                 while place > 0 and best[lane, place - 1] < value:
                     best[lane, place], ids[lane, place] = best[lane, place - 1], ids[lane, place - 1]

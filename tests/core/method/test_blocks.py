@@ -32,6 +32,13 @@ def test_nearest_is_right_across_spans_of_queries_and_for_rows_beyond_the_cache(
     np.testing.assert_array_equal(nearest(asked, rows, 7)[1], expected)
 
 
+@given(st.integers(1, 200), st.integers(1, 30), st.integers(0, 99))
+def test_rows_among_themselves_are_a_stable_sort_too(count, k, seed):
+    rows = np.random.default_rng(seed).integers(0, 4, (count, 6)).astype(np.float32)
+    expected = np.argsort(cdist(rows, rows, "sqeuclidean"), axis=1, kind="stable")[:, :k]
+    np.testing.assert_array_equal(nearest(rows, rows, k)[1], expected)
+
+
 def test_a_wild_row_does_not_blur_the_others_distances():
     rows = np.random.default_rng(0).standard_normal((500, 8), np.float32)
     rows[0] = 1e9

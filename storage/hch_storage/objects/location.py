@@ -196,7 +196,7 @@ class Location:
 
     def remove_file(self) -> None:
         filesystem, path = self.filesystem()
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             filesystem.rm_file(path)
 
     def remove_if_empty(self) -> None:

@@ -31,13 +31,17 @@ def hch(*arguments: Any) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Training:
-    """One `hch train`, from the start of its process to the end."""
+class Command:
+    """One `hch` command, from the start of its process to the end."""
 
     seconds: float
     tree_bytes: int  # the peak of the summed resident memory of all its processes
     driver_bytes: int
-    disk_bytes: int  # the peak size of the run folder
+    disk_bytes: int  # the peak size of a folder
+
+
+@dataclass(frozen=True)
+class Training(Command):
     summaries: dict[str, Any]
     stage_seconds: dict[str, float]
 
@@ -46,13 +50,9 @@ class Training:
         return self.summaries["evaluate"]["scores"]
 
 
-def train(
-    source: Path, out: Path, *flags: Any, watch_disk: bool = False, program: Path | None = None
-) -> Training:
+def watched(*arguments: Any, folder: Path | None = None, program: Path | None = None) -> Command:
     """`program` is the `hch` of another installation."""
-    subprocess.run(["rm", "-rf", out], check=True)
     start, tree, driver, disk, polls = time.perf_counter(), 0, 0, 0, 0
-    arguments = ["train", source, "--out", out, *flags]
     command = [str(word) for word in (program, *arguments)] if program else hch(*arguments)
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None:
@@ -62,16 +62,24 @@ def train(
                     tree, own + sum(child.memory_info().rss for child in process.children(recursive=True))
                 )
                 driver, polls = max(driver, own), polls + 1
-                if watch_disk and polls % (20 + disk // (100 * MIB)) == 0:  # a long listing takes a core
-                    disk = max(disk, sum(path.stat().st_size for path in out.rglob("*")))
+                if folder and polls % (20 + disk // (100 * MIB)) == 0:  # a long listing takes a core
+                    disk = max(disk, sum(path.stat().st_size for path in folder.rglob("*")))
             time.sleep(0.1)
         if process.returncode:
             sys.exit(process.stderr.read())
-    seconds, stages = time.perf_counter() - start, json.loads((out / "run.json").read_text())["stages"]
+    return Command(time.perf_counter() - start, tree, driver, disk)
+
+
+def train(
+    source: Path, out: Path, *flags: Any, watch_disk: bool = False, program: Path | None = None
+) -> Training:
+    subprocess.run(["rm", "-rf", out], check=True)
+    done = watched("train", source, "--out", out, *flags, folder=out if watch_disk else None, program=program)
+    stages = json.loads((out / "run.json").read_text())["stages"]
     summaries, times = (
         {name: stage[part] for name, stage in stages.items()} for part in ("summary", "seconds")
     )
-    return Training(seconds, tree, driver, disk, summaries, times)
+    return Training(**vars(done), summaries=summaries, stage_seconds=times)
 
 
 def heading(*columns: str) -> None:

@@ -66,7 +66,7 @@ def peer(data: Halves, recipe: str, size: int) -> Score:
 
 def recipes(columns: int, size: int) -> Iterator[tuple[str, list[str]]]:
     """Each peer's settings, of which the best counts."""
-    widths = sorted({min(columns, share * size) for share in (8, 16)})
+    widths = sorted({min(columns, share * size, 256) for share in (8, 16)})
     yield "OPQ", [f"PCA{width},OPQ{size},PQ{size}np" for width in widths]
     yield "RQ", [f"PCA{min(columns, 160)},RQ8x8"] if size == 8 else []
     bits = 8 * (size - _RABITQ_FACTORS)
@@ -74,6 +74,7 @@ def recipes(columns: int, size: int) -> Iterator[tuple[str, list[str]]]:
 
 
 def main(sources: list[Path], work: Path) -> None:
+    faiss.cvar.distance_compute_blas_threshold = 4096  # else small sets train ten times slower
     work.mkdir(parents=True, exist_ok=True)
     heading("set", "bytes", "`compact`", "OPQ", "RQ", "RaBitQ")
     for source in sources:

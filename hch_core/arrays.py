@@ -42,3 +42,12 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def places_before_removal(rows: Array, removed: Vector) -> Array:
+    """Where these rows stood before those at the sorted places `removed` were taken out."""
+    return (
+        rows + np.searchsorted(removed - np.arange(len(removed)), rows, side="right")
+        if len(removed)
+        else rows
+    )

@@ -9,6 +9,10 @@ class DamageError(InputError):
     """A stored object is missing, or no longer what was written."""
 
 
+class ReplacedError(InputError):
+    """A run's files were replaced while it was open."""
+
+
 class ResourceError(RuntimeError):
     """A disk, store or cluster failed. The work can be resumed once it is back."""
 

@@ -8,15 +8,17 @@ import sys
 
 import typer
 
-from hch_cli import experiments, inspecting, querying, serving, training
+from hch_cli import changing, experiments, inspecting, querying, searching, serving, training
 from hch_cli.terminal import log_to_stderr, tell
 from hch_core.errors import InputError, ResourceError
 
 _COMMANDS = (
     training.train,
     training.ingest,
-    training.add,
-    querying.search,
+    changing.add,
+    changing.remove,
+    changing.vacuum,
+    searching.search,
     querying.encode,
     querying.export,
     inspecting.evaluate,
@@ -41,7 +43,7 @@ def _about(
         False, "--version", help="Show the version.", callback=_show_version, is_eager=True
     ),
 ) -> None:
-    """Learn short binary codes for float vectors, and search them by Hamming distance.
+    """Learn short binary codes for float vectors, and search them.
 
     Try: hch train digits --out runs/digits
     """

@@ -30,7 +30,7 @@ Shortlist = Annotated[
 ]
 
 
-def option(name: str, kind: type, about: str, panel: str, *aliases: str, **more: Any) -> inspect.Parameter:
+def option(name: str, kind: Any, about: str, panel: str, *aliases: str, **more: Any) -> inspect.Parameter:
     """An option that is None, or False, unless it is given."""
     declared = typer.Option(
         *aliases, f"--{name.replace('_', '-')}", help=about, rich_help_panel=panel, **more

@@ -1,12 +1,11 @@
-"""Commands that use a trained model: search, encode and export."""
+"""Commands that use a trained model: encode and export."""
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from hch_cli.options import READING, Ids, Probe, RunArgument, Shortlist, SourceArgument, with_options
-from hch_cli.terminal import show, table, tell
-from hch_core.errors import InputError
+from hch_cli.options import READING, Ids, RunArgument, SourceArgument, with_options
+from hch_cli.terminal import tell
 from hch_pipeline.options import pop_options
 from hch_storage.read_options import ReadOptions
 
@@ -19,64 +18,6 @@ CodesOut = Annotated[
 ]
 BitOrder = Annotated[Literal["little", "big"], typer.Option(help="`big` is as numpy.packbits has it.")]
 _FORMAT = typer.Option("--format", help="The format, whatever the file's ending.")
-
-
-@with_options(*READING)
-def search(
-    run: RunArgument,
-    queries: Annotated[str, typer.Argument(metavar="QUERIES", help="Float vectors, in any format.")],
-    k: Annotated[
-        int | None, typer.Option("-k", "--k", min=1, help="Results per query.", show_default="10")
-    ] = None,
-    radius: Annotated[int | None, typer.Option(min=0, help="All rows within this Hamming distance.")] = None,
-    rescore: Annotated[
-        Literal["decoder", "exact"] | None,
-        typer.Option(help="Rank a shortlist by decoded or stored vectors."),
-    ] = None,
-    shortlist: Shortlist = None,
-    probe: Probe = None,
-    out: Annotated[
-        str | None, typer.Option(metavar="HITS", help="A .npz, .csv, .jsonl or .parquet file.")
-    ] = None,
-    ids: Annotated[str | None, typer.Option(help="A file of the queries' ids, in their order.")] = None,
-    **options: Any,
-) -> None:
-    """Find the rows nearest to each query."""
-    from hch_cli.opening import finished_run
-    from hch_pipeline.operations.search import search_file
-    from hch_storage.outputs.hit_files import COLUMNS, hits_format, write_hits
-    from hch_storage.outputs.targets import output_file
-
-    if rescore and radius is not None:
-        raise InputError(
-            "--radius selects by Hamming distance, and --rescore ranks by another. Give only one."
-        )
-    if probe and radius is not None:
-        raise InputError(
-            "--radius selects by Hamming distance, and --probe is for the preset compact. Give only one."
-        )
-    if shortlist and not rescore:
-        raise InputError("--shortlist is the number of rows to rescore. Give --rescore too.")
-    with finished_run(run) as reader:
-        if target := output_file(out) if out else None:
-            hits_format(target)
-        hits = search_file(
-            reader,
-            queries,
-            pop_options(ReadOptions, options),
-            k,
-            radius,
-            rescore,
-            shortlist,
-            probe,
-            target,
-            ids,
-        )
-        if target:
-            write_hits(hits, target)
-            tell(f"Wrote {len(hits.ids):,} hits of {len(hits.queries):,} queries to {target}")
-        else:
-            show(table([COLUMNS, *hits.rows()]))
 
 
 @with_options(*READING)

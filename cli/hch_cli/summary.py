@@ -13,10 +13,10 @@ from hch_core.training.summaries import (
     DecodersSummary,
     PartitionSummary,
 )
+from hch_storage.folder.kept import Kept
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
-from hch_storage.objects.stored_array import StoredArray
 
 Line = tuple[str, str]
 _LOW_RECALL = 1 / 3
@@ -59,7 +59,7 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
             ("Decision feature", f"principal component {facts['decision_feature']}, weight {weight:.2f}")
         )
     if sizes := facts["hyper_class_sizes"]:
-        stored = reader.vectors[0].shape[0]
+        stored = facts["scores"]["rows"] if facts["scores"] else reader.rows
         outliers = min(settings["train_rows"] or stored, stored) - sum(sizes)
         apart = f"; {outliers:,} more lie too far out to train on" if outliers else ""
         lines.append(("Hyper-classes", f"{' + '.join(f'{size:,}' for size in sizes)} rows{apart}"))
@@ -106,12 +106,12 @@ def score_summary(scores: dict[str, Any], preset: str) -> str:
 def _data_lines(reader: RunReader) -> list[Line]:
     if not (ingest := reader.record.summaries.get(IngestSummary)):
         return [("Source", reader.record.source)]
-    first = reader.datasets[0]
-    stored = first.vectors.shape[0]
+    stored = [dataset.vectors.shape[0] for dataset in reader.datasets]
     counts = {
         "skipped": ingest.skipped,
         "held out": ingest.held_out,
-        "added since training": reader.rows - stored,
+        "added since training": sum(stored[1:]),
+        "removed, and not yet vacuumed": sum(stored) - reader.rows,
     }
     others = [f"{count:,} {what}" for what, count in counts.items() if count]
     return [("Source", ingest.read), ("Rows", "; ".join([f"{reader.rows:,}", *others]))]
@@ -149,7 +149,7 @@ def _wrapped(title: str, items: list[str]) -> list[Line]:
     return [("" if number else title, line.replace("\0", " ")) for number, line in enumerate(lines)]
 
 
-def _bytes(arrays: list[StoredArray]) -> int:
+def _bytes(arrays: list[Kept]) -> int:
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 

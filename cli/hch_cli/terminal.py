@@ -68,7 +68,7 @@ class _Bars(Progress):
 
 
 @contextmanager
-def progress() -> Iterator[Progress]:
+def progress(if_interrupted: str = "Interrupted. The same command goes on from here.") -> Iterator[Progress]:
     """A bar for each stage on a terminal, and plain lines elsewhere."""
     try:
         if not sys.stderr.isatty():
@@ -80,5 +80,5 @@ def progress() -> Iterator[Progress]:
         with progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False) as bars:
             yield _Bars(bars)
     except KeyboardInterrupt:
-        tell("Interrupted. The same command goes on from here.")
+        tell(if_interrupted)
         raise

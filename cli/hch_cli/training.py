@@ -1,4 +1,4 @@
-"""Commands that write a run: train, ingest and add."""
+"""Commands that write a run: train and ingest."""
 
 from dataclasses import replace
 from typing import Annotated, Any
@@ -10,15 +10,12 @@ from hch_cli.options import (
     EVALUATION,
     METHOD,
     READING,
-    Ids,
     Overwrite,
-    RunArgument,
     SourceArgument,
     with_options,
 )
 from hch_cli.terminal import progress, show
-from hch_pipeline.options import Request, pop_options
-from hch_storage.read_options import ReadOptions
+from hch_pipeline.options import Request
 
 
 @with_options(*METHOD.values(), *EVALUATION, *COMPUTE, *READING)
@@ -57,21 +54,3 @@ def _build(request: Request, prefect: bool = False) -> None:
         else:
             reader = run_stages(checked, shown)
     show(run_summary(reader, request.out))
-
-
-@with_options(*READING)
-def add(
-    run: RunArgument,
-    source: SourceArgument,
-    labels: Annotated[str | None, typer.Option(help="A file of the new rows' labels.")] = None,
-    ids: Ids = None,
-    **options: Any,
-) -> None:
-    """Encode new rows and append them to a run, all or nothing, without training again."""
-    from hch_pipeline.operations.add import add_rows
-    from hch_storage.objects.faults import storage_faults
-    from hch_storage.objects.location import Location
-
-    with storage_faults(location := Location(run)):
-        added, total = add_rows(location.absolute(), source, pop_options(ReadOptions, options), labels, ids)
-    show(f"Added {added:,} rows to {location}, which now holds {total:,}.")

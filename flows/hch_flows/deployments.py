@@ -20,6 +20,7 @@ from hch_core.errors import InputError, ResourceError
 from hch_flows.liveness import RunWatch, known_deployments, repeating
 from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
+from hch_flows.searching import checked_search
 from hch_flows.server import api_server, server_answers
 from hch_flows.training import hch
 from hch_pipeline.options import Request, pop_options
@@ -134,7 +135,7 @@ def _checked(parameters: dict[str, Any]) -> dict[str, Any]:
     for name, value in parameters.items():
         if name not in SIGNATURE.parameters:
             raise InputError(f"There is no parameter {name!r}. They are: {', '.join(SIGNATURE.parameters)}.")
-        if isinstance(value, str) and redact(value) != value:
+        if redact(str(value)) != str(value):
             raise InputError(
                 f"{name} is a URL with credentials, which Prefect would store and show. Put them in the "
                 "environment, as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or in HCH_PLACE_SOURCE."
@@ -145,5 +146,6 @@ def _checked(parameters: dict[str, Any]) -> dict[str, Any]:
         raise InputError(" ".join(str(error).split())) from None
     checked = {name: values[name] for name in parameters}
     pop_options(Policy, values)
+    checked_search(values.pop("then_search", None))
     Request.of(**without_defaults(values))
     return checked

@@ -49,6 +49,11 @@ SIGNATURE = inspect.Signature(
         _parameter("min_recall", _SCORE, "The least neighbour recall of a run that becomes the latest."),
         _parameter("keep", _with(int, ge=1), "How many runs stay; by default all."),
         _parameter("overwrite", bool, "Train even if the source and settings are unchanged.", False),
+        _parameter(
+            "then_search",
+            dict[str, Any],
+            'Parameters of the flow hch-search, such as {"out": "near.parquet"}, to run afterwards.',
+        ),
         *map(_setting, PARAMETERS),
         *(
             _parameter(item.name, item.type, f"As `hch train --{item.name.replace('_', '-')}`.", item.default)

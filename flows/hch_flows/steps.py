@@ -14,6 +14,7 @@ from hch_flows.reporting import logs_forwarded
 from hch_storage.objects.location import redact
 
 Result = TypeVar("Result")
+RETRY_DELAYS = (5, 30, 120)  # seconds
 
 
 def flow_outcome(work: Callable[[], Result]) -> Result | State:

@@ -12,17 +12,16 @@ from hch_flows.liveness import heartbeat
 from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
 from hch_flows.reporting import report_results
+from hch_flows.searching import checked_search, search
 from hch_flows.server import prefect_session
 from hch_flows.stages import Stages
-from hch_flows.steps import flow_outcome, step
+from hch_flows.steps import RETRY_DELAYS, flow_outcome, step
 from hch_pipeline.options import Request, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.series import Policy, Series, open_series
 from hch_pipeline.training import CheckedRequest
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, redact
-
-_RETRY_DELAYS = (5, 30, 120)
 
 
 def _as_flow(body: Callable[[dict[str, Any]], Location]) -> Flow[..., Any]:
@@ -35,11 +34,13 @@ def _as_flow(body: Callable[[dict[str, Any]], Location]) -> Flow[..., Any]:
 
 
 def _extend_series(parameters: dict[str, Any]) -> Location:
-    policy = pop_options(Policy, parameters)
+    policy, following = pop_options(Policy, parameters), checked_search(parameters.pop("then_search", None))
     with heartbeat(), ExitStack() as held:
-        series, stages, pending = step("prepare", partial(_prepare, parameters, policy, held), _RETRY_DELAYS)
-        stages.run(pending, _RETRY_DELAYS)
-        step("publish", partial(_publish, series, stages, policy), _RETRY_DELAYS)
+        series, stages, pending = step("prepare", partial(_prepare, parameters, policy, held), RETRY_DELAYS)
+        stages.run(pending, RETRY_DELAYS)
+        step("publish", partial(_publish, series, stages, policy), RETRY_DELAYS)
+        if following:
+            search(series.folder.url, **following)
     return series.folder
 
 

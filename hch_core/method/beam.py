@@ -12,14 +12,14 @@ import numpy as np
 import scipy.linalg
 
 from hch_core.arrays import Array, Matrix, Vector
-from hch_core.numerics.compiled import kernel, lean_kernel
+from hch_core.numerics.compiled import kernel, subkernel
 from hch_core.numerics.lanes import load, multiply_add, smaller_half, store, view, zeros
 from hch_core.numerics.products import PANEL, as_panels, padded, product
 
 WIDTH = 16  # paths
 _OFFERS = 2 * WIDTH
 _STATE = 2 * PANEL
-_DEAD = 0x7F800000  # the bits of infinity
+_FIRST_KEYS = np.array([0] + [np.inf] * (WIDTH - 1), np.float32).view(np.int32)  # there is one path
 _NUMBERS = np.arange(WIDTH, dtype=np.int32)
 _MARKS = np.eye(PANEL, dtype=np.float32)
 _MINUS_SIGNS = np.repeat(np.array([1, -1], np.float32), WIDTH)  # -b, by offer
@@ -71,22 +71,26 @@ def _search(targets: Matrix, factor: Matrix, bits: int) -> tuple[Matrix, Vector]
     paths = _Paths(rests, states, origins, np.zeros(WIDTH, np.float32), keys)
     decided, parents = np.empty((panels, WIDTH, PANEL), np.float32), np.empty((panels, WIDTH), np.uint32)
     for row in range(len(targets)):
-        rests[0, 0], keys[:], keys[0] = targets[row], _DEAD, 0
+        for start in range(0, size, PANEL):
+            store(rests, start, load(targets, row * size + start, PANEL))
+        store(keys, 0, load(_FIRST_KEYS, 0, WIDTH))
         for panel in range(panels):
             _decide_panel(
                 factor, panel, min(PANEL, bits - panel * PANEL), paths, decided[panel], parents[panel]
             )
             _carry_on(factor, panel, decided[panel], parents[panel], rests)
-        path = keys.argmin()
+        path = 0
+        for other in range(WIDTH):
+            path = other if keys[other] < keys[path] else path
         losses[row] = np.int32(keys[path]).view(np.float32)
         for panel in range(panels - 1, -1, -1):
             for step in range(min(PANEL, bits - panel * PANEL)):
                 chosen[row, panel * PANEL + step] = decided[panel, path, step] < 0
-            path = np.int64(parents[panel, path])
+            path = np.int64(parents[panel, path])  # type: ignore[assignment]
     return chosen, losses
 
 
-@lean_kernel
+@subkernel
 def _decide_panel(
     factor: Matrix, panel: int, steps: int, paths: _Paths, decided: Matrix, parents: Vector
 ) -> None:
@@ -120,7 +124,7 @@ def _decide_panel(
         parents[path] = origins[steps & 1, path]
 
 
-@lean_kernel
+@subkernel
 def _carry_on(factor: Matrix, panel: int, decided: Matrix, parents: Vector, rests: Array) -> None:
     """Take a panel's bits off the later panels of each path's y - bU, for four paths at once."""
     size, now, then = len(factor), (panel & 1) * WIDTH, (~panel & 1) * WIDTH

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba import extending
 
 # Sums may be reordered, so that they vectorise; infinities keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -20,3 +21,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel that allocates nothing. It counts no references either, so calls and slices cost nothing."""
     return kernel(function, _nrt=False)
+
+
+def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A lean kernel that only kernels call. It needs no entry from Python, which is slow to compile."""
+    return extending.register_jitable(_nrt=False, **_OPTIONS)(function)

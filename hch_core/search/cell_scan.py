@@ -12,7 +12,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from hch_core.arrays import Array, Matrix, Vector
-from hch_core.numerics.compiled import lean_kernel
+from hch_core.numerics.compiled import kernel, subkernel
 from hch_core.numerics.lanes import load, look_up, mask, multiply_add, store, to_bytes, view, zeros
 from hch_core.search.keys import distance_of, key_of, select_smallest
 
@@ -33,6 +33,9 @@ class Blocks(NamedTuple):
     terms: Vector  # (blocks * 64,) float32: |bD|^2, or infinity in an empty place
     least_terms: Vector  # (blocks,)
     rows: Vector  # (blocks * 64,) uint32
+    allowed: (
+        Vector  # (blocks,) int64: a bit for each row that may be found, first the even places, then the odd
+    )
     starts: Vector  # (cells + 1,) the first block of each
 
 
@@ -42,7 +45,19 @@ class Tables(NamedTuple):
     depths: Vector  # (2 * bytes,) minus that least entry
 
 
-@lean_kernel
+@kernel
+def allowed_bits(blocks: Blocks, sizes: Vector, allowed: Vector) -> tuple[Vector, Vector]:
+    """From the cells' sizes and a boolean for each row: `Blocks.allowed`, and each cell's allowed rows."""
+    bits, counts = np.zeros(len(blocks.least_terms), np.int64), np.zeros_like(sizes)
+    for cell in range(len(sizes)):
+        for place in range(blocks.starts[cell] * BLOCK, blocks.starts[cell] * BLOCK + sizes[cell]):
+            bit = np.int64(allowed[blocks.rows[place]])
+            bits[place >> 6] |= bit << ((place & 1) * _HALF + (place >> 1 & _HALF - 1))
+            counts[cell] += bit
+    return bits, counts
+
+
+@subkernel
 def _fill(weights: Vector, tables: Tables) -> tuple[float, float]:
     """Returns the sum of the depths, and the levels to a unit of distance. Two entries add up to one byte."""
     exact, rounded, depths = tables
@@ -68,9 +83,9 @@ def _fill(weights: Vector, tables: Tables) -> tuple[float, float]:
     return total, scale  # type: ignore[return-value]
 
 
-@lean_kernel
+@subkernel
 def _passing(signs: Array, block: int, rounded: Matrix, bound: int) -> int:
-    """A bit for each row of the block whose sum is below `bound`: first the even places, then the odd."""
+    """A bit for each row of the block whose sum is below `bound`, in the order of `allowed`."""
     both = odd = zeros(np.int16, _HALF)
     for byte in range(signs.shape[1]):
         codes = load(signs, (block * signs.shape[1] + byte) * BLOCK, BLOCK)
@@ -82,7 +97,7 @@ def _passing(signs: Array, block: int, rounded: Matrix, bound: int) -> int:
     return mask(both - (odd << 8) < bound) | mask(odd < bound) << _HALF
 
 
-@lean_kernel
+@subkernel
 def scan_cell(
     blocks: Blocks,
     cell: int,
@@ -93,21 +108,24 @@ def scan_cell(
     state: Vector,
     k: int,
 ) -> None:
-    """`weights` is D r, and `length` is |r|^2.
+    """`weights` is D r, and `length` is |r|^2 with what the axes miss of the query.
 
     `hits` gathers keys, and is cut down to the best `k` whenever it is full. `state` holds their number, and
     the key that a new one must beat.
     """
-    signs, terms, least_terms, rows, starts = blocks
+    signs, terms, least_terms, rows, allowed, starts = blocks
     exact, (depth, scale), count, worst = tables.exact, _fill(weights, tables), state[0], state[1]
     least = length - depth - _ROUNDING * (length + depth)
     for block in range(starts[cell], starts[cell + 1]):
+        if not allowed[block]:
+            continue
         room = (distance_of(worst) * (np.float32(1) + _ROUNDING) - least - least_terms[block]) * scale
         if room < 0:
             break
         passing = _passing(
             signs, block, tables.rounded, np.int64(min(room + np.float32(1), np.float32(_MOST))) + 1
         )
+        passing &= allowed[block]
         while passing:
             lane = np.uint64(trailing_zeros(passing))  # type: ignore[call-arg]
             passing &= passing - 1

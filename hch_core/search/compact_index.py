@@ -1,17 +1,18 @@
 """Search of compact codes with float queries."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
-from hch_core.arrays import Codes, Matrix, Vector, aligned_zeros, group_indices, spans
+from hch_core.arrays import Codes, Matrix, Vector, aligned_zeros, spans
 from hch_core.checks import as_codes, whole_number
 from hch_core.errors import InputError
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.products import PANEL, as_panels, padded, product
 from hch_core.numerics.threads import in_batches, on_threads
-from hch_core.search.cell_scan import BLOCK, Blocks
-from hch_core.search.keys import as_keys, check_searchable, split_keys
+from hch_core.search.cell_scan import BLOCK, Blocks, allowed_bits
+from hch_core.search.keys import as_keys, check_searchable, rows_of, split_keys
 from hch_core.search.probing import Cells, nearest_keys
 from hch_core.search.rescoring import in_source_units
 
@@ -42,11 +43,14 @@ class CompactIndex:
         codes = as_codes("codes", codes, self._model.bits)
         check_searchable(len(codes))
         cells, zero = self._model.cells_of(codes), self._model.are_zero(codes)
-        self._count, self._zero_rows = len(codes), np.flatnonzero(zero)
-        by_cell = [kept for rows in group_indices(cells) if len(kept := rows[~zero[rows]])]
-        used = np.array([cells[rows[0]] for rows in by_cell], np.int64)
-        self._cells = _cells(self._model, used, np.array(list(map(len, by_cell)), np.int64))
-        self._blocks = _blocks(self._model, codes, used, by_cell, n_jobs)
+        rows = np.flatnonzero(~zero).astype(np.uint32)
+        self._stored = np.bincount(cells[rows], minlength=len(self._model.centres))
+        self._cells = _cells(self._model, self._stored)
+        self._blocks = _blocks(
+            self._model, codes, rows[np.argsort(cells[rows], kind="stable")], self._stored, n_jobs
+        )
+        self._zero_rows = np.flatnonzero(zero)
+        self._allow(np.ones(len(codes), bool))
 
     def __len__(self) -> int:
         return self._count
@@ -59,55 +63,81 @@ class CompactIndex:
         Distances are Euclidean, or 1 - cos. Each query scans its `probe` nearest cells, and more if those
         hold fewer than `k` rows. `n_jobs` counts threads, all cores by default.
         """
-        queries, k = self._model.checked_rows("queries", vectors), min(whole_number("k", k, 1), self._count)
+        queries, k = self._model.checked_rows("queries", vectors), whole_number("k", k, 1)
         normalizer, probe = self._model.normalizer, self._probe(probe)
 
-        def search_span(span: slice) -> tuple[Matrix, Matrix]:
-            keys, offsets = self._keys(normalizer(queries[span]), k, probe)
+        def search_span(span: slice) -> Matrix:
+            keys = self._keys(normalizer(queries[span]), k, probe)
             keys.sort(axis=1)
-            squares, rows = split_keys(keys)
-            return in_source_units(squares + offsets[:, None], normalizer), rows
+            return keys
 
-        found = in_batches(
-            search_span, len(queries), self._work(len(queries), k, probe), n_jobs, batch_size(k)
+        work = len(queries) * (
+            self._blocks.signs.size * probe // (8 * len(self._stored)) + _HIT_WORK * (k + 50)
         )
-        return (
-            found[0]
-            if len(found) == 1
-            else (np.vstack([d for d, _ in found]), np.vstack([rows for _, rows in found]))
-        )
+        found = in_batches(search_span, len(queries), work, n_jobs, batch_size(min(k, self._count)))
+        squares, rows = split_keys(found[0] if len(found) == 1 else np.vstack(found))
+        return in_source_units(squares, normalizer), rows
 
     def shortlists(self, queries: Matrix, length: int, probe: int | None) -> Matrix:
         """The rows of `search` in no order, for a batch of checked queries, on this thread."""
-        keys = self._keys(self._model.normalizer(queries), min(length, self._count), self._probe(probe))[0]
-        return split_keys(keys)[1]
+        return rows_of(self._keys(self._model.normalizer(queries), length, self._probe(probe)))
 
-    def _probe(self, probe: int | None) -> int:
-        wanted = default_probe(self._model, self._count) if probe is None else whole_number("probe", probe, 1)
-        return min(wanted, len(self._cells.sizes))
+    def narrowed(self, allowed: Vector) -> Self:
+        """An index of the same codes, which finds only the rows where `allowed` is true."""
+        narrow = copy(self)
+        narrow._allow(allowed)
+        return narrow
 
-    def _work(self, queries: int, k: int, probe: int) -> int:
-        return queries * (
-            self._blocks.signs.size * probe // (8 * len(self._cells.sizes) or 1) + _HIT_WORK * (k + 50)
+    def as_part(self, cell_sizes: Vector) -> Self:
+        """An index of the same codes, which probes the cells that one would whose cells had these sizes.
+
+        So its hits include its own share of that index's. Where those cells hold too few of its rows, the
+        rest are at an infinite distance.
+        """
+        part = copy(self)
+        part._set_sizes(cell_sizes)
+        return part
+
+    def _allow(self, allowed: Vector) -> None:
+        bits, sizes = allowed_bits(self._blocks, self._stored, allowed)
+        self._blocks, self._zero_rows = (
+            self._blocks._replace(allowed=bits),
+            self._zero_rows[allowed[self._zero_rows]],
+        )
+        self._count = int(sizes.sum()) + len(self._zero_rows)
+        self._allowed = np.packbits(allowed)
+        self._set_sizes(sizes)
+
+    def _set_sizes(self, sizes: Vector) -> None:
+        self._cells, self._in_cells, self._filled = (
+            self._cells._replace(sizes=sizes),
+            int(sizes.sum()),
+            np.count_nonzero(sizes),
         )
 
-    def _keys(self, normalized: Matrix, k: int, probe: int) -> tuple[Matrix, Vector]:
-        """The best `k` in no order, and what each query adds to all their squared distances."""
-        normalizer, scanned = self._model.normalizer, min(k, self._count - len(self._zero_rows))
-        if scanned:
-            keys, offsets = nearest_keys(self._cells, self._blocks, normalized, scanned, probe)
-        else:
-            keys, offsets = np.empty((len(normalized), 0), np.int64), np.zeros(len(normalized), np.float32)
-        if not normalizer.cosine:
-            return keys, offsets
+    def _probe(self, probe: int | None) -> int:
+        wanted = (
+            default_probe(self._model, self._in_cells) if probe is None else whole_number("probe", probe, 1)
+        )
+        return min(wanted, int(self._filled))
+
+    def _keys(self, normalized: Matrix, k: int, probe: int) -> Matrix:
+        """The best `k`, or as many as there are, in no order."""
+        normalizer, kept = self._model.normalizer, min(k, self._count)
+        keys = np.empty((len(normalized), 0), np.int64)
+        if self._in_cells:
+            keys = nearest_keys(self._cells, self._blocks, normalized, min(k, self._in_cells), probe)
+        if not normalizer.cosine and keys.shape[1] == kept:
+            return keys
         # A zero vector is at right angles to all others.
-        right_angle = np.float32(2 / normalizer.radius**2)
-        if len(self._zero_rows):
-            zero_keys = as_keys((right_angle - offsets)[:, None], self._zero_rows[:k])
-            keys = np.sort(np.hstack([keys, zero_keys]), axis=1)[:, :k]
+        right_angle = np.full(
+            (len(normalized), 1), 2 / normalizer.radius**2 if normalizer.cosine else 0, np.float32
+        )
+        if len(self._zero_rows) or keys.shape[1] > kept:
+            keys = np.sort(np.hstack([keys, as_keys(right_angle, self._zero_rows[:k])]), axis=1)[:, :kept]
         if (zero := normalizer.are_zero(normalized)).any():
-            keys[zero], offsets[zero] = np.arange(k), right_angle
-        return keys, offsets
+            keys[zero] = as_keys(right_angle[0], np.flatnonzero(np.unpackbits(self._allowed))[:kept])
+        return keys
 
 
 def batch_size(k: int) -> int:
@@ -115,30 +145,28 @@ def batch_size(k: int) -> int:
     return min(max(_BATCH_HITS // max(k, 1), 1), _BATCH)
 
 
-def _cells(model: CompactModel, used: Vector, sizes: Vector) -> Cells:
-    width = model.axes.shape[1]
-    centres = np.zeros((len(used), padded(width)), np.float32)
-    centres[:, :width] = model.centres[used]
-    decoders = np.zeros(
-        (len(used), padded(model.decoders.shape[1]) // PANEL, padded(width), PANEL), np.float32
-    )
-    for panels, cell in zip(decoders, used, strict=True):
-        panels[:, :width] = as_panels(model.decoders[cell].T)
+def _cells(model: CompactModel, sizes: Vector) -> Cells:
+    count, signs, width = model.decoders.shape
+    centres = np.pad(model.centres, ((0, 0), (0, padded(width) - width)))
+    decoders = aligned_zeros((count, padded(signs) // PANEL, padded(width), PANEL), np.float32)
+    for panels, decoder in zip(decoders, model.decoders, strict=True):
+        panels[:, :width] = as_panels(decoder.T)
     squares = np.einsum("ij,ij->i", centres, centres)
-    return Cells(as_panels(model.axes), centres, as_panels(centres.T), squares, decoders, sizes)
+    return Cells(
+        as_panels(model.axes), centres, as_panels(centres.T), squares, decoders, width < model.columns, sizes
+    )
 
 
-def _blocks(
-    model: CompactModel, codes: Codes, used: Vector, by_cell: list[Vector], n_jobs: int | None
-) -> Blocks:
-    starts = np.cumsum([0, *(-(-len(rows) // BLOCK) for rows in by_cell)])
+def _blocks(model: CompactModel, codes: Codes, by_cell: Vector, sizes: Vector, n_jobs: int | None) -> Blocks:
+    """`by_cell` lists the rows, cell after cell."""
+    ends, starts = sizes.cumsum(), np.cumsum([0, *-(-sizes // BLOCK)])
     width = -(-model.decoders.shape[1] // 8)
     signs = aligned_zeros((starts[-1], width, BLOCK), np.uint8)
     terms, numbers = np.full(starts[-1] * BLOCK, np.inf, np.float32), np.zeros(starts[-1] * BLOCK, np.uint32)
 
-    def fill(number: int) -> None:
-        rows, panels = by_cell[number], as_panels(model.decoders[used[number]])
-        first, last = starts[number : number + 2]
+    def fill(cell: int) -> None:
+        rows, panels = by_cell[ends[cell] - sizes[cell] : ends[cell]], as_panels(model.decoders[cell])
+        first, last = starts[cell : cell + 2]
         own, packed = np.empty(len(rows), np.float32), np.zeros(((last - first) * BLOCK, width), np.uint8)
         for span in spans(len(rows), _DECODED_ROWS):
             bits = model.signs_of(codes[rows[span]])
@@ -149,5 +177,5 @@ def _blocks(
         terms[places], numbers[places], packed[: len(rows)] = own[order], rows[order], packed[order]
         signs[first:last] = packed.reshape(-1, BLOCK, width).transpose(0, 2, 1)
 
-    list(on_threads(n_jobs if len(codes) > _FEW_ROWS else 1)(fill, range(len(by_cell))))
-    return Blocks(signs, terms, terms[::BLOCK].copy(), numbers, starts)
+    list(on_threads(n_jobs if len(codes) > _FEW_ROWS else 1)(fill, np.flatnonzero(sizes).tolist()))
+    return Blocks(signs, terms, terms[::BLOCK].copy(), numbers, np.empty(0, np.int64), starts)

@@ -1,5 +1,8 @@
 """Exact search of binary codes by Hamming distance."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 
 from hch_core.arrays import Codes, Matrix, Vector
@@ -22,15 +25,22 @@ class HammingIndex:
         codes = as_codes("codes", codes)
         self._count, self._bytes = codes.shape
         self._groups = as_groups(as_words(codes))
+        self._allowed, self._found = _as_bits(np.ones(self._count, bool)), self._count
         self._tables: tuple[int, MultiIndex] | None = None  # with the largest radius that it serves
         self._scans = 0
 
     def __len__(self) -> int:
         return self._count
 
+    def narrowed(self, allowed: Vector) -> Self:
+        """An index of the same codes, whose `search` finds only the rows where `allowed` is true."""
+        narrow = copy(self)
+        narrow._allowed, narrow._found = _as_bits(allowed), np.count_nonzero(allowed)
+        return narrow
+
     def search(self, queries: Codes, k: int = 10, n_jobs: int | None = None) -> tuple[Matrix, Matrix]:
         """Distances and row numbers of the nearest codes, each (queries, min(k, n)). All cores by default."""
-        k, words = min(whole_number("k", k, 1), self._count), self._words(queries)
+        k, words = min(whole_number("k", k, 1), self._found), self._words(queries)
         if not (k and len(words)):
             return split_hits(np.empty((len(words), k), np.int64))
         work = len(words) * (self._groups.size + _HEAP_WORK * k)
@@ -44,8 +54,7 @@ class HammingIndex:
         return split_hits(np.sort(np.vstack(heaps), axis=1))
 
     def _nearest(self, words: Matrix, groups: slice, k: int) -> Matrix:
-        first = groups.start * GROUP
-        return nearest_hits(self._groups[groups], self._count - first, words, k) + first
+        return nearest_hits(self._groups[groups], self._allowed[groups], words, k) + groups.start * GROUP
 
     def search_radius(
         self, queries: Codes, radius: int, n_jobs: int | None = None
@@ -93,3 +102,7 @@ class HammingIndex:
                 "Encode both with the same model."
             )
         return as_words(queries)
+
+
+def _as_bits(allowed: Vector) -> Vector:
+    return np.pad(np.packbits(allowed, bitorder="little"), (0, -len(allowed) % GROUP // 8)).view("<i8")

@@ -4,7 +4,7 @@ import numpy as np
 
 from hch_core.arrays import Array, Vector
 from hch_core.errors import InputError
-from hch_core.numerics.compiled import lean_kernel
+from hch_core.numerics.compiled import subkernel
 
 NO_KEY = 0x7F800000 << 32  # at an infinite distance
 _ROWS = 1 << 32
@@ -24,21 +24,25 @@ def as_keys(distances: Array, rows: Array) -> Array:
 
 def split_keys(keys: Array) -> tuple[Array, Array]:
     """Distances as float32, and rows as int64."""
-    return (keys >> 32).astype(np.int32).view(np.float32), keys & (_ROWS - 1)
+    return (keys >> 32).astype(np.int32).view(np.float32), rows_of(keys)
 
 
-@lean_kernel
+def rows_of(keys: Array) -> Array:
+    return keys & (_ROWS - 1)
+
+
+@subkernel
 def key_of(distance: float, row: int) -> int:
     """Floats from 0 order as their bits do; less than 0 counts as 0."""
     return max(np.int64(np.float32(distance).view(np.int32)), 0) << 32 | np.int64(row)  # type: ignore
 
 
-@lean_kernel
+@subkernel
 def distance_of(key: int) -> float:
     return np.int32(key >> 32).view(np.float32)  # type: ignore[return-value]
 
 
-@lean_kernel
+@subkernel
 def select_smallest(keys: Vector, count: int, k: int) -> None:
     """Move the `k` smallest of `count` distinct keys to the front, the largest of them last."""
     low, high = 0, count - 1

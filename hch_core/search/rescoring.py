@@ -26,7 +26,9 @@ def exact_queries(queries: Matrix, stored: np.dtype, normalizer: Normalizer) -> 
 def _unit_rows(rows: Matrix) -> Matrix:
     scaled = np.empty_like(rows)
     for i in range(len(rows)):
-        scaled[i] = rows[i] * inverse_length(rows[i])
+        gain = inverse_length(rows[i])
+        for j in range(rows.shape[1]):
+            scaled[i, j] = rows[i, j] * gain
     return scaled
 
 
@@ -84,6 +86,13 @@ def merged_top_k(k: int, *rankings: tuple[Matrix, Matrix]) -> tuple[Matrix, Matr
     """`top_k` over rankings of the same queries against different rows."""
     distances, rows = map(np.hstack, zip(*rankings, strict=True))
     return top_k(distances, rows, k)
+
+
+def without_own(distances: Matrix, rows: Matrix, own: Vector, k: int) -> tuple[Matrix, Matrix]:
+    """The first `k` of rankings whose queries are the stored rows `own`, each left out of its own."""
+    is_own = rows == own[:, None]
+    chosen = np.argsort(is_own, axis=1, kind="stable")[:, : min(k, rows.shape[1] - is_own.any())]
+    return np.take_along_axis(distances, chosen, axis=1), np.take_along_axis(rows, chosen, axis=1)
 
 
 def in_source_units(squared: Matrix, normalizer: Normalizer) -> Matrix:

@@ -19,19 +19,21 @@ def split_hits(hits: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def nearest_hits(groups: Array, count: int, queries: Matrix, k: int) -> Matrix:
-    """Each query's `k` best hits among the first `count` codes, in heap order."""
+def nearest_hits(groups: Array, allowed: Vector, queries: Matrix, k: int) -> Matrix:
+    """Each query's `k` best hits, in heap order. `allowed` has an int64 for each group, with a bit for each
+    code.
+    """
     heaps, distances = np.full((len(queries), k), _NO_HIT), np.empty(GROUP, np.uint16)
     tile = max(_TILE_WORDS // groups.shape[1], 1)
     for first in range(0, len(groups), tile):
         last = min(first + tile, len(groups))
-        for query in range(len(queries)):
+        for query in range(len(queries) if allowed[first:last].any() else 0):
             limit = heaps[query, 0] >> ROW_BITS
             for group in range(first, last):
-                if any_nearer(groups, group, queries, query, limit):
+                if allowed[np.uint64(group)] and any_nearer(groups, group, queries, query, limit):
                     store_distances(groups, group, queries, query, distances, 0)
-                    for lane in range(min(GROUP, count - group * GROUP)):
-                        if distances[lane] < limit:
+                    for lane in range(GROUP):
+                        if distances[lane] < limit and allowed[group] >> lane & 1:
                             _replace_worst(
                                 heaps, query, np.int64(distances[lane]) << ROW_BITS | group * GROUP + lane
                             )

@@ -1,11 +1,21 @@
-"""Training on a Dask cluster. Only the names in `__all__` are public."""
+"""Training, changing and searching runs. Only the names in `__all__` are public."""
 
 from typing import TYPE_CHECKING
 
 from hch_core.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from hch_pipeline.operations.add import add
+    from hch_pipeline.operations.remove import remove, vacuum
+    from hch_pipeline.operations.search import search
     from hch_pipeline.training import train
 
-__all__ = ["train"]
-__getattr__ = lazy_names(__name__, train="training")
+__all__ = ["add", "remove", "search", "train", "vacuum"]
+__getattr__ = lazy_names(
+    __name__,
+    train="training",
+    add="operations.add",
+    remove="operations.remove",
+    vacuum="operations.remove",
+    search="operations.search",
+)

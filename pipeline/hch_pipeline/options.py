@@ -77,6 +77,14 @@ def _plain(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
+def read_options(given: dict[str, Any]) -> ReadOptions:
+    """From keywords that must all be its fields."""
+    options = pop_options(ReadOptions, given)
+    if given:
+        raise InputError(f"There is no option {next(iter(given))!r}. Check its spelling.")
+    return options
+
+
 @dataclass(frozen=True, repr=False)  # its URLs may hold credentials
 class Request:
     """One training, or with `method` None an ingest alone."""

@@ -77,11 +77,11 @@ class CheckedRequest:
             log.info(describe(source))
             check_row_count(source.rows.name, source.rows.vectors.shape[0])
             check_holdout(self.inputs)
-            reader = self.inputs.fingerprints()
+            fingerprints = self.inputs.fingerprints()
         given = ({"metric": source.metric} if source.metric else {}) | (request.method or {})
         self.settings = None if request.method is None else Settings.of(**given)
         self.identity: dict[str, Any] = {
-            "contents": reader,
+            "contents": fingerprints,
             "options": asdict(request.reading) | {"holdout": request.evaluation.holdout},
             "settings": asdict(self.settings) if self.settings else None,
             "given": sorted(given),
@@ -170,7 +170,7 @@ class Training:
 
     @property
     def _job(self) -> Job:
-        vectors, settings = self._reader.vectors[0], self._checked.settings
+        vectors, settings = self._reader.datasets[0].vectors, self._checked.settings
         assert settings is not None
         space, shape = Scratch(self._build.scratch, vectors), (vectors.shape[0], vectors.shape[1])
         return Job(
@@ -214,7 +214,9 @@ class Training:
         model = replace(trained_model(self._job), column_names=self._reader.datasets[0].column_names)
         place = self._build.place
         digest = write_model(model, place / MODEL)
-        codes = encode(place / MODEL, model.bits, self._reader.vectors[0], place / CODES, self._cluster)
+        codes = encode(
+            place / MODEL, model.bits, self._reader.datasets[0].vectors, place / CODES, self._cluster
+        )
         return EncodeSummary(digest, codes.entry())
 
     def _evaluate(self) -> EvaluateSummary:

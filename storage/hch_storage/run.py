@@ -1,31 +1,18 @@
 """A finished run, opened for search."""
 
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 from hch_core.arrays import Array, Codes, Matrix, Vector
+from hch_core.errors import InputError
 from hch_core.model.base import Model
-from hch_storage.folder.dataset import RangeIds
+from hch_core.search.rescoring import without_own
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
-from hch_storage.searcher import Searcher
-from hch_storage.sources import read_all
-from hch_storage.sources.columns import Joined
-
-
-class Hits(NamedTuple):
-    """Each (queries, k), nearest first."""
-
-    distances: Matrix
-    ids: Array
-
-
-class RadiusHits(NamedTuple):
-    """Query q's hits, nearest first, are at `offsets[q] : offsets[q + 1]`."""
-
-    offsets: Vector
-    distances: Vector
-    ids: Array
+from hch_storage.searcher import Searcher, SteadySearcher
+from hch_storage.searching.hits import Hits, RadiusHits
+from hch_storage.searching.ids import stored_queries
+from hch_storage.searching.rules import Rules
 
 
 def open_run(path: Place) -> "Run":
@@ -37,8 +24,7 @@ class Run:
     """Get one from `open_run`. Ids are the source's own where it has them, else its row numbers."""
 
     def __init__(self, reader: RunReader) -> None:
-        self._reader = reader
-        self._searcher = Searcher(reader)
+        self._reader, self._steady = reader, SteadySearcher(reader)
 
     def __len__(self) -> int:
         return self._reader.rows
@@ -59,48 +45,78 @@ class Run:
 
     @property
     def model(self) -> Model:
-        return self._searcher.model
+        return self._steady(lambda searcher: searcher.model)
 
     @property
     def codes(self) -> Codes:
         """The stored rows' codes, in source order."""
-        return self._searcher.codes
+        return self._steady(lambda searcher: searcher.codes)
 
-    @cached_property
+    @property
     def ids(self) -> Array:
         """The stored rows' ids, in the order of `codes`."""
-        with self._reader.unreplaced():
-            return read_all(Joined(tuple(self._reader.ids)))
+        return self._steady(lambda searcher: searcher.catalog.ids)
 
     def search(
         self,
-        vectors: Matrix,
+        vectors: Matrix | None = None,
         k: int = 10,
         *,
+        like: Any = None,
+        only: Any = None,
+        exclude: Any = None,
+        label: Any = None,
         rescore: str | None = None,
         shortlist: int | None = None,
         probe: int | None = None,
         n_jobs: int | None = None,
     ) -> Hits:
-        """The `k` nearest rows to each float vector.
+        """The `k` nearest rows to each float vector, or to each stored row that `like` names by id.
 
         They rank by Hamming distance, or under `compact` by the distance to the decoded rows of the `probe`
-        nearest cells.
+        nearest cells. With `rescore`, the `shortlist` nearest codes are ranked again by the distance to their
+        decoded ("decoder") or stored ("exact") vectors: Euclidean, or 1 - cos for a run under cosine.
 
-        With `rescore`, the `shortlist` nearest codes are ranked again by the distance to their decoded
-        ("decoder") or stored ("exact") vectors: Euclidean, or 1 - cos for a run under cosine.
+        A hit has an id in `only`, none in `exclude`, and one of `label`. A stored row is no hit of its own.
         """
-        distances, rows = self._searcher.search(vectors, k, rescore, shortlist, probe, n_jobs)
-        return Hits(distances, self._ids_at(rows))
+        if (vectors is None) == (like is None):
+            raise InputError("Give either vectors or like, which names stored rows by id.")
 
-    def search_radius(self, vectors: Matrix, radius: int, *, n_jobs: int | None = None) -> RadiusHits:
-        """All rows whose codes are within that Hamming distance of each vector's."""
-        offsets, distances, rows = self._searcher.search_radius(vectors, radius, n_jobs)
-        return RadiusHits(offsets, distances, self._ids_at(rows))
+        def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
+            rules = Rules(k, rescore, shortlist, probe, searcher.catalog.filter(only, exclude, label))
+            if vectors is None:
+                own, _, queries = stored_queries(searcher.reader, like)
+                distances, rows = without_own(*searcher.search(queries, rules.with_own_row(), n_jobs), own, k)
+            else:
+                distances, rows = searcher.search(vectors, rules, n_jobs)
+            return distances, rows, searcher.catalog.ids_at(rows)
 
-    def _ids_at(self, rows: Array) -> Array:
-        return rows if self._numbered else self.ids[rows]
+        distances, rows, ids = self._steady(find)
+        return Hits(distances, ids).labelled_by(self._labels_of(rows, ids))
 
-    @cached_property
-    def _numbered(self) -> bool:
-        return all(isinstance(part, RangeIds) for part in self._reader.ids)
+    def search_radius(
+        self,
+        vectors: Matrix,
+        radius: int,
+        *,
+        only: Any = None,
+        exclude: Any = None,
+        label: Any = None,
+        n_jobs: int | None = None,
+    ) -> RadiusHits:
+        """All rows whose codes are within that Hamming distance of each vector's, and that pass as in
+        `search`.
+        """
+
+        def find(searcher: Searcher) -> tuple[Vector, Vector, Vector, Array]:
+            found = searcher.search_radius(
+                vectors, radius, searcher.catalog.filter(only, exclude, label), n_jobs
+            )
+            return *found, searcher.catalog.ids_at(found[2])
+
+        offsets, distances, rows, ids = self._steady(find)
+        return RadiusHits(offsets, distances, ids).labelled_by(self._labels_of(rows, ids))
+
+    def _labels_of(self, rows: Array, ids: Array) -> Callable[[], Array | None]:
+        rows = rows.copy() if rows is ids else rows  # the caller may change `ids`
+        return lambda: self._steady(lambda searcher: searcher.catalog.labels_at(rows))

@@ -1,133 +1,178 @@
 """Searching a run's codes with float vectors, by the rows' positions."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from hch_core.arrays import Codes, Matrix, Vector
-from hch_core.checks import whole_number
-from hch_core.errors import InputError, hamming_only
+from hch_core.errors import InputError, ReplacedError, hamming_only
 from hch_core.model.base import Model
 from hch_core.model.compact import CompactModel
 from hch_core.model.hamming import HammingModel
-from hch_core.numerics.threads import in_batches
+from hch_core.numerics.threads import Result, in_batches
 from hch_core.search.compact_index import CompactIndex, batch_size
 from hch_core.search.decoder import decoded_distances
 from hch_core.search.index import HammingIndex
 from hch_core.search.keys import as_keys, check_searchable, split_keys
-from hch_core.search.rescoring import RESCORERS, SHORTLIST, in_source_units
-from hch_storage.exact_rows import ExactRows
+from hch_core.search.rescoring import in_source_units
 from hch_storage.folder.reader import RunReader
-from hch_storage.sources import read_all
+from hch_storage.folder.record import Record
+from hch_storage.searching.catalog import Catalog, Filter, read_span
+from hch_storage.searching.exact_rows import ExactRows
+from hch_storage.searching.rules import Rules
 from hch_storage.sources.columns import Joined
+
+Index: TypeAlias = HammingIndex | CompactIndex
 
 _PAIR_WORK = 100
 _QUERY_WORK = 20_000
+_REOPENINGS = 3  # a vacuum moves the files twice
 
 
 class Searcher:
-    """Loads each part of the run when it is first needed."""
+    """Loads each part of the run when it is first needed.
 
-    def __init__(self, reader: RunReader) -> None:
-        self._reader, self._rows = reader, reader.rows
+    Given a `span`, it holds only those rows and counts from the first, and it spares memory as a worker must.
+    """
+
+    def __init__(self, reader: RunReader, span: slice | None = None) -> None:
+        self.reader, self.span, self._frugal = reader, span or slice(0, reader.rows), span is not None
+        self._narrow: tuple[Filter, Index] | None = None  # a filter is often used again
 
     @cached_property
     def model(self) -> Model:
-        with self._reader.unreplaced():
-            return self._reader.model()
+        with self.reader.unreplaced():
+            return self.reader.model()
 
     @cached_property
     def codes(self) -> Codes:
         return self._read_codes()
 
-    def search(
-        self,
-        vectors: Matrix,
-        k: int,
-        rescore: str | None,
-        shortlist: int | None,
-        probe: int | None,
-        n_jobs: int | None,
-    ) -> tuple[Matrix, Matrix]:
-        if rescore not in (None, *RESCORERS):
-            raise InputError(f"rescore is {rescore!r}. Choose one of: {', '.join(RESCORERS)}.")
-        if shortlist is not None and rescore is None:
-            raise InputError("shortlist is the number of rows to rescore. Give rescore too.")
-        k = whole_number("k", k, 1)
-        length = max(SHORTLIST, 10 * k) if shortlist is None else whole_number("shortlist", shortlist, k)
-        index = self._index
-        if isinstance(index, CompactIndex) and rescore != "exact":  # it ranks by the decoder already
-            return index.search(vectors, k, probe, n_jobs)
-        queries = self.model.checked_rows("queries", vectors)
-        if isinstance(index, CompactIndex):
-            return self._rescored(
-                queries, k, length, lambda some, _: index.shortlists(some, length, probe), True, n_jobs
-            )
-        if probe is not None:
-            raise InputError(
-                f"{self._reader.folder}: probe counts the cells of the preset compact, and this run has "
-                "none. Leave it out."
-            )
-        if rescore is None:
-            return index.search(self.model.encode_queries(queries, n_jobs), k, n_jobs)
+    @cached_property
+    def catalog(self) -> Catalog:
+        with self.reader.unreplaced():
+            return Catalog(self.reader, self.span)
 
-        def shortlists(some: Matrix, threads: int | None) -> Matrix:
-            return index.search(self.model.encode_queries(some, threads), length, threads)[1]
+    def index(self, wanted: Filter | None) -> Index:
+        if wanted is None:
+            return self._index
+        if not (narrow := self._narrow) or narrow[0] != wanted:
+            self._narrow = narrow = deepcopy(wanted), self._index.narrowed(self.catalog.allowed(wanted))
+        return narrow[1]
 
-        return self._rescored(queries, k, length, shortlists, rescore == "exact", n_jobs)
+    def cell_sizes(self, wanted: Filter | None) -> Vector:
+        """Under `compact`: the rows that pass in each cell. It needs no index."""
+        model, codes = self.model, self._read_codes()
+        assert isinstance(model, CompactModel)
+        passing = ~model.are_zero(codes) & (True if wanted is None else self.catalog.allowed(wanted))
+        return np.bincount(model.cells_of(codes)[passing], minlength=len(model.centres))
 
-    def search_radius(
-        self, vectors: Matrix, radius: int, n_jobs: int | None
-    ) -> tuple[Vector, Vector, Vector]:
-        if not self.model.ranks_by_hamming or not isinstance(index := self._index, HammingIndex):
-            raise hamming_only(self._reader.folder, "a search by radius")
-        return index.search_radius(self.model.encode_queries(vectors, n_jobs), radius, n_jobs)
+    def rescores(self, rules: Rules) -> bool:
+        """`compact` ranks by the decoder already."""
+        return rules.rescore == "exact" or bool(rules.rescore and self.model.ranks_by_hamming)
 
-    def _rescored(
-        self,
-        queries: Matrix,
-        k: int,
-        length: int,
-        shortlists: Callable[[Matrix, Any], Matrix],
-        exact: bool,
-        n_jobs: int | None,
-    ) -> tuple[Matrix, Matrix]:
-        """The best `k` of each query's shortlist. Threads share the queries, or a lone one's scan."""
-        check_searchable(self._rows)
-        measure, length = self._exact.distances if exact else self._decoded, min(length, self._rows)
+    def search(self, vectors: Matrix, rules: Rules, n_jobs: int | None) -> tuple[Matrix, Matrix]:
+        """Threads share the queries, or a lone one's scan."""
+        index = self.index(rules.filter)
+        if not self.rescores(rules):
+            return self.scan(index, vectors, rules.k, rules.probe, n_jobs)
+        queries, length = (
+            self.model.checked_rows("queries", vectors),
+            min(rules.shortlist or 0, self.span.stop + 1),
+        )
+        check_searchable(self.span.stop)
 
         def best(span: slice) -> Matrix:
-            rows = shortlists(queries[span], n_jobs if len(queries) == 1 else 1)
-            keys = as_keys(measure(queries[span], rows), rows)
+            if isinstance(index, CompactIndex):
+                rows = index.shortlists(queries[span], length, rules.probe)
+            else:
+                rows = self.scan(
+                    index, queries[span], length, rules.probe, n_jobs if len(queries) == 1 else 1
+                )[1]
+            keys = as_keys(self.squares(queries[span], rows, rules), rows)
             keys.sort(axis=1)
-            return keys[:, :k].copy()
+            return keys[:, : rules.k].copy()
 
         work = len(queries) * (_PAIR_WORK * length + _QUERY_WORK)
-        with self._reader.unreplaced(always=exact):
-            squares, rows = split_keys(
-                np.concatenate(in_batches(best, len(queries), work, n_jobs, batch_size(length)))
-            )
+        squares, rows = split_keys(
+            np.concatenate(in_batches(best, len(queries), work, n_jobs, batch_size(length)))
+        )
         return in_source_units(squares, self.model.normalizer), rows
 
-    def _decoded(self, queries: Matrix, shortlists: Matrix) -> Matrix:
+    def scan(
+        self, index: Index, vectors: Matrix, k: int, probe: int | None, n_jobs: int | None
+    ) -> tuple[Matrix, Matrix]:
+        """By the codes alone."""
+        if isinstance(index, CompactIndex):
+            return index.search(vectors, k, probe, n_jobs)
+        if probe is not None:
+            raise InputError(
+                f"{self.reader.folder}: probe counts the cells of the preset compact, and this run has none. "
+                "Leave it out."
+            )
+        return index.search(
+            self.model.encode_queries(self.model.checked_rows("queries", vectors), n_jobs), k, n_jobs
+        )
+
+    def squares(self, queries: Matrix, shortlists: Matrix, rules: Rules) -> Matrix:
+        """The squared distances to rescore by, as between normalized rows."""
+        if not shortlists.size:
+            return np.empty(shortlists.shape, np.float32)
+        if rules.rescore == "exact":
+            with self.reader.unreplaced(always=True):
+                return self._exact.distances(
+                    queries, shortlists + self.span.start if self.span.start else shortlists
+                )
         model = self.model
         assert isinstance(model, HammingModel) and model.decoder is not None
         return decoded_distances(model.decoder, model.normalizer(queries), self.codes, shortlists)
 
+    def search_radius(
+        self, vectors: Matrix, radius: int, wanted: Filter | None, n_jobs: int | None
+    ) -> tuple[Vector, Vector, Vector]:
+        if not self.model.ranks_by_hamming or not isinstance(index := self._index, HammingIndex):
+            raise hamming_only(self.reader.folder, "a search by radius")
+        offsets, distances, rows = index.search_radius(
+            self.model.encode_queries(vectors, n_jobs), radius, n_jobs
+        )
+        if wanted is None:
+            return offsets, distances, rows
+        kept = self.catalog.allowed(wanted)[rows]
+        return np.append(0, kept.cumsum())[offsets], distances[kept], rows[kept]
+
     @cached_property
-    def _index(self) -> HammingIndex | CompactIndex:
+    def _index(self) -> Index:
         """It holds the codes in its own order, so those in source order are not kept for it."""
         codes = vars(self)["codes"] if "codes" in vars(self) else self._read_codes()
-        return (
-            CompactIndex(self.model, codes) if isinstance(self.model, CompactModel) else HammingIndex(codes)
-        )
+        if isinstance(self.model, CompactModel):
+            return CompactIndex(self.model, codes, 1 if self._frugal else None)
+        return HammingIndex(codes)
 
     @cached_property
     def _exact(self) -> ExactRows:
-        return ExactRows(self._reader.vectors, self.model.normalizer)
+        return ExactRows(self.reader.vectors, self.model.normalizer, self._frugal)
 
     def _read_codes(self) -> Codes:
-        with self._reader.unreplaced():
-            return read_all(Joined(tuple(self._reader.codes)))
+        with self.reader.unreplaced():
+            return read_span(Joined(tuple(self.reader.codes)), self.span)
+
+
+class SteadySearcher:
+    """Lends its searcher to a function. If a vacuum has moved the same rows meanwhile, it follows them."""
+
+    def __init__(self, reader: RunReader, span: slice | None = None) -> None:
+        self.current, self._span = Searcher(reader, span), span
+
+    def __call__(self, work: Callable[[Searcher], Result]) -> Result:
+        for _ in range(_REOPENINGS):
+            try:
+                return work(self.current)
+            except ReplacedError:
+                old = self.current.reader
+                if not (record := Record.read(old.folder)) or record.edition != old.record.edition:
+                    raise
+                self.current = Searcher(RunReader(old.folder, record), self._span)
+        return work(self.current)

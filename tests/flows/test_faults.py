@@ -96,7 +96,7 @@ def test_a_run_comes_through_an_outage_of_s3_and_leaves_no_claim(
     train, api, bucket, proxy, source, monkeypatch
 ):
     """The store is back only once the stage has failed, and has failed to give its claim back."""
-    monkeypatch.setattr("hch_flows.training._RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr("hch_flows.training.RETRY_DELAYS", (0, 0, 0))
     retries = logging.Handler()
     retries.emit = lambda record: "Retry 1/" in record.getMessage() and proxy.recover()
     monkeypatch.setattr(

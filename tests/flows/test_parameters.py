@@ -16,7 +16,7 @@ def validated(name, value):
 
 def test_the_flow_has_every_option_of_the_command_and_those_of_a_series():
     options = set(inspect.signature(train).parameters) - {"prefect"}
-    assert set(SIGNATURE.parameters) == options | {item.name for item in fields(Policy)}
+    assert set(SIGNATURE.parameters) == options | {"then_search"} | {item.name for item in fields(Policy)}
 
 
 def test_the_flow_s_defaults_are_the_command_s():
@@ -25,7 +25,7 @@ def test_the_flow_s_defaults_are_the_command_s():
 
 @pytest.mark.parametrize("preset", PARAMETERS["preset"].choices)
 def test_every_preset_s_values_are_valid_parameters(preset):
-    settings = vars(Settings.of(preset=preset))
+    settings = {name: value for name, value in vars(Settings.of(preset=preset)).items() if value is not None}
     assert {name: validated(name, value) for name, value in settings.items()} == settings
 
 

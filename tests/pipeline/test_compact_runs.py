@@ -9,9 +9,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from hch_core import HCH, CompactIndex, InputError
-from hch_pipeline import train
+from hch_pipeline import add, train
 from hch_pipeline.experiments.sweep import Sweep
-from hch_pipeline.operations.add import add_rows
 from hch_pipeline.operations.score import score_run
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
@@ -61,7 +60,7 @@ def test_search_gives_decoded_distances_and_exact_rescoring_true_ones(digits, tr
 def test_added_rows_are_found_by_a_run_that_is_opened_again(digits, folder, tmp_path):
     before = open_run(folder)
     np.save(tmp_path / "more.npy", digits["test"])
-    add_rows(Location.of(folder), str(tmp_path / "more.npy"), ReadOptions(), None)
+    add(Location.of(folder), str(tmp_path / "more.npy"))
     assert before.search(digits["test"], 1, rescore="exact").ids.max() < 1500
     found = open_run(folder).search(digits["test"], 1, rescore="exact")
     np.testing.assert_array_equal(found.ids[:, 0], 1500 + np.arange(len(digits["test"])))

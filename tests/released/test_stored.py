@@ -11,9 +11,8 @@ import pytest
 from hch_core import InputError
 from hch_core.numerics.threads import on_threads
 from hch_core.settings import ADDED_SETTINGS
-from hch_pipeline import train
+from hch_pipeline import add, train
 from hch_pipeline.experiments.compare import Comparison
-from hch_pipeline.operations.add import add_rows
 from hch_pipeline.operations.score import score_run
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
@@ -76,7 +75,7 @@ def test_a_released_series_is_not_trained_again(release):
 
 
 def test_a_released_run_takes_more_rows(release, table):
-    assert add_rows(Location.of(release / "paper"), "rows.csv", ReadOptions(), None) == (50, 100)
+    assert add(Location.of(release / "paper"), "rows.csv") == (50, 0, 100)
     codes = open_run("paper").codes
     np.testing.assert_array_equal(codes[50:], codes[:50])
 

@@ -4,7 +4,7 @@ import logging
 import os
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -66,7 +66,8 @@ class Cluster:
         self._done = self._listed = 0
 
     def __call__(self, task: Callable[[Item], Result], items: Iterable[Item], /) -> Iterator[Result]:
-        items = list(items)
+        """Items that know their number are drawn only as their tasks are submitted."""
+        items = items if isinstance(items, Sized) else list(items)
         self._listed += len(items)
         waiting, running = iter(items), deque[_Task]()
         try:

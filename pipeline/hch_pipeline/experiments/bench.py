@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Array, Matrix, Vector, spans
+from hch_core.arrays import Array, Matrix, Vector, places_before_removal, spans
 from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.threads import Map
 from hch_core.training.stages.sample import first_distinct
-from hch_pipeline.inputs.holdout import source_rows
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import true_neighbors
 from hch_storage.folder.dataset import Dataset
@@ -49,7 +48,7 @@ class Bench:
         return self.take(np.r_[self.shards[number]])
 
     def take(self, rows: Vector) -> Matrix:
-        return take_rows(self.dataset.vectors, source_rows(rows, self._held))
+        return take_rows(self.dataset.vectors, places_before_removal(rows, self._held))
 
     def labels(self) -> Array | None:
         stored = self.dataset.arrays.get("labels")

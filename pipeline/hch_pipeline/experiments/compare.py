@@ -16,7 +16,7 @@ from hch_pipeline.experiments.session import Runner, directly, open_session, sou
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.reports.measures import MEASURES
-from hch_pipeline.reports.publishing import OUTPUTS
+from hch_pipeline.reports.publishing import TABLES
 from hch_pipeline.training import CheckedRequest
 
 BITS = (8, 16, 24, 32, 48, 64)
@@ -71,7 +71,7 @@ class Comparison:
     def run(self, progress: Progress, runner: Runner = directly) -> dict[str, Any]:
         """The results; `["cells"]` has one entry for each method and length."""
         checked = CheckedRequest(self.request)
-        checked.check_kept(OUTPUTS)
+        checked.check_kept(TABLES)
         source, methods = checked.inputs.source, self.methods
         metric = self.metric or source.metric
         if not source.rows.labels:

@@ -17,7 +17,7 @@ from hch_pipeline.experiments.session import open_session, source_request
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.reports.measures import SCORES
-from hch_pipeline.reports.publishing import OUTPUTS
+from hch_pipeline.reports.publishing import TABLES
 from hch_pipeline.training import CheckedRequest
 from hch_storage.objects.location import redact
 
@@ -51,7 +51,7 @@ class Sweep:
     def run(self, progress: Progress) -> dict[str, Any]:
         """The results: `["cells"]` as scored on the held-out rows, and the `["best"]` on the queries."""
         checked = CheckedRequest(self.request)
-        checked.check_kept(OUTPUTS)
+        checked.check_kept(TABLES)
         source = checked.inputs.source
         points = self.grid.cells(source.metric)
         trials = in_reusing_order([settings for _, settings in points if settings])

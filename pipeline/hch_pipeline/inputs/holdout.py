@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hch_core.arrays import Vector, group_indices, spans
+from hch_core.arrays import Vector, group_indices, places_before_removal, spans
 from hch_core.errors import InputError
 from hch_core.settings import MIN_ROWS
 from hch_pipeline.inputs.opening import Inputs
@@ -28,7 +28,7 @@ def held_out_rows(inputs: Inputs, skipped: Vector, seed: int) -> Vector:
     if per_class and table.labels and len(table.labels.shape) == 1:
         return _from_each_class(table.labels, per_class, skipped, rng)
     places = np.sort(rng.choice(table.vectors.shape[0] - len(skipped), inputs.holdout, replace=False))
-    return source_rows(places, skipped)
+    return places_before_removal(places, skipped)
 
 
 def _from_each_class(labels: Column, count: int, skipped: Vector, rng: np.random.Generator) -> Vector:
@@ -46,8 +46,3 @@ def _from_each_class(labels: Column, count: int, skipped: Vector, rng: np.random
             rows, lots, classes = rows[kept], lots[kept], classes[kept]
     by_class = group_indices(np.unique(classes, return_inverse=True)[1])
     return np.sort(np.concatenate([rows[places[: len(places) // 2]] for places in by_class]))
-
-
-def source_rows(places: Vector, left_out: Vector) -> Vector:
-    """The source row number of each of these places among the rows that are kept."""
-    return places + np.searchsorted(left_out - np.arange(len(left_out)), places, side="right")

@@ -1,13 +1,16 @@
 """The queries that a run is scored on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.metrics import TRUE_NEIGHBORS
+from hch_core.search.rescoring import without_own
 from hch_storage.folder.dataset import Dataset
-from hch_storage.objects.row_reader import take_rows
+from hch_storage.folder.kept import Kept, take_kept
+from hch_storage.folder.reader import RunReader
 from hch_storage.sources import read_all
 
 _SAMPLE_QUERIES = 1000
@@ -32,14 +35,29 @@ class Queries:
                 for name in ("queries", "query_labels", "neighbors")
             )
             return cls(vectors, labels, None if truth is None else truth[:, :TRUE_NEIGHBORS])  # type: ignore[arg-type]
-        count = dataset.vectors.shape[0]
-        rows = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE_QUERIES), replace=False))
-        return cls(
-            take_rows(dataset.vectors, rows),
-            take_rows(arrays["labels"], rows) if "labels" in arrays else None,
-            None,
-            rows,
+        whole = np.empty(0, np.int64)
+        return cls._sampled(
+            [Kept(dataset.vectors, whole)], [Kept(arrays["labels"], whole)] if "labels" in arrays else []
         )
+
+    @classmethod
+    def of_changed(cls, reader: RunReader) -> "Queries":
+        """Of a run whose rows have changed, so that the known neighbours may no longer be the nearest."""
+        if "queries" in reader.datasets[0].arrays:
+            return replace(cls.of(reader.datasets[0]), truth=None)
+        parts = [
+            (rows, labels)
+            for rows, labels in zip(reader.vectors, reader.labels, strict=True)
+            if rows.shape[0]
+        ]
+        alike = list(takewhile(lambda part: bool(part[1]) == bool(parts[0][1]), parts))
+        return cls._sampled([rows for rows, _ in alike], [labels for _, labels in alike if labels])
+
+    @classmethod
+    def _sampled(cls, vectors: list[Kept], labels: list[Kept]) -> "Queries":
+        count = sum(part.shape[0] for part in vectors)
+        rows = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE_QUERIES), replace=False))
+        return cls(take_kept(vectors, rows), take_kept(labels, rows) if labels else None, None, rows)
 
     def for_recall(self, rows: int) -> Vector:
         """The queries to measure recall on: all, unless an exact search of `rows` costs too much."""
@@ -57,5 +75,4 @@ class Queries:
         """The first `k` of the rows found for the queries `asked`, a query's own row left out."""
         if self.own_rows is None:
             return found[:, :k]
-        own_last = np.argsort(found == self.own_rows[asked, None], axis=1, kind="stable")
-        return np.take_along_axis(found, own_last, axis=1)[:, : min(k, found.shape[1] - 1)]
+        return without_own(found, found, self.own_rows[asked], min(k, found.shape[1] - 1))[1]

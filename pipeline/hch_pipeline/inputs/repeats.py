@@ -36,7 +36,7 @@ def warn_of_known_ids(name: str, ids: Column, stored: Sequence[Column]) -> None:
         example = next(entry for piece in known for entry in piece)
         log.warning(
             f"{name}: ids repeat: {count:,} row(s) of the run already have one of its ids, such as"
-            f" {shown(str(example))}. Nothing is replaced, so a search can return both rows."
+            f" {shown(str(example))}. A search can return both rows; --replace replaces them."
         )
 
 

@@ -10,10 +10,11 @@ from hch_pipeline.inputs.opening import first_that_opens, fitted, for_ids_file, 
 from hch_pipeline.inputs.repeats import warn_of_repeats
 from hch_pipeline.progress import log
 from hch_pipeline.stages.ingest import refuse_invalid, report_skipped
+from hch_storage.folder.dataset import RangeIds
 from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
 from hch_storage.sources import Table, describe, read_all
-from hch_storage.sources.columns import numbered_pieces
+from hch_storage.sources.columns import all_pieces, even_pieces
 from hch_storage.sources.table import Wanted
 
 
@@ -48,16 +49,31 @@ class Stream:
         return cls(fitted(table, columns, names), reading.skip_invalid, (*source.files, *id_files))
 
     def __iter__(self) -> Iterator[Matrix]:
-        vectors, skipped = self.table.vectors, []
-        for first, piece in numbered_pieces(vectors, slice(0, vectors.shape[0])):
-            invalid = invalid_rows(piece)
-            if len(invalid) and not self._skip_invalid:
-                raise refuse_invalid(self.table.name, vectors, first)
-            yield np.delete(piece, invalid, axis=0) if len(invalid) else piece
-            skipped.append(first + invalid)
-        self.skipped = np.concatenate(skipped)
-        report_skipped(self.table, self.skipped)
+        return (rows for _, rows in self._finite(all_pieces(self.table.vectors)))
+
+    def batches(self, size: int) -> Iterator[tuple[Array, Matrix]]:
+        """The ids and the finite rows of each `size` rows of the table."""
+        ids = even_pieces(self.table.ids or RangeIds(0, self.table.vectors.shape[0]), size)
+        for (invalid, rows), names in zip(
+            self._finite(even_pieces(self.table.vectors, size)), ids, strict=True
+        ):
+            yield np.delete(names, invalid), rows
 
     def ids(self) -> Array:
         ids = read_all(self.table.ids) if self.table.ids else np.arange(self.table.vectors.shape[0])
         return np.delete(ids, self.skipped)
+
+    def _finite(self, pieces: Iterator[Matrix]) -> Iterator[tuple[Vector, Matrix]]:
+        """The places of each piece's other rows, and its finite ones."""
+        first, skipped = 0, []
+        for piece in pieces:
+            invalid = invalid_rows(piece)
+            if len(invalid) and not self._skip_invalid:
+                raise refuse_invalid(self.table.name, self.table.vectors, first)
+            skipped.append(first + invalid)
+            if (first := first + len(piece)) == self.table.vectors.shape[
+                0
+            ]:  # a reader may stop at the last piece
+                self.skipped = np.concatenate(skipped)
+                report_skipped(self.table, self.skipped)
+            yield invalid, np.delete(piece, invalid, axis=0) if len(invalid) else piece

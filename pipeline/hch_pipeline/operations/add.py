@@ -1,91 +1,121 @@
-"""Appending rows to a finished run."""
+"""Appending rows to a finished run, or replacing some of its rows."""
 
-import uuid
-from dataclasses import replace
+import dataclasses
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from hch_core.arrays import Vector
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
 from hch_pipeline.inputs.opening import Inputs, fitted, open_inputs
 from hch_pipeline.inputs.repeats import warn_of_known_ids
-from hch_pipeline.options import EvaluationInputs
+from hch_pipeline.options import EvaluationInputs, pop_options, read_options
 from hch_pipeline.progress import log
 from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.ingest import ingest
-from hch_storage.folder.build import promote_staged_run
+from hch_storage.folder.change import changing
+from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import ADDED, CODES, DATA, MODEL
-from hch_storage.folder.removal import remove_additions
-from hch_storage.objects.claim import claim
-from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import describe
+from hch_storage.folder.record import CODES, DATA, MODEL
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location, Place
+from hch_storage.searching.ids import as_ids, rows_with
+from hch_storage.sources import Table, describe, read_all
+from hch_storage.sources.columns import TEXT, common_type
 from hch_storage.sources.table import Wanted
 
 
-def add_rows(
-    run: Location, source: str, reading: ReadOptions, labels: str | None, ids: str | None = None
-) -> tuple[int, int]:
-    """The rows added, and the run's new total. They count only once the record lists them: all or nothing."""
-    reader = RunReader.open(run)
-    folder, evaluation = reader.folder, EvaluationInputs(labels=labels, holdout=0, ids=ids)
-    inputs = open_inputs(source, reading, evaluation, Wanted(reader.datasets[0].column_names))
-    log.info(describe(inputs.source))
-    with claim(folder) as check_claim:
-        promote_staged_run(folder)
-        reader = RunReader.open(folder)
-        record, model = reader.record, reader.model()
-        first = reader.datasets[0]
-        rows = fitted(inputs.source.rows, first.vectors.shape[1], first.column_names)
-        inputs = replace(inputs, source=replace(inputs.source, rows=rows))
-        _check_belonging(reader, inputs)
-        fingerprints = inputs.fingerprints()
-        if fingerprints["source"] in [
-            entry["contents"]["source"] for entry in (record.request, *record.added)
-        ]:
-            log.warning(
-                f"{inputs.source.rows.name}: the run already holds this file's rows; they now stand twice"
-            )
-        elif rows.ids and not inputs.numbered_rows:
-            warn_of_known_ids(rows.name, rows.ids, reader.ids)
-        if inputs.numbered_rows:  # row numbers of another store mean nothing here
-            rows = replace(inputs.source.rows, ids=None)
-            inputs = replace(inputs, source=replace(inputs.source, rows=rows), numbered_rows=None)
-        _remove_unlisted(reader)
-        name = f"{len(record.added) + 1}-{uuid.uuid4().hex[:6]}"
-        place, first_id = folder / ADDED / name, sum(dataset.source_rows for dataset in reader.datasets)
-        try:
-            dataset = ingest(inputs, place / DATA, on_threads(), 0, first_id)[0]
-            codes = encode(folder / MODEL, model.bits, dataset.vectors, place / CODES, on_threads())
-        except BaseException:
-            _remove_unlisted(reader)
-            raise
-        entry = {"name": name, "source": str(Location(source)), "contents": fingerprints}
-        check_claim()
-        replace(
-            record, added=[*record.added, entry | {"data": dataset.entry(), "codes": codes.entry()}]
-        ).write(folder)
-    return codes.shape[0], reader.rows + codes.shape[0]
+class Added(NamedTuple):
+    added: int
+    replaced: int  # rows that were removed, since new ones have their ids
+    rows: int  # that the run now holds
 
 
-def _check_belonging(reader: RunReader, inputs: Inputs) -> None:
-    table, first = inputs.source.rows, reader.datasets[0]
-    if table.labels and (
-        labels := next((d.arrays["labels"] for d in reader.datasets if "labels" in d.arrays), None)
-    ):
-        check_comparable(table.name, labels, table.labels)
-    own_ids = table.ids is not None and not inputs.numbered_rows
-    if first.own_ids and not own_ids:
-        raise InputError(
-            f"{table.name}: has no ids, but the run's rows have. Give the new rows ids too, or --ids."
+def add(
+    run: Place,
+    source: Place,
+    *,
+    replace: bool = False,
+    labels: Place | None = None,
+    ids: Place | None = None,
+    **reading: Any,
+) -> Added:
+    """Do what `hch add` does: encode a source's rows and append them to a run, all or nothing.
+
+    With `replace`, the run's rows that have the same ids are removed in the same step. `labels` and `ids`
+    name files, and `reading` takes the command's other options, such as `id_column`.
+    """
+    evaluation = pop_options(EvaluationInputs, {"labels": labels, "ids": ids, "holdout": 0})
+    options = read_options(reading)
+    with changing(Location.of(run)) as change:
+        reader, first = change.reader, change.reader.datasets[0]
+        with storage_faults(location := Location.of(source)):
+            inputs = open_inputs(location.url, options, evaluation, Wanted(first.column_names))
+            log.info(describe(inputs.source))
+            fingerprints = inputs.fingerprints()
+        inputs = _for_run(inputs, first)
+        _check_belonging(reader, inputs.source.rows, replace)
+        if not replace:
+            _warn_of_doubles(reader, inputs.source.rows, fingerprints["source"])
+        first_id = sum(dataset.source_rows for dataset in reader.datasets)
+        dataset = ingest(inputs, change.place / DATA, on_threads(), 0, first_id)[0]
+        outdated = (
+            _outdated(reader, inputs.source.rows.name, dataset, first_id)
+            if replace
+            else np.empty(0, np.int64)
         )
-    if own_ids and not first.own_ids and table.ids and table.ids.dtype.kind != "T":
+        bits = reader.model().bits
+        codes = encode(reader.place / MODEL, bits, dataset.vectors, change.place / CODES, on_threads())
+        entry = {
+            "source": str(location),
+            "contents": fingerprints,
+            "data": dataset.entry(),
+            "codes": codes.entry(),
+        }
+        change.commit(outdated, entry)
+    return Added(codes.shape[0], len(outdated), reader.rows + codes.shape[0] - len(outdated))
+
+
+def _for_run(inputs: Inputs, first: Dataset) -> Inputs:
+    """With the run's order of columns. Row numbers of another store mean nothing here."""
+    rows = fitted(inputs.source.rows, first.vectors.shape[1], first.column_names)
+    rows = dataclasses.replace(rows, ids=None) if inputs.numbered_rows else rows
+    return dataclasses.replace(
+        inputs, source=dataclasses.replace(inputs.source, rows=rows), numbered_rows=None
+    )
+
+
+def _warn_of_doubles(reader: RunReader, table: Table, fingerprint: str) -> None:
+    record = reader.record
+    known = [entry["contents"]["source"] for entry in (record.request, *record.added)]
+    if table.ids:
+        warn_of_known_ids(table.name, table.ids, reader.ids)
+    elif fingerprint in known and not (record.removed or record.rewrites):
+        log.warning(f"{table.name}: the run already holds this file's rows; they now stand twice")
+
+
+def _outdated(reader: RunReader, name: str, dataset: Dataset, first_id: int) -> Vector:
+    """The positions of the run's rows that have the ids of those just stored."""
+    new = read_all(dataset.arrays["ids"])
+    if not reader.datasets[0].own_ids and new.dtype != TEXT and new.max() >= first_id:
+        raise InputError(
+            f"{name}: has the id {new.max()}, but the run's ids are its row numbers, below {first_id:,}. "
+            "Add new rows without ids and --replace, and they are numbered on."
+        )
+    return rows_with(reader.ids, as_ids(name, new, common_type([*reader.ids, dataset.arrays["ids"]])))[0]
+
+
+def _check_belonging(reader: RunReader, table: Table, replace: bool) -> None:
+    own_ids = reader.datasets[0].own_ids
+    if table.labels and (labels := next(filter(None, reader.labels), None)):
+        check_comparable(table.name, labels, table.labels)
+    if not table.ids and (own_ids or replace):
+        cause = "the run's rows have" if own_ids else "--replace goes by them"
+        raise InputError(f"{table.name}: has no ids, but {cause}. Give the new rows ids too, or --ids.")
+    if table.ids and table.ids.dtype != TEXT and not (own_ids or replace):
         raise InputError(
             f"{table.name}: has numeric ids, which could be mistaken for the run's row numbers. "
             "Pass --id-column none, or train on a source with ids."
         )
-
-
-def _remove_unlisted(reader: RunReader) -> None:
-    """Whatever an addition that failed or was killed has left."""
-    remove_additions(reader.folder, kept={entry["name"] for entry in reader.record.added})

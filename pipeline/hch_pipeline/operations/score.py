@@ -1,6 +1,5 @@
 """Scoring a finished run again, in this process."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,13 +30,15 @@ def score_run(
     """On the run's own queries, or on those in the file `queries`."""
     if probe and not rescore:
         raise InputError("--probe is for the scores that --no-rescore leaves out. Give only one.")
+    if reader.rows < 2:
+        raise InputError(f"{reader.folder}: holds {reader.rows} row(s), too few to score. Add rows to it.")
     truth = None
     if queries:
         asking = _from_file(reader, queries, labels, reading)
     elif labels:
         raise InputError(f"{Location(labels)}: belongs to queries, and there are none. Give --queries too.")
-    elif reader.record.added:  # which may be nearer than the neighbours that were known
-        asking = replace(Queries.of(reader.datasets[0]), truth=None)
+    elif reader.changed:
+        asking = Queries.of_changed(reader)
     else:
         # In format 1, the true neighbours under cosine took zero rows for near everything.
         sound = reader.record.code or reader.record.settings["metric"] != "cosine"
@@ -57,6 +58,6 @@ def _from_file(reader: RunReader, place: str, labels: str | None, reading: ReadO
     table, vectors = labelled(stream.table, labels, reading), np.concatenate(list(stream))
     if not table.labels:
         return Queries(vectors)
-    if stored := first.arrays.get("labels"):
+    if stored := next(filter(None, reader.labels), None):
         check_comparable(table.name, stored, table.labels)
     return Queries(vectors, np.delete(read_all(table.labels), stream.skipped, axis=0))

@@ -1,47 +1,212 @@
-"""Searching a run with a file of queries."""
+"""Searching a run with many queries, in this process or on a cluster, with the same hits."""
+
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
+from time import monotonic
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Array, Matrix, Vector
+from hch_core.arrays import Array, even_spans, spans
+from hch_core.errors import hamming_only
+from hch_core.numerics.threads import Map
+from hch_pipeline.inputs.id_lists import listed_ids
 from hch_pipeline.inputs.streaming import Stream
+from hch_pipeline.progress import Progress
+from hch_pipeline.searching.found import Found
+from hch_pipeline.searching.request import SearchRequest
+from hch_pipeline.searching.tasks import Batch, Question, Stretch, cell_sizes_in
 from hch_storage.folder.reader import RunReader
-from hch_storage.objects.location import Location
-from hch_storage.outputs.hit_files import HitList
-from hch_storage.outputs.targets import check_no_input
+from hch_storage.folder.record import RECORD
+from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.location import Location, Place
+from hch_storage.outputs.hit_files import HitList, HitStream, hits_format, write_hits
+from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.read_options import ReadOptions
-from hch_storage.run import Run
+from hch_storage.searcher import SteadySearcher
+from hch_storage.searching.ids import stored_queries
+from hch_storage.searching.rules import Rules
+from hch_storage.sources.columns import Joined, even_pieces
+
+_STRETCH_BYTES = 16 << 20  # of codes
+_BATCH_HITS = 1 << 19
+_BATCH_VALUES = 1 << 21
+_BATCH_QUERIES = 16_384
+_BATCHES = 32  # at least, unless they would be smaller than
+_FEW_QUERIES = 256
+
+Named = tuple[Array, Batch]  # the queries' ids, and the queries
 
 
-def search_file(
-    reader: RunReader,
-    queries: str,
-    reading: ReadOptions,
-    k: int | None,
-    radius: int | None,
-    rescore: str | None,
-    shortlist: int | None,
-    probe: int | None,
-    target: Location | None,
-    query_ids: str | None = None,
-) -> HitList:
-    """The nearest `k`, by default 10; or all within `radius`, at most `k` if that is given too.
+class Searched(NamedTuple):
+    queries: int
+    hits: int
 
-    `target` is where the hits are to be written, which must be none of the queries' files.
+
+def search(
+    run: Place, queries: Place | None = None, *, out: Place, self: bool = False, **options: Any
+) -> Searched:
+    """Do what `hch search` does, and write the hits to the file `out`.
+
+    `options` are the command's, with underscores: `k=5`, `only="ids.txt"`, `like=[7]`, `workers=2`.
     """
-    run, names = Run(reader), reader.datasets[0].column_names
+    return Search(SearchRequest.of(run=run, queries=queries, each_row=self, **options), out).write(Progress())
 
-    def nearest(piece: Matrix) -> tuple[Vector, Array, Vector]:
-        distances, ids = run.search(piece, k or 10, rescore=rescore, shortlist=shortlist, probe=probe)
-        return np.full(len(ids), ids.shape[1]), ids.ravel(), distances.ravel()
 
-    def within(piece: Matrix) -> tuple[Vector, Array, Vector]:
-        offsets, distances, ids = run.search_radius(piece, radius or 0)
-        counts, most = np.diff(offsets), k or len(run)
-        kept = np.arange(len(ids)) - np.repeat(offsets[:-1], counts) < most
-        return np.minimum(counts, most), ids[kept], distances[kept]
+@dataclass
+class _Tasks:
+    """Each batch on each stretch. A batch is read only when its first task is due."""
 
-    stream = Stream.open(queries, reading, run.model.columns, names, as_queries=True, ids=query_ids)
-    check_no_input(filter(None, [target]), stream.files)
-    found = [(nearest if radius is None else within)(piece) for piece in stream if len(piece)]
-    counts, ids, distances = map(np.concatenate, zip(*found, strict=True))
-    return HitList(stream.ids(), counts, ids, distances, ragged=radius is not None)
+    batches: Iterable[Named]
+    count: int  # of batches
+    stretches: list[Stretch]
+    begun: deque[Named]
+
+    def __len__(self) -> int:
+        return self.count * len(self.stretches)
+
+    def __iter__(self) -> Iterator[tuple[Batch, Stretch]]:
+        for ids, batch in self.batches:
+            self.begun.append((ids, batch))
+            yield from ((batch, stretch) for stretch in self.stretches)
+
+
+class Search:
+    """A request whose run and files are open and checked."""
+
+    def __init__(self, request: SearchRequest, out: Place | None) -> None:
+        self._request, self._totals = request, Searched(0, 0)
+        with storage_faults(location := Location.of(request.run)):
+            self._reader = reader = RunReader.open(location.absolute())
+            self._steady = SteadySearcher(reader)
+            model, catalog = self._steady(lambda searcher: (searcher.model, searcher.catalog))
+            if request.radius is not None and not model.ranks_by_hamming:
+                raise hamming_only(reader.folder, "a search by radius")
+            self._stream = (
+                None
+                if request.queries is None
+                else Stream.open(
+                    Location.of(request.queries).url,
+                    request.reading,
+                    model.columns,
+                    model.column_names,
+                    True,
+                    request.ids,
+                )
+            )
+            self.target = None if out is None else self._checked_target(out)
+            lists = {"only": request.only, "exclude": request.exclude}
+            plain = ReadOptions(encoding=request.reading.encoding)
+            only, exclude = (
+                given if given is None else listed_ids(name, given, catalog.id_type, plain)
+                for name, given in lists.items()
+            )
+        k = 10 if request.k is None and request.radius is None else request.k
+        rules = Rules(
+            1 if k is None else k,
+            request.rescore,
+            request.shortlist,
+            request.probe,
+            catalog.filter(only, exclude, request.label),
+        )
+        self._question = Question(
+            rules if self._stream else rules.with_own_row(), k, request.radius, request.within
+        )
+        self._model, self._catalog = model, catalog
+
+    def write(self, progress: Progress) -> Searched:
+        assert self.target is not None
+        with storage_faults(self.target), self.hits(progress) as hits:
+            write_hits(hits, self.target)
+        return self._totals
+
+    @contextmanager
+    def hits(self, progress: Progress) -> Iterator[HitStream]:
+        request, started = self._request, monotonic()
+        ragged, compute = request.radius is not None or request.within is not None, request.compute
+        self._totals = Searched(0, 0)
+        with storage_faults(self._reader.folder):
+            if not (compute.workers or compute.scheduler or compute.memory_limit) or not self._reader.rows:
+                yield HitStream(self._listed(self._here()), ragged, self._catalog.label_type)
+                return
+            from hch_pipeline.execution.cluster import open_cluster
+            from hch_pipeline.execution.remote import StorageProbe
+
+            probe, (count, batches) = (
+                StorageProbe(self._reader.folder / RECORD, self._reader.record.id),
+                self._batches(),
+            )
+            tasks = _Tasks(batches, count, self._stretches(), deque())
+            with open_cluster(compute, probe, progress, len(tasks)) as cluster:
+                progress.stage_started("search")
+                yield HitStream(self._listed(self._on(cluster, tasks)), ragged, self._catalog.label_type)
+                progress.stage_finished("search", monotonic() - started)
+
+    def _checked_target(self, out: Place) -> Location:
+        hits_format(target := output_file(Location.of(out).url))
+        lists = (self._request.only, self._request.exclude)
+        read = [Location.of(each) for each in lists if isinstance(each, str | os.PathLike | Location)]
+        check_no_input([target], [*read, *(self._stream.files if self._stream else ())])
+        return target
+
+    def _here(self) -> Iterator[tuple[Array, Found]]:
+        for ids, batch in self._batches(shared=False)[1]:
+            found = self._steady(partial(self._question.answer, batch=batch, n_jobs=None))
+            yield ids, self._question.hits([found], batch.own_rows)
+
+    def _on(self, cluster: Map, tasks: _Tasks) -> Iterator[tuple[Array, Found]]:
+        question = self._question
+        if len(tasks.stretches) > 1 and not self._model.ranks_by_hamming:
+            sizes = cluster(partial(cell_sizes_in, question.rules.filter), tasks.stretches)
+            question = replace(question, cell_sizes=np.sum(list(sizes), axis=0))
+        results = cluster(question.on_stretch, tasks)
+        for first in results:
+            ids, batch = tasks.begun.popleft()
+            yield (
+                ids,
+                question.hits(chain([first], islice(results, len(tasks.stretches) - 1)), batch.own_rows),
+            )
+
+    def _listed(self, batches: Iterator[tuple[Array, Found]]) -> Iterator[HitList]:
+        for ids, found in batches:
+            self._totals = Searched(self._totals.queries + len(ids), self._totals.hits + len(found.row))
+            yield HitList(
+                ids, np.bincount(found.query, minlength=len(ids)), found.id, found.distance, found.label
+            )
+
+    def _stretches(self) -> list[Stretch]:
+        rows, reader = self._reader.rows, self._reader
+        count = -(-rows * max(-(-self._model.bits // 8), 8) // _STRETCH_BYTES)
+        return [
+            Stretch(reader.folder, reader.record, span.start, span.stop) for span in even_spans(rows, count)
+        ]
+
+    def _batches(self, shared: bool = True) -> tuple[int, Iterable[Named]]:
+        """Their number, and the batches; at least one. If they are `shared` among workers, there are many."""
+        if self._request.like is not None:
+            rows, ids, vectors = self._steady(
+                lambda searcher: stored_queries(searcher.reader, self._request.like)
+            )
+            return 1, [(ids, Batch(vectors, rows))]
+        count, rules = (
+            self._stream.table.vectors.shape[0] if self._stream else self._reader.rows,
+            self._question.rules,
+        )
+        whole = not shared or len(self._stretches()) == 1  # else a task returns its part of the shortlists
+        size = min(
+            _BATCH_QUERIES,
+            _BATCH_VALUES // self._model.columns,
+            _BATCH_HITS // (rules.k if whole else rules.shortlist or rules.k),
+        )
+        size = max(min(size, max(-(-count // _BATCHES), _FEW_QUERIES) if shared else size), 1)
+        if self._stream:
+            return -(-count // size), ((ids, Batch(rows, None)) for ids, rows in self._stream.batches(size))
+        if not count:
+            return 1, [(np.empty(0, self._catalog.id_type), Batch(slice(0, 0), np.empty(0, np.int64)))]
+        named = zip(even_pieces(Joined(tuple(self._reader.ids)), size), spans(count, size), strict=True)
+        return -(-count // size), ((ids, Batch(span, np.r_[span])) for ids, span in named)

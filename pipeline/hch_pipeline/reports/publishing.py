@@ -13,10 +13,10 @@ from hch_storage.objects import layout
 from hch_storage.objects.location import Location
 
 PAGE = "report.html"
-_TABLES = ("results.csv", "results.md", "results.tex")
+TABLES = ("results.csv", "results.md", "results.tex")
 _FIGURES = "-figures"  # the figures' folder is named after their page
 OUTPUTS: layout.Layout = {  # of an experiment
-    **layout.files(PAGE, *_TABLES),
+    **layout.files(PAGE, *TABLES),
     PAGE.removesuffix(".html") + _FIGURES: {
         r"(scores|precision_recall|sensitivity_\w+)\.(svg|pdf|png)": None
     },
@@ -39,7 +39,7 @@ def publish_experiment(
             "\n".join([f"# {report.title}\n", facts, *map(as_markdown, report.tables)]),
             "\n".join(map(as_latex, report.tables)),
         )
-        for name, text in zip(_TABLES, texts, strict=True):
+        for name, text in zip(TABLES, texts, strict=True):
             (folder / name).write(_encoded(text))
     _write_page(report, elsewhere or folder / PAGE)
 

@@ -18,7 +18,8 @@ from hch_pipeline.reports.drawing import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY
 from hch_pipeline.reports.measures import MEANINGS, SCORES, measured, query_count
 from hch_pipeline.reports.page import Chart, Report
 from hch_pipeline.reports.tables import Table
-from hch_storage.folder.reader import RunReader, shards_of
+from hch_storage.folder.kept import shards_of
+from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import IngestSummary
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ def bit_shares(reader: RunReader) -> Vector:
     ones = np.zeros(reader.record.settings["bits"])
     for shard in shards_of(reader.codes):
         ones += np.unpackbits(shard.read(), 1, len(ones), "little").sum(axis=0)
-    return ones / reader.rows
+    return ones / max(reader.rows, 1)
 
 
 def _sizes(summaries: Summaries) -> str:

@@ -23,12 +23,13 @@ from hch_core.search.index import HammingIndex
 from hch_core.search.rescoring import RESCORERS
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import QUERIES_PER_TASK, QUERY_VALUES, Ranked, folded, ranked, true_neighbors
-from hch_storage.folder.reader import RunReader, Shard, shards_of
+from hch_storage.folder.kept import Kept, Shard, shards_of
+from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import MODEL
 from hch_storage.model_file import read_model
 from hch_storage.objects.location import Location
-from hch_storage.objects.stored_array import StoredArray
 from hch_storage.searcher import Searcher
+from hch_storage.searching.rules import Rules
 
 _CODE_BYTES_PER_TASK = 8 << 20
 
@@ -73,9 +74,8 @@ def score_rescoring(
     asked, depth = asked[counted], RECALL_DEPTH + (queries.own_rows is not None)
     for rescore in (None, *RESCORERS) if hamming else RESCORERS:
         listed = shortlist if rescore == "exact" or (rescore and hamming) else None
-        _, found = searcher.search(
-            queries.vectors[asked], min(depth, listed or depth), rescore, listed, probe, None
-        )
+        rules = Rules(min(depth, listed or depth), rescore, listed, probe)
+        found = searcher.search(queries.vectors[asked], rules, None)[1]
         scores[rescore or "hamming"] = {
             f"recall_at_{k}": neighbor_recall(truth[counted], queries.others(found, asked, k))
             for k in (TRUE_NEIGHBORS, RECALL_DEPTH)
@@ -88,9 +88,7 @@ def score_labels(
 ) -> dict[str, Any]:
     """mAP and its kin, over the rows that have labels; nothing where either side has none."""
     parts = [
-        (part, data.arrays["labels"])
-        for part, data in zip(reader.codes, reader.datasets, strict=True)
-        if "labels" in data.arrays
+        (part, own) for part, own in zip(reader.codes, reader.labels, strict=True) if own and own.shape[0]
     ]
     if queries.labels is None or not parts:
         return {}
@@ -105,9 +103,9 @@ def score_labels(
     return scores | {"labelled_rows": sum(part.shape[0] for part in stored)}
 
 
-def _code_stretches(parts: list[StoredArray], codes: list[StoredArray] | None = None) -> list[list[Shard]]:
+def _code_stretches(parts: list[Kept], codes: list[Kept] | None = None) -> list[list[Shard]]:
     """The shards of `parts` in stretches of even length, sized for the `codes` that go with them."""
-    shards, first = list(shards_of(parts)), (codes or parts)[0]
+    shards, first = list(shards_of(parts)), (codes or parts)[0].stored
     most = max(_CODE_BYTES_PER_TASK // (first.shard_rows * max(first.shape[1], 8)), 1)
     return [shards[span] for span in even_spans(len(shards), -(-len(shards) // most))]
 

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, spans
+from hch_core.arrays import Array, Vector, places_before_removal, spans
 from hch_core.checks import invalid_rows, invalid_rows_error
 from hch_core.errors import InputError
 from hch_core.numerics.threads import Map
 from hch_core.training.job import shard_rows
-from hch_pipeline.inputs.holdout import held_out_rows, source_rows
+from hch_pipeline.inputs.holdout import held_out_rows
 from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.inputs.repeats import warn_of_repeats
 from hch_pipeline.progress import log
@@ -122,7 +122,7 @@ def _copies(column: Column, target: StoredArray, left_out: Vector, held: Vector)
     together = _SHARDS_PER_TASK if len(column.shape) > 1 else 8 * _SHARDS_PER_TASK
     parts = list(spans(len(target.shards), together if column.seekable else len(target.shards)))
     kept = np.array([part.start * target.shard_rows for part in parts[1:]], np.int64)
-    edges = [0, *source_rows(kept, left_out).tolist(), column.shape[0]]
+    edges = [0, *places_before_removal(kept, left_out).tolist(), column.shape[0]]
     return [
         _Copy(
             column, target, target.shards[part], slice(a, b), _between(left_out, a, b), _between(held, a, b)

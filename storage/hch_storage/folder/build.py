@@ -73,6 +73,23 @@ def building(out: Location, fresh: Record, overwrite: bool) -> Iterator[Build]:
             out.remove_if_empty()
 
 
+def rewrite_run(
+    out: Location, old: Record, fill: Callable[[Location], Record], check_claim: Callable[[], None]
+) -> None:
+    """Replace the run in a claimed folder by the one that `fill` stores in the place that it is given."""
+    place, begun = _begin(
+        out / _NEXT, Record(old.source, old.request, "", damaged=True)
+    )  # never to be resumed
+    try:
+        record = replace(fill(place), id=begun.id, folder=_NEXT)
+    except Exception:
+        Build(out, place, begun, check_claim).discard()
+        raise
+    check_claim()
+    record.write(out)
+    promote_staged_run(out)
+
+
 def promote_staged_run(out: Location) -> None:
     """Move a run that has replaced another to the top of its folder. It stays readable throughout."""
     record = Record.read(out)

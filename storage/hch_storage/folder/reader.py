@@ -1,40 +1,37 @@
 """What a finished run or ingested store holds."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any
 
-from hch_core.arrays import Array
+import numpy as np
+
+from hch_core.arrays import Vector
 from hch_core.errors import DamageError, InputError
 from hch_core.model.base import Model
 from hch_core.numerics.threads import Map
 from hch_storage.folder.dataset import Dataset, RangeIds
-from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, TRUTH, Record
+from hch_storage.folder.kept import Kept, between
+from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, REMOVED, TRUTH, Record
 from hch_storage.folder.series import latest
 from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
+from hch_storage.folder.watch import Watch
 from hch_storage.model_file import read_model
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.sources import Source, Table
+from hch_storage.sources import Source, Table, read_all
 from hch_storage.sources.columns import Joined
-
-
-class Shard(NamedTuple):
-    """One shard of an array, and the position of its first row among all of the run's."""
-
-    array: StoredArray
-    number: int
-    first: int
-
-    def read(self) -> Array:
-        return self.array.shard(self.number)
 
 
 @dataclass(frozen=True)
 class RunReader:
-    """The first segment is what was ingested; each `hch add` appends another."""
+    """The first segment is what was ingested; each `hch add` appends another.
+
+    Positions count the rows that have not been removed.
+    """
 
     folder: Location  # where run.json is
     record: Record
@@ -78,36 +75,54 @@ class RunReader:
         return [Dataset.of(place / DATA, entry) for place, entry in zip(self._segments, entries, strict=True)]
 
     @property
-    def codes(self) -> list[StoredArray]:
+    def codes(self) -> list[Kept]:
         entries = [
             self.record.summaries[EncodeSummary].codes,
             *(added["codes"] for added in self.record.added),
         ]
+        return self._kept(map(StoredArray.of, (place / CODES for place in self._segments), entries))
+
+    @property
+    def vectors(self) -> list[Kept]:
+        return self._kept(dataset.vectors for dataset in self.datasets)
+
+    @property
+    def ids(self) -> list[Kept]:
+        firsts = accumulate((dataset.source_rows for dataset in self.datasets), initial=0)
+        return self._kept(
+            d.arrays.get("ids") or RangeIds(first, d.source_rows)
+            for d, first in zip(self.datasets, firsts, strict=False)
+        )
+
+    @property
+    def labels(self) -> list[Kept | None]:
+        """None for a part that has none."""
+        parts = zip(self.datasets, self.vectors, strict=True)
         return [
-            StoredArray.of(place / CODES, entry) for place, entry in zip(self._segments, entries, strict=True)
+            replace(rows, array=data.arrays["labels"]) if "labels" in data.arrays else None
+            for data, rows in parts
         ]
 
     @property
-    def vectors(self) -> list[StoredArray]:
-        return [dataset.vectors for dataset in self.datasets]
-
-    @property
-    def ids(self) -> list[StoredArray | RangeIds]:
-        parts, first = list[StoredArray | RangeIds](), 0
-        for dataset in self.datasets:
-            parts.append(dataset.arrays.get("ids") or RangeIds(first, dataset.source_rows))
-            first += dataset.source_rows
-        return parts
-
-    @property
     def rows(self) -> int:
-        return sum(part.shape[0] for part in self.vectors)
+        stored = sum(dataset.vectors.shape[0] for dataset in self.datasets)
+        return stored - sum(array.shape[0] for array in self._removals)
+
+    @cached_property
+    def removed(self) -> Vector:
+        """The sorted places of the removed rows, among those of all parts end to end."""
+        return np.sort(np.concatenate([np.empty(0, np.int64), *map(read_all, self._removals)]))
+
+    @property
+    def changed(self) -> bool:
+        """Whether the rows are others than training stored."""
+        return self.record.edition != self.record.id
 
     @property
     def truth(self) -> StoredArray | None:
         """The true neighbours that training found for its queries."""
         summary = self.record.summaries.get(EvaluateSummary)
-        return StoredArray.of(self.place / TRUTH, summary.truth) if summary else None
+        return StoredArray.of(self.place / TRUTH, summary.truth) if summary and summary.truth else None
 
     @property
     def scores(self) -> dict[str, Any]:
@@ -117,6 +132,17 @@ class RunReader:
     @property
     def _segments(self) -> list[Location]:
         return [self.place, *(self.place / ADDED / added["name"] for added in self.record.added)]
+
+    @property
+    def _removals(self) -> list[StoredArray]:
+        return [
+            StoredArray.of(self.place / ADDED / each["name"] / REMOVED, each["places"])
+            for each in self.record.removed
+        ]
+
+    def _kept(self, arrays: Iterable[StoredArray | RangeIds]) -> list[Kept]:
+        edges = pairwise(accumulate((dataset.vectors.shape[0] for dataset in self.datasets), initial=0))
+        return [Kept(array, between(self.removed, *edge)) for array, edge in zip(arrays, edges, strict=True)]
 
     def model(self) -> Model:
         model = read_model(self.place / MODEL, self.record.summaries[EncodeSummary].model)
@@ -134,33 +160,35 @@ class RunReader:
             self._watch.check()
 
     @cached_property
-    def _watch(self) -> "_Watch":
-        return _Watch(self.folder, self.record)
+    def _watch(self) -> Watch:
+        return Watch(self.folder, self.record)
 
     def as_source(self) -> Source:
         """The stored rows, to train on or to encode."""
-        datasets, name = self.datasets, str(self.folder)
-        first, labels = datasets[0].arrays, [d.arrays["labels"] for d in datasets if "labels" in d.arrays]
+        first, name = self.datasets[0].arrays, str(self.folder)
+        labels = [part for part, rows in zip(self.labels, self.vectors, strict=True) if rows.shape[0]]
+        numbered = not self.record.removed and not any("ids" in dataset.arrays for dataset in self.datasets)
         rows = Table(
             name,
             Joined(tuple(self.vectors)),
-            Joined(tuple(labels)) if len(labels) == len(datasets) else None,
-            Joined(tuple(self.ids)) if any("ids" in dataset.arrays for dataset in datasets) else None,
-            datasets[0].column_names,
+            Joined(tuple(filter(None, labels))) if labels and all(labels) else None,
+            None if numbered else Joined(tuple(self.ids)),
+            self.datasets[0].column_names,
         )
         queries = None
         if "queries" in first:
             queries = Table(
                 f"{name}[queries]", first["queries"], first.get("query_labels"), first.get("query_ids")
             )
-        neighbors = None if self.record.added else first.get("neighbors")
+        neighbors = None if self.changed else first.get("neighbors")
         metric = self.record.summaries[IngestSummary].metric
         return Source(rows, (self.folder / RECORD,), queries, neighbors, metric)
 
     def verify(self, run: Map) -> int:
         """Read every object against its checksum. Returns their number, or raises, naming all the damaged."""
         arrays = [array for dataset in self.datasets for array in dataset.arrays.values()]
-        arrays += [*self.codes, *filter(None, [self.truth])] if self.trained else []
+        arrays += self._removals
+        arrays += [*(part.stored for part in self.codes), *filter(None, [self.truth])] if self.trained else []
         checks: list[Callable[[], object]] = [array.check_metadata for array in arrays] + (
             [self.model] if self.trained else []
         )
@@ -170,38 +198,9 @@ class RunReader:
         return len(checks)
 
 
-class _Watch:
-    """Whether a folder still holds a run where its record said. On a disk, that mostly takes one `stat`."""
-
-    def __init__(self, folder: Location, record: Record) -> None:
-        self._folder, self._run = folder, (record.id, record.folder)
-        self._path, self._seen = (folder / RECORD).local, None
-
-    def check(self) -> None:
-        stamp: Any = None
-        with suppress(OSError):
-            if self._path:
-                status = self._path.stat()
-                stamp = status.st_ino, status.st_mtime_ns, status.st_size
-        if stamp is None or stamp != self._seen:
-            now = Record.read(self._folder)
-            if now is None or (now.id, now.folder) != self._run:
-                raise InputError(
-                    f"{self._folder}: the run was replaced or removed since it was opened. Open it again."
-                )
-            self._seen = stamp
-
-
 def _fault(check: Callable[[], object]) -> str | None:
     try:
         check()
     except DamageError as error:
         return str(error)
     return None
-
-
-def shards_of(parts: list[StoredArray]) -> Iterator[Shard]:
-    first = 0
-    for part in parts:
-        yield from (Shard(part, number, first + part.rows_of(number).start) for number in part.shards)
-        first += part.shape[0]

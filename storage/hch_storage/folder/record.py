@@ -16,7 +16,8 @@ DATA = "data.zarr"
 CODES = "codes.zarr"
 MODEL = "model.npz"
 TRUTH = "truth.zarr"
-ADDED = "added"
+ADDED = "added"  # a folder in it for each change: the rows that it added, and those that it removed
+REMOVED = "removed.zarr"
 SCRATCH = "scratch"
 CONTENT = (DATA, CODES, MODEL, TRUTH, ADDED, SCRATCH)
 
@@ -34,9 +35,21 @@ class Record:
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)  # finished ones: seconds and summary
     checkpoint: dict[str, Any] = field(default_factory=dict)  # of the stage under way
     added: list[dict[str, Any]] = field(default_factory=list)
+    removed: list[dict[str, Any]] = field(default_factory=list)
+    rewrites: str = ""  # the edition that a vacuum made this run from
     complete: bool = False
     damaged: bool = False  # resuming failed on a damaged object
     folder: str = ""  # the subfolder with the files, while they replace an older run's
+
+    @property
+    def edition(self) -> str:
+        """The same for two records only if they hold the same model, and the same rows in the same order."""
+        changes = " ".join(change["name"] for change in (*self.added, *self.removed))
+        return (
+            uuid.uuid5(uuid.NAMESPACE_OID, f"{self.id} {changes}").hex
+            if changes
+            else self.rewrites or self.id
+        )
 
     @property
     def summaries(self) -> Summaries:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, SCRATCH, TRUTH
+from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, REMOVED, SCRATCH, TRUTH
 from hch_storage.folder.scratch import remove_workspaces
 from hch_storage.objects.layout import Layout, files, remove_own
 from hch_storage.objects.location import Location
@@ -12,6 +12,7 @@ _ARRAY = {r"c(\.\d+)+": None, **files("zarr.json")}
 DATASET: Layout = {"vectors|labels|ids|queries|query_labels|query_ids|neighbors": _ARRAY} | files("zarr.json")
 _SEGMENT: Layout = {re.escape(DATA): DATASET, re.escape(CODES): _ARRAY}
 _RUN: Layout = {**_SEGMENT, re.escape(TRUTH): _ARRAY, **files(MODEL)}
+_CHANGE: Layout = {**_SEGMENT, re.escape(REMOVED): _ARRAY}
 _ADDITION = r"\d+-[0-9a-f]{6}"
 
 
@@ -30,7 +31,7 @@ def remove_run(folder: Location, run_id: str | None = None) -> None:
 def remove_additions(folder: Location, kept: Collection[str] = ()) -> None:
     names = [name for name in (folder / ADDED).names() if re.fullmatch(_ADDITION, name) and name not in kept]
     if names:
-        remove_own(folder / ADDED, dict.fromkeys(names, _SEGMENT))
+        remove_own(folder / ADDED, dict.fromkeys(names, _CHANGE))
     (folder / ADDED).remove_if_empty()
 
 

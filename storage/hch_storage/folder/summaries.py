@@ -27,4 +27,4 @@ class EncodeSummary(Summary):
 class EvaluateSummary(Summary):
     stage = "evaluate"
     scores: dict[str, Any]  # as `hch evaluate --json` prints them
-    truth: dict[str, Any]
+    truth: dict[str, Any] | None  # None once a vacuum has rewritten the rows

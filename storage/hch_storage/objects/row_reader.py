@@ -36,12 +36,16 @@ class Located(NamedTuple):
 
 
 class RowReader:
-    """For an array of numbers. Threads may share it."""
+    """For an array of numbers. Threads may share it.
 
-    def __init__(self, array: StoredArray) -> None:
+    Mapped pages count against a worker's memory limit, so a `frugal` reader lets go of a large array's.
+    """
+
+    def __init__(self, array: StoredArray, frugal: bool = False) -> None:
         self.array, self._seals = array, dict[int, Vector]()
-        kept = array.location.local or array.shape[0] * array.row_bytes <= _KEPT_BYTES
-        self._window = _Window(array, array.shards, self._seals) if kept else None
+        size = array.shape[0] * array.row_bytes
+        kept = size <= _KEPT_BYTES // 2 if frugal else array.location.local or size <= _KEPT_BYTES
+        self._window = _Window(array, array.shards, self._seals) if kept and size else None
 
     def locate(self, rows: Vector) -> Iterator[Located]:
         if self._window:

@@ -166,7 +166,7 @@ class StoredArray:
         inner |= {"codecs": _BYTES_WITH_CRC, "index_codecs": _BYTES_WITH_CRC}
         codecs: list[Any] = [{"name": "sharding_indexed", "configuration": inner}]
         if self.dtype == TEXT:
-            grid = [min(self.shard_rows, self.shape[0])]
+            grid = [min(self.shard_rows, self.shape[0]) or 1]
             codecs = [{"name": "vlen-utf8", "configuration": {}}, {"name": "crc32c"}]
         metadata = {
             "zarr_format": 3,

@@ -164,3 +164,16 @@ class Joined:
 def common_type(columns: Sequence[Column]) -> np.dtype:
     dtypes = {column.dtype for column in columns}
     return TEXT if TEXT in dtypes else np.result_type(*dtypes)
+
+
+def even_pieces(column: Column, size: int) -> Iterator[Array]:
+    """The whole column in one pass, in pieces of `size` rows but for the last."""
+    waiting, count = list[Array](), 0
+    for piece in all_pieces(column):
+        waiting.append(piece)
+        if (count := count + len(piece)) >= size:
+            rows = np.concatenate(waiting) if len(waiting) > 1 else piece
+            yield from (rows[start : start + size] for start in range(0, count - size + 1, size))
+            waiting, count = [rows[count - count % size :]], count % size
+    if count:
+        yield np.concatenate(waiting)

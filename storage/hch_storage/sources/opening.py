@@ -73,7 +73,7 @@ def open_labels(place: Place, options: ReadOptions = AUTOMATIC, rows: int | None
         return unified_labels(str(location), [labels])[0]
 
 
-def open_ids(place: Place, options: ReadOptions, rows: int) -> Column:
+def open_ids(place: Place, options: ReadOptions, rows: int | None) -> Column:
     """The ids in a file of their own, or in one for each shard."""
     location = Location.of(place)
     with reading(location):
@@ -133,7 +133,7 @@ def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted
     return replace(source, rows=table, files=tuple(read), notes=notes)
 
 
-def _ids(files: Sequence[Location], options: ReadOptions, rows: int) -> Joined:
+def _ids(files: Sequence[Location], options: ReadOptions, rows: int | None) -> Joined:
     """Outside a CSV file, a line without tabs is one id, whatever commas and spaces it holds."""
     if suffix_of(files[0].name) != ".csv" and not options.delimiter:
         with suppress(InputError):

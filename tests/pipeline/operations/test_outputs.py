@@ -7,9 +7,9 @@ import pytest
 import zarr
 
 from hch_core import InputError
+from hch_pipeline import search
 from hch_pipeline.experiments.compare import Comparison
 from hch_pipeline.operations.encode import encode_file
-from hch_pipeline.operations.search import search_file
 from hch_pipeline.progress import Progress
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
@@ -68,16 +68,8 @@ def test_a_new_file_may_stand_beside_the_inputs(out):
 
 def test_hits_and_tables_replace_no_input_either():
     with pytest.raises(InputError, match="would overwrite"):
-        search_file(
-            RunReader.open(Location("paper")),
-            "spl*.npz",
-            ReadOptions(),
-            1,
-            None,
-            None,
-            None,
-            None,
-            Location("split.npz"),
-        )
+        search("paper", "spl*.npz", out="split.npz")
+    with pytest.raises(InputError, match="would overwrite"):
+        search("paper", "split.npz", only="exp/results.csv", out="exp/results.csv")
     with pytest.raises(InputError, match="would overwrite"):
         Comparison.of("exp/results.csv", "exp", overwrite=True).run(Progress())

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from hch_core import InputError
+from hch_pipeline import add
 from hch_pipeline.experiments.folder import Manifest, claimed
 from hch_pipeline.experiments.session import open_session
-from hch_pipeline.operations.add import add_rows
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.series import _remove
@@ -17,7 +17,6 @@ from hch_storage.folder.build import building
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
 
 RELEASED = Path(__file__).parents[2] / "released"
 USERS = {
@@ -94,7 +93,7 @@ def test_a_link_in_a_run_is_not_followed(tmp_path):
 def test_adding_rows_removes_a_killed_addition_and_nothing_else(tmp_path):
     out = released("paper", tmp_path)
     killed = shutil.copytree(RELEASED / "v1/added/added/1-673022", tmp_path / "added/1-673022")
-    add_rows(out, str(RELEASED / "rows.csv"), ReadOptions(), None)
+    add(out, str(RELEASED / "rows.csv"))
     assert files(tmp_path) >= USERS and not killed.exists()
 
 

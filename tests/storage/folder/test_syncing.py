@@ -8,12 +8,10 @@ from pathlib import Path
 import pytest
 
 from hch_core.numerics.threads import on_threads
-from hch_pipeline import train
-from hch_pipeline.operations.add import add_rows
+from hch_pipeline import add, train
 from hch_pipeline.training import Training
 from hch_storage.folder.record import Record
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
 
 ROWS = Path(__file__).parents[2] / "released/rows.csv"
 
@@ -70,7 +68,7 @@ def test_all_that_a_record_names_is_on_the_disk_before_it_and_the_record_before_
     monkeypatch.setattr(Training, "_cluster", Threads())
     out = tmp_path / "runs/first"
     train(ROWS, out, preset="neighbors", bits=8)
-    add_rows(Location.of(out), str(ROWS), ReadOptions(), None)
+    add(Location.of(out), str(ROWS))
     train(ROWS, out, preset="neighbors", bits=12, overwrite=True)
     assert records[-2:] == [".next", ""]
     shutil.copy(ROWS, out)

@@ -6,11 +6,12 @@ from scipy.spatial.distance import cdist
 
 from hch_core.errors import DamageError
 from hch_core.method.normalizing import Normalizer
-from hch_storage.exact_rows import ExactRows
+from hch_storage.folder.kept import Kept
 from hch_storage.objects import row_reader
 from hch_storage.objects.location import Location
 from hch_storage.objects.row_reader import RowReader, take_rows
 from hch_storage.objects.stored_array import StoredArray
+from hch_storage.searching.exact_rows import ExactRows
 
 VALUES = np.random.default_rng(0).random((150, 4096), np.float32)  # two rows to a chunk
 
@@ -90,6 +91,11 @@ def test_exact_distances_are_scipys_for_every_type_and_across_parts(tmp_path, me
         StoredArray(Location.of(tmp_path / str(len(p))), p.shape, p.dtype, 16).written(p) for p in parts
     ]
     normalizer, shortlists = Normalizer.fit(rows, metric == "cosine"), rng.integers(0, 90, (5, 40))
-    squares = ExactRows(arrays, normalizer).distances(queries, shortlists) * normalizer.radius**2
+    squares = (
+        ExactRows([Kept(array, np.empty(0, int)) for array in arrays], normalizer).distances(
+            queries, shortlists
+        )
+        * normalizer.radius**2
+    )
     expected = np.take_along_axis(cdist(queries, np.float64(rows), metric), shortlists, axis=1)
     np.testing.assert_allclose(squares / 2 if metric == "cosine" else squares**0.5, expected, rtol=1e-5)

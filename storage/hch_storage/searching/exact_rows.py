@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector, spans
+from hch_core.arrays import Matrix, Vector, places_before_removal, spans
 from hch_core.method.normalizing import Normalizer
 from hch_core.search.rescoring import exact_distances, exact_queries
+from hch_storage.folder.kept import Kept
 from hch_storage.objects.row_reader import Located, RowReader
 from hch_storage.objects.stored_array import StoredArray
 
@@ -14,22 +15,30 @@ _WIDENED_BYTES = 1 << 18
 class ExactRows:
     """Reads only the rows that it is asked about. Threads may share it."""
 
-    def __init__(self, parts: list[StoredArray], normalizer: Normalizer) -> None:
-        self._readers, self._normalizer = [RowReader(part) for part in parts], normalizer
+    def __init__(self, parts: list[Kept], normalizer: Normalizer, frugal: bool = False) -> None:
+        self._parts, self._normalizer = parts, normalizer
+        self._readers = [RowReader(part.stored, frugal) for part in parts]
+        self._places = [_places(part) if len(part.removed) and not frugal else None for part in parts]
 
     def distances(self, queries: Matrix, shortlists: Matrix) -> Matrix:
         """Squared, as between normalized rows, from each query to the rows at its shortlist's positions."""
         rows, query_of = shortlists.ravel(), np.arange(len(queries)).repeat(shortlists.shape[1])
-        if len(self._readers) == 1:
-            return self._within(self._readers[0], queries, query_of, rows).reshape(shortlists.shape)
+        if len(self._parts) == 1:
+            return self._within(0, queries, query_of, rows).reshape(shortlists.shape)
         squares, first = np.empty(len(rows), np.float32), 0
-        for reader in self._readers:
-            pairs = np.flatnonzero((rows >= first) & (rows < first + reader.array.shape[0]))
-            squares[pairs] = self._within(reader, queries, query_of[pairs], rows[pairs] - first)
-            first += reader.array.shape[0]
+        for number, part in enumerate(self._parts):
+            pairs = np.flatnonzero((rows >= first) & (rows < first + part.shape[0]))
+            squares[pairs] = self._within(number, queries, query_of[pairs], rows[pairs] - first)
+            first += part.shape[0]
         return squares.reshape(shortlists.shape)
 
-    def _within(self, reader: RowReader, queries: Matrix, query_of: Vector, rows: Vector) -> Vector:
+    def _within(self, number: int, queries: Matrix, query_of: Vector, rows: Vector) -> Vector:
+        reader, places = self._readers[number], self._places[number]
+        rows = (
+            places_before_removal(rows, self._parts[number].removed)
+            if places is None
+            else places[rows].astype(np.int64)
+        )
         array, squares = reader.array, np.empty(len(rows), np.float32)
         queries = exact_queries(queries, array.dtype, self._normalizer)
         for found in reader.locate(rows):
@@ -53,3 +62,9 @@ class ExactRows:
                 memory, starts, rows.dtype, queries, asking[span], self._normalizer
             )
         return squares
+
+
+def _places(part: Kept) -> Vector:
+    """Each kept row's place in the stored array."""
+    count = part.stored.shape[0]
+    return np.delete(np.arange(count, dtype=np.min_scalar_type(count)), part.removed)

@@ -1,0 +1,52 @@
+"""Commands that change a finished run: add, remove and vacuum."""
+
+from typing import Annotated, Any
+
+import typer
+
+from hch_cli.options import READING, Ids, RunArgument, SourceArgument, with_options
+from hch_cli.terminal import show
+
+
+@with_options(*READING)
+def add(
+    run: RunArgument,
+    source: SourceArgument,
+    labels: Annotated[str | None, typer.Option(help="A file of the new rows' labels.")] = None,
+    ids: Ids = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Remove the rows that have the same ids.")
+    ] = False,
+    **options: Any,
+) -> None:
+    """Encode new rows and append them to a run, all or nothing, without training again."""
+    import hch_pipeline
+    from hch_storage.objects.location import Location
+
+    done = hch_pipeline.add(run, source, replace=replace, labels=labels, ids=ids, **options)
+    replaced = f" They replaced {done.replaced:,}." if replace else ""
+    show(f"Added {done.added:,} rows to {Location(run)}, which now holds {done.rows:,}.{replaced}")
+
+
+@with_options(*READING)
+def remove(
+    run: RunArgument,
+    ids: Annotated[str, typer.Option(metavar="FILE", help="The ids: one to a line, or in any input format.")],
+    **options: Any,
+) -> None:
+    """Remove the rows that have these ids, all or nothing. Their bytes stay until `hch vacuum`."""
+    import hch_pipeline
+    from hch_storage.objects.location import Location
+
+    done = hch_pipeline.remove(run, ids, **options)
+    unknown = f" {done.unknown:,} of the ids were unknown." if done.unknown else ""
+    show(f"Removed {done.removed:,} rows from {Location(run)}, which now holds {done.rows:,}.{unknown}")
+
+
+def vacuum(run: RunArgument) -> None:
+    """Rewrite a run without its removed rows, and merge its added parts. Ids and results stay the same."""
+    import hch_pipeline
+    from hch_storage.objects.location import Location
+
+    done = hch_pipeline.vacuum(run)
+    show(f"Erased {done.erased:,} removed rows from {Location(run)}, which holds {done.rows:,}.")

@@ -1,0 +1,73 @@
+"""The command `hch search`."""
+
+from itertools import chain
+from typing import Annotated, Any, Literal
+
+import typer
+
+from hch_cli.options import COMPUTE, READING, Probe, RunArgument, Shortlist, option, with_options
+from hch_cli.terminal import progress, show, table, tell
+from hch_core.errors import InputError
+from hch_pipeline.searching.request import SearchRequest
+
+_FILTERS = [
+    option("only", str, "A file of ids: find only these rows.", "Filters", metavar="FILE"),
+    option("exclude", str, "A file of ids: never find these rows.", "Filters", metavar="FILE"),
+    option("label", list[str], "Find only rows with this label; repeatable.", "Filters", metavar="VALUE"),
+    option(
+        "within", float, "With --rescore exact, keep only hits within this distance.", "Filters", metavar="D"
+    ),
+]
+
+
+@with_options(*_FILTERS, *COMPUTE, *READING)
+def search(
+    run: RunArgument,
+    queries: Annotated[
+        str | None, typer.Argument(metavar="[QUERIES]", help="Float vectors, in any format.")
+    ] = None,
+    k: Annotated[
+        int | None, typer.Option("-k", "--k", min=1, help="Results per query.", show_default="10")
+    ] = None,
+    like: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ID", help="Use the stored row of this id as a query; repeatable."),
+    ] = None,
+    each_row: Annotated[bool, typer.Option("--self", help="Use every stored row as a query.")] = False,
+    radius: Annotated[int | None, typer.Option(min=0, help="All rows within this Hamming distance.")] = None,
+    rescore: Annotated[
+        Literal["decoder", "exact"] | None,
+        typer.Option(help="Rank a shortlist by decoded or stored vectors."),
+    ] = None,
+    shortlist: Shortlist = None,
+    probe: Probe = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="HITS", help="A .npz, .csv, .jsonl or .parquet file.")
+    ] = None,
+    ids: Annotated[str | None, typer.Option(help="A file of the queries' ids, in their order.")] = None,
+    prefect: Annotated[bool, typer.Option("--prefect", help="Run as a Prefect flow.")] = False,
+    **options: Any,
+) -> None:
+    """Find the rows nearest to each query. With --workers or --scheduler, the work is shared on Dask."""
+    options |= dict(k=k, radius=radius, rescore=rescore, shortlist=shortlist, probe=probe, ids=ids)
+    request = SearchRequest.of(run=run, queries=queries, like=like, each_row=each_row, **options)
+    if prefect and not out:
+        raise InputError("--prefect writes the hits to a file. Give --out too.")
+
+    from hch_pipeline.operations.search import Search
+
+    with progress("Interrupted. No hits were written.") as shown:
+        opened = Search(request, out)
+        if prefect:
+            from hch_flows.searching import run_as_flow
+
+            totals = run_as_flow(opened, shown)
+        elif out:
+            totals = opened.write(shown)
+        else:
+            with opened.hits(shown) as hits:
+                batches = list(hits.batches)
+    if out:
+        tell(f"Wrote {totals.hits:,} hits of {totals.queries:,} queries to {opened.target}")
+    else:
+        show(table([list(batches[0].columns()), *chain.from_iterable(batch.rows() for batch in batches)]))

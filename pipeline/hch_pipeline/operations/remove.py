@@ -1,0 +1,46 @@
+"""Removing rows from a finished run, and then their bytes."""
+
+from typing import Any, NamedTuple
+
+from hch_pipeline.inputs.id_lists import listed_ids
+from hch_pipeline.options import read_options
+from hch_pipeline.progress import log
+from hch_storage.folder.change import changing
+from hch_storage.folder.vacuum import vacuum_run
+from hch_storage.objects.location import Location, Place
+from hch_storage.searching.ids import rows_with
+from hch_storage.sources.columns import common_type
+from hch_storage.sources.refusals import shown
+
+
+class Removed(NamedTuple):
+    removed: int
+    unknown: int  # ids that no row has
+    rows: int  # that the run now holds
+
+
+class Vacuumed(NamedTuple):
+    erased: int  # rows that had been removed
+    rows: int
+
+
+def remove(run: Place, ids: Any, **reading: Any) -> Removed:
+    """Do what `hch remove` does: remove every row that has one of the `ids`, all or nothing.
+
+    `ids` is a list or array of them, or the path of a file. The rows' bytes stay until `vacuum`.
+    """
+    options = read_options(reading)
+    with changing(Location.of(run)) as change:
+        stored = change.reader.ids
+        wanted = listed_ids("ids", ids, common_type(stored), options)
+        rows, found = rows_with(stored, wanted)
+        change.commit(rows)
+    known = set(found.tolist())
+    if unknown := [each for each in dict.fromkeys(wanted.tolist()) if each not in known]:
+        log.warning(f"{len(unknown):,} id(s) are unknown to the run, such as {shown(str(unknown[0]))!r}")
+    return Removed(len(rows), len(unknown), change.reader.rows - len(rows))
+
+
+def vacuum(run: Place) -> Vacuumed:
+    """Do what `hch vacuum` does: rewrite the run without its removed rows, and merge its added parts."""
+    return Vacuumed(*vacuum_run(Location.of(run)))

@@ -1,0 +1,85 @@
+"""A run's arrays as their readers see them: without the rows that were removed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hch_core.arrays import Array, Vector, places_before_removal
+from hch_storage.folder.dataset import RangeIds
+from hch_storage.objects.row_reader import take_rows
+from hch_storage.objects.stored_array import StoredArray
+from hch_storage.sources.columns import Joined, numbered_pieces
+
+
+def between(rows: Vector, start: int, stop: int) -> Vector:
+    """Those of the sorted `rows` that are in that range, counted from its start."""
+    return rows[np.searchsorted(rows, start) : np.searchsorted(rows, stop)] - start
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """A `Column` of one part of a run."""
+
+    array: StoredArray | RangeIds
+    removed: Vector  # sorted places in the array
+    seekable = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.array.shape[0] - len(self.removed), *self.array.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+    @property
+    def stored(self) -> StoredArray:
+        assert isinstance(self.array, StoredArray)
+        return self.array
+
+    def pieces(self, start: int, stop: int) -> Iterator[Array]:
+        if start < (stop := min(stop, self.shape[0])):
+            first, last = places_before_removal(np.array([start, stop - 1]), self.removed).tolist()
+            for place, piece in numbered_pieces(self.array, slice(first, last + 1)):
+                yield _without(piece, between(self.removed, place, place + len(piece)))
+
+
+class Shard(NamedTuple):
+    """One shard of an array, and the position of its first kept row among all of the run's."""
+
+    array: StoredArray
+    number: int
+    first: int
+    removed: Vector
+
+    def read(self) -> Array:
+        return _without(self.array.shard(self.number), self.removed)
+
+
+def _without(rows: Array, places: Vector) -> Array:
+    return np.delete(rows, places, axis=0) if len(places) else rows
+
+
+def shards_of(parts: Sequence[Kept]) -> Iterator[Shard]:
+    """Those that still hold a row."""
+    first = 0
+    for part in parts:
+        for number in part.stored.shards:
+            rows = part.stored.rows_of(number)
+            removed = between(part.removed, rows.start, rows.stop)
+            if count := rows.stop - rows.start - len(removed):
+                yield Shard(part.stored, number, first, removed)
+                first += count
+
+
+def take_kept(parts: Sequence[Kept], rows: Vector) -> Array:
+    """The rows at these positions among all the parts'."""
+    whole = Joined(tuple(parts))
+    taken, first = np.empty((len(rows), *whole.shape[1:]), whole.dtype), 0
+    for part in parts:
+        own = np.flatnonzero((rows >= first) & (rows < first + part.shape[0]))
+        taken[own] = take_rows(part.stored, places_before_removal(rows[own] - first, part.removed))
+        first += part.shape[0]
+    return taken

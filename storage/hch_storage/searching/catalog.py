@@ -1,0 +1,153 @@
+"""The ids and labels of a stretch of a run's rows, and the rows that a filter lets through."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hch_core.arrays import Array, Vector
+from hch_core.errors import InputError
+from hch_storage.folder.dataset import RangeIds
+from hch_storage.folder.reader import RunReader
+from hch_storage.searching.ids import as_ids, having, id_keys
+from hch_storage.sources import Column
+from hch_storage.sources.columns import TEXT, Joined, common_type
+from hch_storage.sources.refusals import shown
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """A row passes if it meets all that is not None. Each is an array of the run's own type."""
+
+    only: Array | None = None
+    exclude: Array | None = None
+    labels: Array | None = None  # any of them; for a matrix of labels, the numbers of its columns
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Filter) and all(
+            map(np.array_equal, vars(self).values(), vars(other).values())
+        )
+
+
+def read_span(column: Column, span: slice) -> Array:
+    return np.concatenate(
+        [np.empty((0, *column.shape[1:]), column.dtype), *column.pieces(span.start, span.stop)]
+    )
+
+
+class Catalog:
+    """Rows count from the start of the stretch. Each array is loaded when it is first needed."""
+
+    def __init__(self, reader: RunReader, span: slice) -> None:
+        self._reader, self._span = reader, span
+        self._numbered = not reader.record.removed and all(
+            isinstance(part.array, RangeIds) for part in reader.ids
+        )
+        self._labelled = [part for part in reader.labels if part]
+        self.id_type = common_type(reader.ids)
+        self.label_type = common_type(self._labelled) if self._labelled else None
+
+    @cached_property
+    def ids(self) -> Array:
+        with self._reader.unreplaced():
+            return read_span(Joined(tuple(self._reader.ids)), self._span)
+
+    def ids_at(self, rows: Array) -> Array:
+        return (rows + self._span.start if self._span.start else rows) if self._numbered else self.ids[rows]
+
+    def labels_at(self, rows: Array) -> Array | None:
+        """Where only some rows have a label, the others have None, or in a matrix no class."""
+        if self.label_type is None:
+            return None
+        labels, known = self._labels
+        if known is None or labels.ndim > 1:
+            return labels[rows]
+        found = labels[rows].astype(object)
+        found[~known[rows]] = None
+        return found
+
+    def filter(self, only: Any, exclude: Any, label: Any) -> Filter | None:
+        """From what the user gave; None if that is nothing."""
+        if only is None and exclude is None and label is None:
+            return None
+        ids = (
+            None if given is None else as_ids(name, given, self.id_type)
+            for name, given in (("only", only), ("exclude", exclude))
+        )
+        return Filter(*ids, labels=None if label is None else self._as_labels(label))  # type: ignore[misc]
+
+    def allowed(self, wanted: Filter) -> Vector:
+        allowed = (
+            np.ones(self._span.stop - self._span.start, bool)
+            if wanted.only is None
+            else self._having(wanted.only)
+        )
+        if wanted.exclude is not None:
+            allowed &= ~self._having(wanted.exclude)
+        if wanted.labels is not None:
+            labels, known = self._labels
+            matching = np.zeros_like(allowed)
+            for label in wanted.labels:
+                matching |= labels[:, label] if labels.ndim > 1 else labels == label
+            allowed &= matching if known is None else matching & known
+        return allowed
+
+    def _having(self, ids: Array) -> Vector:
+        if not self._numbered:
+            return having(self.ids, self._keys, ids)
+        found = np.zeros(self._span.stop - self._span.start + 2, bool)  # the two ends take the unknown ids
+        found[np.clip(ids, self._span.start - 1, self._span.stop) - (self._span.start - 1)] = True
+        return found[1:-1]
+
+    def _as_labels(self, given: Any) -> Array:
+        run, values = (
+            self._reader.folder,
+            [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given),
+        )
+        if self.label_type is None:
+            raise InputError(f"{run}: has no labels to filter by. Train with --labels, or filter by ids.")
+        if self.label_type == TEXT:
+            return np.array(list(map(str, values)), TEXT)
+        classes, numbers = self._labelled[0].shape[1:], list(map(_number, values))
+        for value, number in zip(values, numbers, strict=True):
+            if number is None or (classes and number not in range(classes[0])):
+                kind = f"the classes 0 to {classes[0] - 1}" if classes else "numbers"
+                raise InputError(
+                    f"{run}: its labels are {kind}, and {shown(str(value))!r} is none. "
+                    "Give a label of this run."
+                )
+        return np.array(numbers, int if classes else self.label_type if self.label_type.kind == "f" else None)
+
+    @cached_property
+    def _keys(self) -> Vector:
+        return id_keys(self.ids)
+
+    @cached_property
+    def _labels(self) -> tuple[Array, Vector | None]:
+        """And which rows have one, unless all have."""
+        count, first = self._span.stop - self._span.start, -self._span.start
+        labels, known = (
+            np.zeros((count, *self._labelled[0].shape[1:]), self.label_type),
+            np.zeros(count, bool),
+        )
+        with self._reader.unreplaced():
+            for part, rows in zip(self._reader.labels, self._reader.vectors, strict=True):
+                start, stop = max(first, 0), min(first + rows.shape[0], count)
+                if part and start < stop:
+                    labels[start:stop], known[start:stop] = (
+                        read_span(part, slice(start - first, stop - first)),
+                        True,
+                    )
+                first += rows.shape[0]
+        return labels, None if len(self._labelled) == len(self._reader.datasets) else known
+
+
+def _number(value: Any) -> int | float | None:
+    text = {"true": "1", "false": "0"}.get(str(value).lower(), str(value))
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return None

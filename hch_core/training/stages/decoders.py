@@ -22,7 +22,7 @@ _TASK_VALUES = 1 << 23  # of a task's covariances, and again of its rows
 _NEIGHBOR_WEIGHT = 0.4  # in a cell's covariance, of a row for which it is one of the next nearest
 _POOLED_ROWS = 50  # the weight there of the variances over all cells
 _PROBE_QUERIES = 1000
-_PROBE_COVERAGE = 0.997  # of the sample's true neighbours
+_PROBE_COVERAGE = 0.995  # of the sample's true neighbours
 
 
 def decoders(job: Job) -> DecodersSummary:

@@ -18,6 +18,8 @@ _STRICT = 10, 0.007  # a graph's positive weights per row, and the share kept by
 _LOOSE = 19, 0.3
 _LOOSE_STEPS = 3
 _LENGTHS = (4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128)
+_LEAST_LIKENESS = 0.42  # of a short walk's ends, against that of neighbours
+_LIKENESS_WALKS = 8192
 _WIDEST_REACH = 1 / 16  # of the rows
 _TRIAL_STARTS = 256
 _TRIAL_WALKS = 256  # from each start
@@ -57,7 +59,21 @@ class Walks:
         return cls(step_table(distances, ids, *_STRICT), step_table(distances, ids, *_LOOSE))
 
     def ends(self, starts: Vector, length: int, rng: np.random.Generator) -> Vector:
-        return walk(self.loose, walk(self.strict, starts, length, rng), _LOOSE_STEPS, rng)
+        """A walk of length 1 is a single strict step."""
+        ends = walk(self.strict, starts, length, rng)
+        return ends if length == 1 else walk(self.loose, ends, _LOOSE_STEPS, rng)
+
+    def lose_their_way(self, rows: Matrix, rng: np.random.Generator) -> bool:
+        """Whether even the shortest walks end at rows that are little like their starts.
+
+        The graph then has too many edges between kinds, and only a direct neighbour is a safe far partner.
+        """
+        starts, mean = rng.integers(len(rows), size=_LIKENESS_WALKS), rows.mean(axis=0)
+        step, shortest = (
+            np.vdot(rows[starts] - mean, rows[self.ends(starts, length, rng)] - mean)
+            for length in (1, _LENGTHS[0])
+        )
+        return bool(shortest < _LEAST_LIKENESS * step)
 
     def best_length(self, rng: np.random.Generator) -> int:
         """Walks grow while their reach grows in proportion, and stays a small part of the rows.

@@ -47,10 +47,12 @@ def a_thousand_rows(digits):
     return digits | {name: digits[name][:1000] for name in ("train", "train_labels")}
 
 
-def many_small_classes(_):
+def many_small_classes(_, families=1):
     """150 classes of 20 rows, in 15 families."""
     rng, labels = np.random.default_rng(0), np.arange(3450) % 150
-    centres = 0.6 * (rng.standard_normal((15, 48))[np.arange(150) % 15] + rng.standard_normal((150, 48)))
+    centres = 0.7 * (
+        families * rng.standard_normal((15, 48))[np.arange(150) % 15] + rng.standard_normal((150, 48))
+    )
     rows = centres[labels] + rng.standard_normal((len(labels), 48))
     return {
         "train": rows[450:],
@@ -60,8 +62,15 @@ def many_small_classes(_):
     }
 
 
+def many_overlapping_classes(_):
+    """Most of a row's neighbours are of other classes."""
+    return many_small_classes(_, families=0)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [sixteen_columns, a_thousand_rows, many_small_classes])
+@pytest.mark.parametrize(
+    "make", [sixteen_columns, a_thousand_rows, many_small_classes, many_overlapping_classes]
+)
 def test_refinement_costs_other_kinds_of_data_no_more_than_a_little_map(digits, make):
     data = make(dict(digits))
     assert scores(data)[0] > scores(data, refine_steps=0)[0] - 0.02

@@ -127,4 +127,6 @@ def _prepare_walks(context: Context, tasks: int) -> int:
     order = np.argsort(rows)
     walks = Walks.on(distances[order], ids[order].astype(np.int32))
     context.space.save("partners/walks", **vars(walks))
+    if walks.lose_their_way(walk_sample(context).reduced, context.rng("likeness")):
+        return 1
     return walks.best_length(context.rng("walk length"))

@@ -59,3 +59,10 @@ def test_walks_are_short_among_many_small_classes_and_longer_among_few_broad_one
         return Walks.on(*graph_of(rows)).best_length(np.random.default_rng(0))
 
     assert best_length(300) <= 6 < 16 <= best_length(2)
+
+
+@pytest.mark.parametrize(("spread", "lost"), [(0, True), (3, False)])
+def test_walks_lose_their_way_in_noise_but_not_among_classes(spread, lost):
+    rng = np.random.default_rng(0)
+    rows = spread * rng.standard_normal((30, 40))[np.arange(900) % 30] + rng.standard_normal((900, 40))
+    assert Walks.on(*graph_of(rows)).lose_their_way(rows, rng) == lost

@@ -71,7 +71,8 @@ def as_rows(name: str, vectors: Any, columns: int, names: Sequence[str] = ()) ->
         raise InputError(f"{name}: rows of unequal length. Give each {columns:,} numbers.") from None
     if rows.ndim != 2 or rows.dtype.kind not in "biuf":
         raise InputError(
-            f"{name}: an array of {rows.dtype}, shape {rows.shape}. Give numbers, one row a vector."
+            f"{name}: an array of {rows.dtype}, shape {rows.shape}. Give numbers, one row a vector; "
+            "numpy.stack makes that of a column of lists."
         )
     check_width(name, rows.shape[1], columns)
     return rows

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hch_cli.options import READING, Ids, RunArgument, SourceArgument, with_options
+from hch_cli.options import READING, Ids, RunArgument, SourceArgument, once, with_options
 from hch_cli.terminal import show
 
 
@@ -31,14 +31,16 @@ def add(
 @with_options(*READING)
 def remove(
     run: RunArgument,
-    ids: Annotated[str, typer.Option(metavar="FILE", help="The ids: one to a line, or in any input format.")],
+    ids: Annotated[
+        list[str], typer.Option(metavar="FILE", help="The ids: one to a line, or in any input format.")
+    ],
     **options: Any,
 ) -> None:
     """Remove the rows that have these ids, all or nothing. Their bytes stay until `hch vacuum`."""
     import hch_pipeline
     from hch_storage.objects.location import Location
 
-    done = hch_pipeline.remove(run, ids, **options)
+    done = hch_pipeline.remove(run, once("--ids", ids), **options)
     unknown = f" {done.unknown:,} of the ids were unknown." if done.unknown else ""
     show(f"Removed {done.removed:,} rows from {Location(run)}, which now holds {done.rows:,}.{unknown}")
 

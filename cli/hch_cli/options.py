@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from hch_core.errors import InputError
 from hch_core.settings import PARAMETERS, PRESETS, Settings
 
 Command = Callable[..., None]
@@ -88,3 +89,10 @@ COMPUTE = [
     option("memory_limit", str, "Memory for each local worker, such as 2GiB.", "Cluster"),
     option("scheduler", str, "A running Dask cluster; by default DASK_SCHEDULER_ADDRESS.", "Cluster"),
 ]
+
+
+def once(flag: str, files: list[str] | None) -> str | None:
+    """Of a repeated option, the parser would keep the last without a word."""
+    if files and len(files) > 1:
+        raise InputError(f"{flag} is given {len(files)} times. Put all the ids in one file.")
+    return files[0] if files else None

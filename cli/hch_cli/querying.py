@@ -51,7 +51,7 @@ def export(
 
     with finished_run(run) as reader:
         target, opened = output_file(out), Run(reader)
-        if (chosen := export_format(target, form, reader.folder, opened.model)) == "model":
+        if (chosen := export_format(target, form, bit_order, reader.folder, opened.model)) == "model":
             save_model(opened.model, target)
             tell(f"Wrote the model to {target}")
         else:

@@ -5,14 +5,14 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from hch_cli.options import COMPUTE, READING, Probe, RunArgument, Shortlist, option, with_options
+from hch_cli.options import COMPUTE, READING, Probe, RunArgument, Shortlist, once, option, with_options
 from hch_cli.terminal import progress, show, table, tell
 from hch_core.errors import InputError
 from hch_pipeline.searching.request import SearchRequest
 
 _FILTERS = [
-    option("only", str, "A file of ids: find only these rows.", "Filters", metavar="FILE"),
-    option("exclude", str, "A file of ids: never find these rows.", "Filters", metavar="FILE"),
+    option("only", list[str], "A file of ids: find only these rows.", "Filters", metavar="FILE"),
+    option("exclude", list[str], "A file of ids: never find these rows.", "Filters", metavar="FILE"),
     option("label", list[str], "Find only rows with this label; repeatable.", "Filters", metavar="VALUE"),
     option(
         "within", float, "With --rescore exact, keep only hits within this distance.", "Filters", metavar="D"
@@ -50,6 +50,7 @@ def search(
 ) -> None:
     """Find the rows nearest to each query. With --workers or --scheduler, the work is shared on Dask."""
     options |= dict(k=k, radius=radius, rescore=rescore, shortlist=shortlist, probe=probe, ids=ids)
+    options |= {name: once(f"--{name}", options[name]) for name in ("only", "exclude")}
     request = SearchRequest.of(run=run, queries=queries, like=like, each_row=each_row, **options)
     if prefect and not out:
         raise InputError("--prefect writes the hits to a file. Give --out too.")

@@ -36,7 +36,7 @@ def encode_file(
         else:
             model = RunReader.open(location).model()
         target = output_file(out)
-        form = export_format(target, form, location, model)
+        form = export_format(target, form, bit_order, location, model)
         stream = Stream.open(source, reading, model.columns, model.column_names, ids=ids)
         check_no_input(files_of(target, form), [*stream.files, *([] if location.is_folder() else [location])])
         codes = np.concatenate([model.encode(piece) for piece in stream])

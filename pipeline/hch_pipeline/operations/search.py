@@ -17,7 +17,7 @@ from hch_core.errors import hamming_only
 from hch_core.numerics.threads import Map
 from hch_pipeline.inputs.id_lists import listed_ids
 from hch_pipeline.inputs.streaming import Stream
-from hch_pipeline.progress import Progress
+from hch_pipeline.progress import Progress, log
 from hch_pipeline.searching.found import Found
 from hch_pipeline.searching.request import SearchRequest
 from hch_pipeline.searching.tasks import Batch, Question, Stretch, cell_sizes_in
@@ -27,7 +27,6 @@ from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.outputs.hit_files import HitList, HitStream, hits_format, write_hits
 from hch_storage.outputs.targets import check_no_input, output_file
-from hch_storage.read_options import ReadOptions
 from hch_storage.searcher import SteadySearcher
 from hch_storage.searching.ids import stored_queries
 from hch_storage.searching.rules import Rules
@@ -101,9 +100,8 @@ class Search:
             )
             self.target = None if out is None else self._checked_target(out)
             lists = {"only": request.only, "exclude": request.exclude}
-            plain = ReadOptions(encoding=request.reading.encoding)
             only, exclude = (
-                given if given is None else listed_ids(name, given, catalog.id_type, plain)
+                given if given is None else listed_ids(name, given, catalog.id_type, request.reading)
                 for name, given in lists.items()
             )
         k = 10 if request.k is None and request.radius is None else request.k
@@ -178,6 +176,8 @@ class Search:
             yield HitList(
                 ids, np.bincount(found.query, minlength=len(ids)), found.id, found.distance, found.label
             )
+        if self._question.rules.filter and not self._totals.hits:
+            log.warning("There are no hits. Check that some row passes the filters.")
 
     def _stretches(self) -> list[Stretch]:
         rows, reader = self._reader.rows, self._reader

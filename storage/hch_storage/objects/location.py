@@ -46,6 +46,10 @@ class Location:
 
     @classmethod
     def of(cls, place: "Place") -> "Location":
+        if not isinstance(place, str | os.PathLike | Location):
+            raise InputError(
+                f"A {type(place).__name__} stands where a path or URL is needed. Save it to a file first."
+            )
         return place if isinstance(place, Location) else cls(os.fspath(place))
 
     def __str__(self) -> str:

@@ -50,11 +50,15 @@ def format_by_suffix(location: Location, suffixes: Mapping[str, str]) -> str:
     raise InputError(f"{location}: its ending names no format. End it in one of: {', '.join(suffixes)}.")
 
 
-def export_format(location: Location, chosen: str | None, run: object, model: Model) -> str:
+def export_format(location: Location, chosen: str | None, bit_order: str, run: object, model: Model) -> str:
     """The format for the codes of that run's model."""
     form = chosen or format_by_suffix(location, _SUFFIXES)
     if form in ("faiss", "postgres") and not model.ranks_by_hamming:
         raise hamming_only(run, f"the {form} format")
+    if bit_order != "little" and not model.ranks_by_hamming:
+        raise InputError(
+            f"{run}: only HCH reads the codes of compact, in its own bit order. Leave out --bit-order."
+        )
     return form
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,11 @@ class Catalog:
         """From what the user gave; None if that is nothing."""
         if only is None and exclude is None and label is None:
             return None
+        for given in (only, exclude):
+            if isinstance(given, str) and _is_file(given) and given not in self.ids.astype(TEXT, copy=False):
+                raise InputError(
+                    f"{given}: is a file, and no id of the run. Give the ids that it holds, as a list."
+                )
         ids = (
             None if given is None else as_ids(name, given, self.id_type)
             for name, given in (("only", only), ("exclude", exclude))
@@ -151,3 +157,9 @@ def _number(value: Any) -> int | float | None:
         with suppress(ValueError):
             return kind(text)
     return None
+
+
+def _is_file(name: str) -> bool:
+    with suppress(OSError, ValueError):  # an id may be too long for a path
+        return Path(name).is_file()
+    return False

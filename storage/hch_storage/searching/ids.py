@@ -1,5 +1,6 @@
 """Ids that a user names, and the rows that have them."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -39,8 +40,8 @@ def _as_id(name: str, value: Any, text: bool) -> int | str:
         raise InputError(f"{name}: holds {shown(str(value))!r}, which is no id. Give whole numbers, or text.")
     if text:
         return str(value)
-    digits = str(value).strip().removeprefix("-")
-    if not (digits.isascii() and digits.isdigit() and abs(int(value)) < 1 << 63):
+    value = str(value).strip().removesuffix(".0")
+    if not (re.fullmatch(r"-?[0-9]{1,19}", value) and abs(int(value)) < 1 << 63):
         raise InputError(
             f"{name}: holds {shown(str(value))!r}, but the run's ids are whole numbers. Give ids of this run."
         )

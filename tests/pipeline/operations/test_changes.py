@@ -237,6 +237,8 @@ def test_a_change_that_is_cut_off_at_any_step_shows_the_rows_before_or_after(tmp
         ("ids", "n1\nn2\nn3\n".encode("utf-16")),
         ("ids.csv", b'\xef\xbb\xbfid\n"n1"\nn2\nn3\n'),
         ("ids.csv", b"reason,id\nold,n1\nold,n2\nspam,n3\n"),
+        ("ids.csv", b",id\n0,n1\n1,n2\n2,n3\n"),
+        ("ids.csv", b"why;ID\nold;n1\nold;n2\nold;n3\n"),
         ("ids.jsonl", b'{"id": "n1"}\n{"id": "n2"}\n{"id": "n3"}\n'),
         ("ids.json", b'["n1", "n2", "n3"]'),
         ("ids.npy", None),
@@ -254,16 +256,25 @@ def test_ids_come_one_to_a_line_or_in_any_format(copied, tmp_path, name, content
 
 def test_ids_of_the_wrong_type_are_named_and_an_empty_list_changes_nothing(copied, tmp_path):
     folder, _ = copied("neighbors", int)
-    (tmp_path / "empty.txt").touch()
     (tmp_path / "words.txt").write_text("7\nseven\n")
     before = (folder / "run.json").read_bytes()
-    assert remove(folder, tmp_path / "empty.txt") == (0, 0, 400)
+    for name, content in {"empty.txt": "", "empty.csv": "id,why\n", "empty.json": "[]"}.items():
+        (tmp_path / name).write_text(content)
+        assert remove(folder, tmp_path / name) == (0, 0, 400)
+    np.save(tmp_path / "mask.npy", np.arange(400) > 390)
+    pd.Series([35, 42]).to_csv(tmp_path / "series.csv", index=False)
+    for name, message in (("mask.npy", "looks like a mask"), ("series.csv", "the header that pandas writes")):
+        with pytest.raises(InputError, match=message):
+            remove(folder, tmp_path / name)
+    with pytest.raises(InputError, match="ndarray stands where a path or URL is needed"):
+        add(folder, np.ones((2, COLUMNS)))
     with pytest.raises(InputError, match=r"words\.txt: holds 'seven', but the run's ids are whole numbers"):
         remove(folder, tmp_path / "words.txt")
     with pytest.raises(InputError, match=r"holds '7\.5', which is no id"):
         remove(folder, [7.5])
     assert (folder / "run.json").read_bytes() == before
-    assert remove(folder, ["7", 14.0, np.uint8(21)]).removed == 3
+    assert remove(folder, ["7", 14.0, np.uint8(21), "28.0"]).removed == 4
+    assert remove(folder, tmp_path / "series.csv", header="yes") == (2, 0, 394)
 
 
 @pytest.mark.slow
@@ -287,4 +298,6 @@ def test_the_commands_change_and_search_a_run_on_s3(trained, bucket, tmp_path):
         ("n5", "n2", "z"),
         ("n6", "n2", "z"),
     ]
+    twice = "--exclude", tmp_path / "ids.txt", "--exclude", more
+    assert "given 2 times" in hch("search", run, "--self", *twice, env=bucket.env, status=2).stderr
     assert not bucket.files.find(f"{run}/added")

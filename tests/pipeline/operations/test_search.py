@@ -11,9 +11,11 @@ from scipy.spatial.distance import cdist
 from hch_core import InputError
 from hch_pipeline import add, remove, search, train
 from hch_pipeline.operations import search as searching
+from hch_pipeline.operations.encode import encode_file
 from hch_pipeline.progress import Progress
 from hch_pipeline.searching.request import SearchRequest
 from hch_storage import open_run
+from hch_storage.read_options import ReadOptions
 from tests.pipeline.operations.conftest import COLUMNS, random_rows, saved, without_cluster
 
 RNG = np.random.default_rng(1)
@@ -156,3 +158,15 @@ def test_a_lost_worker_changes_no_hit(trained, tmp_path, small_tasks):
     ).write(killer)
     assert killer.killed
     assert (tmp_path / "two.jsonl").read_bytes() == (tmp_path / "one.jsonl").read_bytes()
+
+
+def test_an_open_run_does_not_take_the_name_of_a_file_for_an_id(trained, tmp_path):
+    (path := tmp_path / "ids.txt").write_text("n1")
+    with pytest.raises(InputError, match="is a file, and no id of the run"):
+        open_run(trained("neighbors")[0]).search(np.ones(COLUMNS), exclude=str(path))
+
+
+def test_compact_codes_are_not_written_in_an_order_that_nothing_reads(trained, tmp_path):
+    path = trained("compact")[0]
+    with pytest.raises(InputError, match="Leave out --bit-order"):
+        encode_file(path, path, str(tmp_path / "codes.npy"), None, "big", ReadOptions())

@@ -4,10 +4,9 @@ import argparse
 import ctypes
 import gc
 import json
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import faiss
@@ -17,7 +16,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from benchmarks.frontier import Point, draw, print_tables
+from benchmarks.frontier import Point, among, draw, fastest, print_tables
 from benchmarks.measuring import VERSUS, heading, line, timed, train, versus
 from hch_core.arrays import Matrix
 from hch_core.metrics import neighbor_recall
@@ -30,7 +29,7 @@ _PROBES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _SHORTLISTS = {8: (100, 200, 400, 800, 1600, 3200), 32: (20, 30, 50, 80, 120, 200, 400)}
 _RECALLS = (0.95, 0.99)  # of exact rescoring
 _MOST_ROWS = 1 / 6  # of all, that faiss is let scan; its recall has long stopped rising
-_LONE_QUERIES = 200
+_LONE_QUERIES = 100
 
 Search = Callable[[Matrix, int], Matrix]  # queries and k, to the ids
 
@@ -111,18 +110,35 @@ def settings(
     return found
 
 
-def measure(way: Way, queries: Matrix, truth: Matrix, work: Path) -> Iterator[Point]:
-    """A batch on one thread and on two, then queries one by one on one thread; the best of three."""
-    for (probe, shortlist, k, recall), (threads, alone) in product(
-        settings(way, queries, truth, work), ((1, False), (2, False), (1, True))
-    ):
-        if way.method in ("compact", "faiss") or (threads, alone) == (1, False):
-            search = way.make(probe, shortlist, threads)
-            batches = np.split(queries[:_LONE_QUERIES], _LONE_QUERIES) if alone else [queries]
-            with threadpool_limits(threads):
-                seconds = timed(partial(_search_each, search, batches, k), 3)[0]
-            rate = sum(map(len, batches)) / seconds
-            yield Point(way.method, way.index, way.size, probe, shortlist, k, threads, alone, recall, rate)
+def measure(ways: list[Way], queries: Matrix, truth: Matrix, work: Path, rounds: int) -> list[Point]:
+    """A batch on one thread and on two, and queries one by one on one thread.
+
+    A shared machine's speed drifts, so the ways take turns, in random order; each one's best round counts.
+    """
+    trials = [
+        (way, Point(way.method, way.index, way.size, probe, shortlist, k, threads, alone, recall, 0))
+        for way in ways
+        for probe, shortlist, k, recall in settings(way, queries, truth, work)
+        for threads, alone in ((1, False), (2, False), (1, True))[: 3 if way.probes[0] else 1]
+    ]
+    rates, rng = np.zeros(len(trials)), np.random.default_rng(0)
+    for done in range(rounds):
+        points = [replace(point, rate=rate) for (_, point), rate in zip(trials, rates, strict=True)]
+        for number in rng.permutation(len(trials)):
+            way, point = trials[number][0], points[number]
+            if not done or _in_the_running(point, points):
+                search = way.make(point.probe, point.shortlist, point.threads)
+                batches = np.split(queries[:_LONE_QUERIES], _LONE_QUERIES) if point.alone else [queries]
+                with threadpool_limits(point.threads):
+                    seconds = timed(partial(_search_each, search, batches, point.k))[0]
+                rates[number] = max(rates[number], sum(map(len, batches)) / seconds)
+    return [replace(point, rate=rate) for (_, point), rate in zip(trials, rates, strict=True)]
+
+
+def _in_the_running(point: Point, points: list[Point]) -> bool:
+    """Whether it has half the speed of its side's fastest setting with as much recall."""
+    alike = {name: vars(point)[name] for name in ("method", "size", "k", "threads", "alone")}
+    return 2 * point.rate >= fastest(among(points, bool(point.shortlist), **alike), point.recall)
 
 
 def _search_each(search: Search, batches: list[Matrix], k: int) -> None:
@@ -166,7 +182,8 @@ def print_training(source: Path, rows: Matrix, work: Path) -> None:
     versus("`hch train --preset compact`", seconds, "`OPQ8_64,IVF1024,PQ8`: train and add", timed(fill)[0])
 
 
-def main(source: Path, work: Path, chart: Path | None, parts: list[str]) -> None:
+def main(source: Path, work: Path, chart: Path | None, parts: list[str], rounds: int) -> None:
+    faiss.cvar.distance_compute_blas_threshold = 4096  # its default is slower on batches of this size
     work.mkdir(parents=True, exist_ok=True)
     with np.load(source) as file:
         rows, queries = np.float32(file["train"]), np.float32(file["test"])
@@ -177,7 +194,7 @@ def main(source: Path, work: Path, chart: Path | None, parts: list[str]) -> None
         ways = [ours(source, work, "compact", size) for size in _SIZES]
         ways += [theirs(rows, flat, work, size, lists) for size in _SIZES for lists in _LISTS]
         ways += [ours(source, work, preset, _SIZES[0]) for preset in ("neighbors", "semantic") if chart]
-        points = [point for way in ways for point in measure(way, queries, truth, work)]
+        points = measure(ways, queries, truth, work, rounds)
         (work / "points.json").write_text(json.dumps(list(map(asdict, points))))
         print_tables(points, _RECALLS)
         print_memory(work, queries, len(rows))
@@ -193,4 +210,5 @@ if __name__ == "__main__":
     parser.add_argument("work", type=Path, help="a folder that keeps the runs and faiss's indexes")
     parser.add_argument("--chart", type=Path, help="a PNG file to draw")
     parser.add_argument("--parts", nargs="+", choices=("search", "training"), default=["search", "training"])
+    parser.add_argument("--rounds", type=int, default=5)
     main(**vars(parser.parse_args()))

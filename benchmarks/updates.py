@@ -140,6 +140,7 @@ def others(found: Matrix, own: Matrix) -> Matrix:
 
 
 def main(source: Path, work: Path, parts: list[str], size: int) -> None:
+    faiss.cvar.distance_compute_blas_threshold = 4096  # its default is slower on small batches
     work.mkdir(parents=True, exist_ok=True)
     benchmarks = partial(filters, source), workers, tenfold, partial(each_row, source, size=size)
     for part, benchmark in zip(_PARTS, benchmarks, strict=True):

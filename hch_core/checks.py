@@ -10,11 +10,13 @@ from hch_core.arrays import Codes, Matrix, Vector
 from hch_core.errors import InputError
 from hch_core.settings import MAX_BITS, MIN_ROWS
 
+_NONE = np.empty(0, np.int64)
+
 
 def invalid_rows(rows: Matrix) -> Vector:
     """The numbers of the rows that hold NaN or infinity."""
-    if rows.dtype.kind != "f" or np.isfinite(rows).all():
-        return np.empty(0, np.int64)
+    if rows.dtype.kind != "f" or np.count_nonzero(np.isfinite(rows)) == rows.size:
+        return _NONE
     return np.flatnonzero(~np.isfinite(rows).all(axis=1))
 
 
@@ -66,7 +68,7 @@ def as_rows(name: str, vectors: Any, columns: int, names: Sequence[str] = ()) ->
     """`vectors` as a matrix of that many columns; one vector of shape (d,) is one row."""
     vectors = by_name(name, vectors, names)
     try:
-        rows = np.atleast_2d(vectors)
+        rows = vectors if type(vectors) is np.ndarray and vectors.ndim == 2 else np.atleast_2d(vectors)
     except ValueError:
         raise InputError(f"{name}: rows of unequal length. Give each {columns:,} numbers.") from None
     if rows.ndim != 2 or rows.dtype.kind not in "biuf":
@@ -84,7 +86,7 @@ def check_finite(name: str, rows: Matrix) -> None:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
+    if not isinstance(value, (int, Integral)) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number from {least}.")
     return int(value)
 

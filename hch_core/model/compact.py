@@ -6,16 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from hch_core.arrays import Array, Arrays, Codes, Matrix, Vector, group_indices
+from hch_core.arrays import Array, Arrays, Codes, Matrix, Vector, aligned_zeros, group_indices
 from hch_core.checks import as_codes
 from hch_core.errors import InputError
 from hch_core.method.beam import Beam
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.base import Model
-from hch_core.numerics.products import as_panels, product
+from hch_core.numerics.products import PANEL, as_panels, padded, product
 from hch_core.numerics.threads import serial_blas
 
 _TRIED_CELLS = 3
+_FARTHER = 0.5  # times the loss so far
 _TILE_VALUES = 1 << 22  # large, since a tile's rows are searched cell by cell
 
 
@@ -28,9 +29,32 @@ class CompactModel(Model):
 
     axes: Matrix  # (d, p), orthonormal
     centres: Matrix  # (cells, p)
-    decoders: Array  # (cells, signs, p)
+    panels: Array  # each cell's D', with p filled up to whole panels, as a search multiplies by it
+    signs: int
     dampings: Vector  # (cells,)
     probe: int  # cells that hold nearly all of a query's true neighbours
+
+    @classmethod
+    def with_decoders(
+        cls,
+        normalizer: Normalizer,
+        axes: Matrix,
+        centres: Matrix,
+        decoders: Array,
+        dampings: Vector,
+        probe: int,
+    ) -> Self:
+        """`decoders` is (cells, signs, p)."""
+        count, signs, width = decoders.shape
+        panels = aligned_zeros((count, padded(signs) // PANEL, padded(width), PANEL), np.float32)
+        for own, decoder in zip(panels, decoders, strict=True):
+            own[:, :width] = as_panels(decoder.T)
+        return cls(normalizer, axes, centres, panels, signs, dampings, probe)
+
+    def decoder(self, cell: int) -> Matrix:
+        """D, (signs, p)."""
+        rows = self.panels[cell].transpose(0, 2, 1).reshape(-1, self.panels.shape[2])
+        return np.ascontiguousarray(rows[: self.signs, : self.axes.shape[1]])
 
     @property
     def cell_bits(self) -> int:
@@ -38,7 +62,7 @@ class CompactModel(Model):
 
     @property
     def bits(self) -> int:
-        return self.cell_bits + self.decoders.shape[1]
+        return self.cell_bits + self.signs
 
     @property
     def ranks_by_hamming(self) -> bool:
@@ -65,30 +89,27 @@ class CompactModel(Model):
         return np.packbits(bits, axis=1, bitorder="little")
 
     def choose(self, reduced: Matrix) -> tuple[Vector, Matrix]:
-        """Of each row's nearest cells, the one and the signs (as booleans) that decode nearest."""
-        tried = self._nearest_cells(reduced, _TRIED_CELLS)
-        cells, signs = (
-            np.zeros(len(reduced), np.int64),
-            np.zeros((len(reduced), self.decoders.shape[1]), bool),
-        )
-        least = np.full(len(reduced), np.inf, np.float32)
-        for pairs in group_indices(tried.ravel()):
-            cell, rows = tried.flat[pairs[0]], pairs // tried.shape[1]
-            found, losses = self._beam(cell).search(reduced[rows] - self.centres[cell])
-            better = losses < least[rows]
-            won = rows[better]
-            cells[won], signs[won], least[won] = cell, found[better], losses[better]
-        return cells, signs
+        """Of each row's nearest cells, the one and the signs (as booleans) that decode nearest.
 
-    def _nearest_cells(self, reduced: Matrix, count: int) -> Matrix:
-        """For each row, those of the nearest centres, nearest first."""
-        scores = product(reduced, self._centre_panels)[:, : len(self.centres)]
-        scores -= np.einsum("ij,ij->i", self.centres, self.centres) / 2
-        nearest = np.empty((len(reduced), min(count, len(self.centres))), np.int64)
-        for column in nearest.T:
-            column[:] = scores.argmax(axis=1)
-            scores[np.arange(len(scores)), column] = -np.inf
-        return nearest
+        A farther cell is tried only if it is farther by little beside the loss. So long codes, which would
+        gain little from it, stay where a search looks first.
+        """
+        scores = product(reduced, self._centre_panels)[:, : len(self.centres)] * np.float32(2)
+        scores -= np.einsum("ij,ij->i", self.centres, self.centres)  # |x|^2 less the squared distance
+        every, nearest = np.arange(len(reduced)), scores.max(axis=1)
+        cells, signs = np.zeros(len(reduced), np.int64), np.zeros((len(reduced), self.signs), bool)
+        least = np.full(len(reduced), np.inf, np.float32)
+        for _ in range(min(_TRIED_CELLS, len(self.centres))):
+            tried = scores.argmax(axis=1)
+            trying = np.flatnonzero(nearest - scores[every, tried] <= _FARTHER * least)
+            scores[every, tried] = -np.inf
+            for rows in (trying[some] for some in group_indices(tried[trying])):
+                cell = tried[rows[0]]
+                found, losses = self._beam(cell).search(reduced[rows] - self.centres[cell])
+                better = losses < least[rows]
+                won = rows[better]
+                cells[won], signs[won], least[won] = cell, found[better], losses[better]
+        return cells, signs
 
     def cells_of(self, codes: Codes) -> Vector:
         """Refuses what this model cannot have written."""
@@ -114,9 +135,9 @@ class CompactModel(Model):
         cells, reduced = self.cells_of(codes), np.empty((len(codes), self.axes.shape[1]), np.float32)
         for rows in group_indices(cells):
             cell = cells[rows[0]]
-            reduced[rows] = (
-                self.centres[cell] + (self.signs_of(codes[rows]) * np.float32(2) - 1) @ self.decoders[cell]
-            )
+            reduced[rows] = self.centres[cell] + (
+                self.signs_of(codes[rows]) * np.float32(2) - 1
+            ) @ self.decoder(cell)
         decoded = self.normalizer.restore(reduced @ self.axes.T)
         decoded[self.are_zero(codes)] = 0
         return decoded
@@ -125,7 +146,7 @@ class CompactModel(Model):
         own = {
             "axes": self.axes,
             "centres": self.centres,
-            "decoders": self.decoders,
+            "decoders": np.array([self.decoder(cell) for cell in range(len(self.centres))]),
             "dampings": self.dampings,
         }
         return self.normalizer.arrays() | own | {"probe": np.asarray(self.probe)}
@@ -133,12 +154,12 @@ class CompactModel(Model):
     @classmethod
     def of(cls, arrays: Arrays) -> Self:
         own = arrays["axes"], arrays["centres"], arrays["decoders"], arrays["dampings"]
-        return cls(Normalizer.of(arrays), *own, int(arrays["probe"]))
+        return cls.with_decoders(Normalizer.of(arrays), *own, int(arrays["probe"]))
 
     def _beam(self, cell: int) -> Beam:
         if cell not in self._beams:
             with serial_blas():
-                self._beams[cell] = Beam.of(self.decoders[cell], float(self.dampings[cell]))
+                self._beams[cell] = Beam.of(self.decoder(cell), float(self.dampings[cell]))
         return self._beams[cell]
 
     @cached_property

@@ -26,3 +26,10 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A lean kernel that only kernels call. It needs no entry from Python, which is slow to compile."""
     return extending.register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
+def ordered_subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A subkernel that adds in the order written. LLVM would turn a sum of looked-up values into slow
+    gathers.
+    """
+    return extending.register_jitable(_nrt=False, **_OPTIONS | {"fastmath": False})(function)

@@ -96,7 +96,7 @@ def prefetch(typing: Any, array: Any, offset: Any, count: Any) -> Any:
                 "llvm.prefetch.p0",
                 ir.VoidType(),
                 builder.gep(data, [place]),
-                *map(_INDEX, (0, 2, 1)),
+                *map(_INDEX, (0, 3, 1)),
             )
         return context.get_dummy_value()
 
@@ -153,6 +153,14 @@ def mask(typing: Any, compared: Any) -> Any:
         return builder.zext(builder.bitcast(bits, ir.IntType(compared.count)), ir.IntType(64))
 
     return types.int64(compared), build
+
+
+@intrinsic
+def count_ones(typing: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctpop(values[0])
+
+    return types.int64(types.int64), build
 
 
 @intrinsic

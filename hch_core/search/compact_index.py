@@ -9,12 +9,11 @@ from hch_core.arrays import Codes, Matrix, Vector, aligned_zeros, spans
 from hch_core.checks import as_codes, whole_number
 from hch_core.errors import InputError
 from hch_core.model.compact import CompactModel
-from hch_core.numerics.products import PANEL, as_panels, padded, product
+from hch_core.numerics.products import as_panels, padded, product
 from hch_core.numerics.threads import in_batches, on_threads
 from hch_core.search.cell_scan import BLOCK, Blocks, allowed_bits
 from hch_core.search.keys import as_keys, check_searchable, rows_of, split_keys
 from hch_core.search.probing import Cells, nearest_keys
-from hch_core.search.rescoring import in_source_units
 
 _FEW_ROWS = 8192  # by default at least so many are scanned, which costs next to nothing
 _BATCH = 4096
@@ -75,8 +74,9 @@ class CompactIndex:
             self._blocks.signs.size * probe // (8 * len(self._stored)) + _HIT_WORK * (k + 50)
         )
         found = in_batches(search_span, len(queries), work, n_jobs, batch_size(min(k, self._count)))
-        squares, rows = split_keys(found[0] if len(found) == 1 else np.vstack(found))
-        return in_source_units(squares, normalizer), rows
+        return split_keys(
+            found[0] if len(found) == 1 else np.vstack(found), normalizer.radius, normalizer.cosine
+        )
 
     def shortlists(self, queries: Matrix, length: int, probe: int | None) -> Matrix:
         """The rows of `search` in no order, for a batch of checked queries, on this thread."""
@@ -129,15 +129,17 @@ class CompactIndex:
             keys = nearest_keys(self._cells, self._blocks, normalized, min(k, self._in_cells), probe)
         if not normalizer.cosine and keys.shape[1] == kept:
             return keys
-        # A zero vector is at right angles to all others.
-        right_angle = np.full(
-            (len(normalized), 1), 2 / normalizer.radius**2 if normalizer.cosine else 0, np.float32
-        )
         if len(self._zero_rows) or keys.shape[1] > kept:
-            keys = np.sort(np.hstack([keys, as_keys(right_angle, self._zero_rows[:k])]), axis=1)[:, :kept]
+            zero_keys = np.tile(self._at_right_angles(self._zero_rows[:k]), (len(keys), 1))
+            keys = np.ascontiguousarray(np.sort(np.hstack([keys, zero_keys]), axis=1)[:, :kept])
         if (zero := normalizer.are_zero(normalized)).any():
-            keys[zero] = as_keys(right_angle[0], np.flatnonzero(np.unpackbits(self._allowed))[:kept])
+            keys[zero] = self._at_right_angles(np.flatnonzero(np.unpackbits(self._allowed))[:kept])
         return keys
+
+    def _at_right_angles(self, rows: Vector) -> Matrix:
+        """The keys of rows that a zero vector is compared with, under cosine."""
+        square = 2 / self._model.normalizer.radius**2 if len(rows) else 0
+        return as_keys(np.full((1, len(rows)), square, np.float32), rows[None])
 
 
 def batch_size(k: int) -> int:
@@ -146,26 +148,29 @@ def batch_size(k: int) -> int:
 
 
 def _cells(model: CompactModel, sizes: Vector) -> Cells:
-    count, signs, width = model.decoders.shape
+    width = model.axes.shape[1]
     centres = np.pad(model.centres, ((0, 0), (0, padded(width) - width)))
-    decoders = aligned_zeros((count, padded(signs) // PANEL, padded(width), PANEL), np.float32)
-    for panels, decoder in zip(decoders, model.decoders, strict=True):
-        panels[:, :width] = as_panels(decoder.T)
     squares = np.einsum("ij,ij->i", centres, centres)
     return Cells(
-        as_panels(model.axes), centres, as_panels(centres.T), squares, decoders, width < model.columns, sizes
+        as_panels(model.axes),
+        centres,
+        as_panels(centres.T),
+        squares,
+        model.panels,
+        width < model.columns,
+        sizes,
     )
 
 
 def _blocks(model: CompactModel, codes: Codes, by_cell: Vector, sizes: Vector, n_jobs: int | None) -> Blocks:
     """`by_cell` lists the rows, cell after cell."""
     ends, starts = sizes.cumsum(), np.cumsum([0, *-(-sizes // BLOCK)])
-    width = -(-model.decoders.shape[1] // 8)
+    width = -(-model.signs // 8)
     signs = aligned_zeros((starts[-1], width, BLOCK), np.uint8)
-    terms, numbers = np.full(starts[-1] * BLOCK, np.inf, np.float32), np.zeros(starts[-1] * BLOCK, np.uint32)
+    entries = np.zeros(starts[-1] * BLOCK, np.int64)
 
     def fill(cell: int) -> None:
-        rows, panels = by_cell[ends[cell] - sizes[cell] : ends[cell]], as_panels(model.decoders[cell])
+        rows, panels = by_cell[ends[cell] - sizes[cell] : ends[cell]], as_panels(model.decoder(cell))
         first, last = starts[cell : cell + 2]
         own, packed = np.empty(len(rows), np.float32), np.zeros(((last - first) * BLOCK, width), np.uint8)
         for span in spans(len(rows), _DECODED_ROWS):
@@ -173,9 +178,13 @@ def _blocks(model: CompactModel, codes: Codes, by_cell: Vector, sizes: Vector, n
             decoded = product(bits * np.float32(2) - 1, panels)
             own[span] = np.einsum("ij,ij->i", decoded, decoded)
             packed[span] = np.packbits(bits, axis=1, bitorder="little")
-        order, places = np.argsort(own), slice(first * BLOCK, first * BLOCK + len(rows))
-        terms[places], numbers[places], packed[: len(rows)] = own[order], rows[order], packed[order]
+        order = np.argsort(own)
+        entries[first * BLOCK :][: len(rows)] = as_keys(own[None, order], rows[None, order].astype(np.int64))[
+            0
+        ]
+        packed[: len(rows)] = packed[order]
         signs[first:last] = packed.reshape(-1, BLOCK, width).transpose(0, 2, 1)
 
     list(on_threads(n_jobs if len(codes) > _FEW_ROWS else 1)(fill, np.flatnonzero(sizes).tolist()))
-    return Blocks(signs, terms, terms[::BLOCK].copy(), numbers, np.empty(0, np.int64), starts)
+    least_terms = (entries[::BLOCK] >> 32).astype(np.int32).view(np.float32)
+    return Blocks(signs, entries, least_terms, np.empty(0, np.int64), starts, int(np.diff(starts).max()))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector
+from hch_core.arrays import Array, Matrix, Vector
 from hch_core.errors import InputError
-from hch_core.numerics.compiled import subkernel
+from hch_core.numerics.compiled import kernel, subkernel
 
 NO_KEY = 0x7F800000 << 32  # at an infinite distance
 _ROWS = 1 << 32
@@ -17,14 +17,29 @@ def check_searchable(rows: int) -> None:
         )
 
 
-def as_keys(distances: Array, rows: Array) -> Array:
-    """From float32 distances."""
-    return np.maximum(distances.view(np.int32), 0).astype(np.int64) << 32 | rows
+@kernel
+def as_keys(distances: Matrix, rows: Matrix) -> Matrix:
+    """From float32 distances, and rows of the same shape."""
+    keys = np.empty(rows.shape, np.int64)
+    for query in range(len(rows)):
+        for place in range(rows.shape[1]):
+            keys[query, place] = key_of(distances[query, place], rows[query, place])
+    return keys
 
 
-def split_keys(keys: Array) -> tuple[Array, Array]:
-    """Distances as float32, and rows as int64."""
-    return (keys >> 32).astype(np.int32).view(np.float32), rows_of(keys)
+@kernel
+def split_keys(keys: Matrix, radius: float, cosine: bool) -> tuple[Matrix, Matrix]:
+    """Keys of squared distances between normalized rows, as distances in the source's units, and rows.
+
+    Those are Euclidean distances, or under cosine 1 - cos.
+    """
+    distances, rows = np.empty(keys.shape, np.float64), np.empty(keys.shape, np.int64)
+    for query in range(len(keys)):
+        for place in range(keys.shape[1]):
+            length = np.sqrt(np.float64(distance_of(keys[query, place]))) * radius
+            distances[query, place] = length * length / 2 if cosine else length
+            rows[query, place] = keys[query, place] & _ROWS - 1
+    return distances, rows
 
 
 def rows_of(keys: Array) -> Array:

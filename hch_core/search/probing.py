@@ -7,8 +7,8 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.numerics.compiled import kernel, subkernel
 from hch_core.numerics.products import PANEL, multiply
-from hch_core.search.cell_scan import Blocks, Tables, scan_cell
-from hch_core.search.keys import NO_KEY, key_of, select_smallest
+from hch_core.search.cell_scan import BLOCK, Blocks, Tables, scan_cell
+from hch_core.search.keys import NO_KEY, select_smallest
 
 _TOGETHER = 16  # queries whose weights for a cell come from one product
 _NEAR = 4  # cells that a query scans before its others, since they leave the fewest rows to score
@@ -50,7 +50,11 @@ def nearest_keys(cells: Cells, blocks: Blocks, queries: Matrix, k: int, probe: i
         np.empty((_TOGETHER, width), np.float32),
         np.empty((_TOGETHER, cells.decoders.shape[1] * PANEL), np.float32),
         Tables(
-            np.empty((tables, 16), np.float32), np.empty((tables, 16), np.uint8), np.empty(tables, np.float32)
+            np.empty((tables, 16), np.float32),
+            np.empty((tables, 16), np.uint8),
+            np.empty(tables, np.float32),
+            np.empty(blocks.widest * BLOCK, np.int16),
+            np.empty(blocks.widest * BLOCK, np.int64),
         ),
         np.empty(count, np.float32),
         np.empty((count, 2), np.int64),
@@ -96,21 +100,38 @@ def _order_visits(
 
 @subkernel
 def _rank_cells(cells: Cells, squares: float, products: Vector, k: int, probe: int, keys: Vector) -> int:
-    """Put the nearest cells first in `keys`. Returns how many to scan: `probe`, or enough for `k` rows."""
-    for cell in range(len(keys)):
-        distance = squares + cells.centre_squares[cell] - products[cell] - products[cell]
-        keys[cell] = key_of(distance, cell) if cells.sizes[cell] else NO_KEY + cell
-    select_smallest(keys, len(keys), probe)
-    select_smallest(keys, probe, min(_NEAR, probe))
-    select_smallest(keys, min(_NEAR, probe), 1)
-    rows = 0
-    for rank in range(len(keys)):
-        if rank >= probe:
-            if rows >= k:
-                return rank
-            select_smallest(keys[rank:], len(keys) - rank, 1)
-        rows += cells.sizes[keys[rank] & 0xFFFFFFFF]
-    return len(keys)
+    """Put the nearest cells first in `keys`. Returns how many to scan: `probe`, or enough for `k` rows.
+
+    The cells hold at least `k` rows, and at least `probe` of them hold any.
+    """
+    distances, count, limit = products[: len(keys)].view(np.int32), len(keys), np.int32(0)
+    for cell in range(np.uint64(count)):  # floats from 0 order as their bits do
+        distance = np.float32(squares + cells.centre_squares[cell] - products[cell] - products[cell]).view(
+            np.int32
+        )
+        distances[cell] = max(distance, np.int32(0)) if cells.sizes[cell] else np.int32(NO_KEY >> 32)
+    for group in range(probe):  # so at least `probe` cells are within the limit
+        least = np.int32(NO_KEY >> 32)
+        for distance in distances[group * count // probe : (group + 1) * count // probe]:
+            least = min(least, distance)
+        limit = max(limit, least)
+    while True:
+        near = 0
+        for cell in range(count):
+            if distances[np.uint64(cell)] <= limit:
+                keys[near] = np.int64(distances[np.uint64(cell)]) << 32 | cell
+                near += 1
+        select_smallest(keys, near, probe)
+        select_smallest(keys, probe, min(_NEAR, probe))
+        select_smallest(keys, min(_NEAR, probe), 1)
+        rows = 0
+        for rank in range(near):
+            if rank >= probe:
+                select_smallest(keys[rank:], near - rank, 1)
+            rows += cells.sizes[keys[rank] & 0xFFFFFFFF]
+            if rank + 1 >= probe and rows >= k:
+                return rank + 1
+        limit = np.int32(NO_KEY >> 32)
 
 
 @subkernel

@@ -93,9 +93,3 @@ def without_own(distances: Matrix, rows: Matrix, own: Vector, k: int) -> tuple[M
     is_own = rows == own[:, None]
     chosen = np.argsort(is_own, axis=1, kind="stable")[:, : min(k, rows.shape[1] - is_own.any())]
     return np.take_along_axis(distances, chosen, axis=1), np.take_along_axis(rows, chosen, axis=1)
-
-
-def in_source_units(squared: Matrix, normalizer: Normalizer) -> Matrix:
-    """Squared distances of normalized rows as Euclidean ones of the source's, or as 1 - cos."""
-    lengths = np.sqrt(squared, dtype=np.float64) * normalizer.radius
-    return lengths**2 / 2 if normalizer.cosine else lengths

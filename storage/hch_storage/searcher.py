@@ -17,7 +17,6 @@ from hch_core.search.compact_index import CompactIndex, batch_size
 from hch_core.search.decoder import decoded_distances
 from hch_core.search.index import HammingIndex
 from hch_core.search.keys import as_keys, check_searchable, split_keys
-from hch_core.search.rescoring import in_source_units
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
 from hch_storage.searching.catalog import Catalog, Filter, read_span
@@ -97,10 +96,13 @@ class Searcher:
             return keys[:, : rules.k].copy()
 
         work = len(queries) * (_PAIR_WORK * length + _QUERY_WORK)
-        squares, rows = split_keys(
-            np.concatenate(in_batches(best, len(queries), work, n_jobs, batch_size(length)))
+        found, normalizer = (
+            in_batches(best, len(queries), work, n_jobs, batch_size(length)),
+            self.model.normalizer,
         )
-        return in_source_units(squares, self.model.normalizer), rows
+        return split_keys(
+            found[0] if len(found) == 1 else np.vstack(found), normalizer.radius, normalizer.cosine
+        )
 
     def scan(
         self, index: Index, vectors: Matrix, k: int, probe: int | None, n_jobs: int | None

@@ -34,7 +34,9 @@ def decoders(job: Job) -> DecodersSummary:
         cell for batch in job.map(_fit_cells, even_spans(len(sizes), parts), pieces, sizes) for cell in batch
     ]
     centres, matrices, dampings = map(np.array, zip(*fitted, strict=True))
-    model = CompactModel(reduction.normalizer, reduction.axes, centres, matrices, dampings, len(sizes))
+    model = CompactModel.with_decoders(
+        reduction.normalizer, reduction.axes, centres, matrices, dampings, len(sizes)
+    )
     job.space.save("encoder", **model.arrays())
     probe = _enough_cells(job, tasks, centres)
     job.space.save("model", **replace(model, probe=probe).arrays())

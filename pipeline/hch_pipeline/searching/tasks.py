@@ -9,7 +9,7 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.search.compact_index import CompactIndex
-from hch_core.search.rescoring import in_source_units
+from hch_core.search.keys import as_keys, split_keys
 from hch_pipeline.searching.found import Found
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
@@ -93,8 +93,11 @@ class Question:
         distances, rows = searcher.scan(index, queries, length, self.rules.probe, n_jobs)
         if not rescores:
             return distances, rows, None
-        squares = searcher.squares(queries, rows, self.rules)
-        return distances, rows, in_source_units(squares, searcher.model.normalizer).ravel()
+        keys, normalizer = (
+            as_keys(searcher.squares(queries, rows, self.rules), rows),
+            searcher.model.normalizer,
+        )
+        return distances, rows, split_keys(keys, normalizer.radius, normalizer.cosine)[0].ravel()
 
     def hits(self, parts: Iterable[Found], own_rows: Vector | None) -> Found:
         """From a batch's results on all the stretches, of which two are held at a time."""

@@ -27,14 +27,16 @@ def random_model(rng, cells, signs, columns=9, width=7):
     )
     normalizer = Normalizer(False, False, rng.standard_normal(columns), 3.0)
     centres = rng.standard_normal((cells, width), np.float32)
-    return CompactModel(normalizer, axes, centres, np.float32(decoders), np.ones(cells), cells)
+    return CompactModel.with_decoders(normalizer, axes, centres, np.float32(decoders), np.ones(cells), cells)
 
 
 def codes_and_rows(rng, model, cells):
     """Random codes in those cells, and what the manual says they stand for."""
-    signs = rng.random((len(cells), model.decoders.shape[1])) < 0.5
+    signs = rng.random((len(cells), model.signs)) < 0.5
     bits = np.hstack([cells[:, None] >> np.arange(model.cell_bits) & 1, signs])
-    reduced = model.centres[cells] + np.einsum("is,isp->ip", 2.0 * signs - 1, model.decoders[cells])
+    reduced = model.centres[cells] + np.einsum(
+        "is,isp->ip", 2.0 * signs - 1, model.arrays()["decoders"][cells]
+    )
     rows = reduced @ model.axes.T * model.normalizer.radius + model.normalizer.centre
     return np.packbits(bits, axis=1, bitorder="little"), rows
 

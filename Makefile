@@ -3,14 +3,19 @@ BIN := .venv/bin
 
 .PHONY: install demo test quick lint
 
+INSTALL = $(PYTHON) -m venv .venv && $(BIN)/pip install --quiet --constraint constraints.txt --editable
+
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+.venv/product: pyproject.toml constraints.txt
+	$(INSTALL) .
 	touch $@
 
-demo: install
+.venv/installed: pyproject.toml constraints.txt
+	$(INSTALL) ".[dev]"
+	touch .venv/product $@
+
+demo: .venv/product
 	$(BIN)/hch train digits --out runs/demo --prefect --overwrite
 
 test: install

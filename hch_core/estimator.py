@@ -23,8 +23,14 @@ from hch_core.training.summaries import AlternateSummary, DecisionSummary, Parti
 class HCH(TransformerMixin, BaseEstimator):
     """Hyper-class hashing of an array in memory; it gives the codes that `hch train` gives.
 
-    `n_bits` and `random_state` are the settings `bits` and `seed`, and `n_jobs` counts threads, all cores by
-    default. The other parameters are the settings of those names in docs/method.md; None is their default.
+    Args:
+        n_bits: The length of a code.
+        preset: "semantic" finds items of the same kind, and "compact" true neighbours. "neighbors" finds true
+            neighbours by Hamming distance, and "paper" is the published method.
+        random_state: The seed.
+        n_jobs: Threads; by default one for each core.
+
+    The other parameters are the settings of those names in docs/method.md. None is the preset's default.
 
     Attributes, of which `compact` has only the first:
         model_: the trained encoder, which `hch_storage.save_model` stores.
@@ -33,6 +39,12 @@ class HCH(TransformerMixin, BaseEstimator):
         hyper_class_sizes_: (c,) training rows in each hyper-class.
         objective_: the objective's terms per row, one dict for each iteration.
         n_iter_: how many iterations ran.
+
+    Example:
+        >>> from sklearn.datasets import load_digits
+        >>> vectors = load_digits().data
+        >>> HCH(n_bits=32).fit(vectors).transform(vectors[:3]).shape
+        (3, 4)
     """
 
     def __init__(
@@ -93,7 +105,7 @@ class HCH(TransformerMixin, BaseEstimator):
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn from the rows of X; y is ignored."""
+        """Learn from X, of shape (n, d), with at least 10 rows that differ. y is ignored."""
         given = self.get_params()
         bits, seed, n_jobs = given.pop("n_bits"), given.pop("random_state"), given.pop("n_jobs")
         if not isinstance(seed, int | np.integer):
@@ -116,7 +128,7 @@ class HCH(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> Codes:
-        """Packed codes, uint8 of shape (n, ceil(n_bits / 8)). One vector of shape (d,) gives one row."""
+        """The codes of X (n, d): uint8, (n, ceil(n_bits / 8)). One vector of shape (d,) gives one row."""
         check_is_fitted(self)
         X = by_name("X", X, self.model_.column_names)
         if (X.shape if hasattr(X, "shape") else np.asarray(X).shape) == (self.n_features_in_,):
@@ -126,7 +138,7 @@ class HCH(TransformerMixin, BaseEstimator):
 
     @available_if(lambda self: self.preset == "compact")
     def inverse_transform(self, X: Codes) -> Matrix:
-        """Under `compact`, the vectors that codes decode to. Under cosine they stand for unit rows."""
+        """Under `compact`, the (n, d) vectors that codes decode to. Under cosine they stand for unit rows."""
         check_is_fitted(self)
         assert isinstance(self.model_, CompactModel)
         return self.model_.decode(X)

@@ -1,4 +1,4 @@
-# From the repository's root: docker build --file k8s/Dockerfile --tag REGISTRY/hch:0.1.0 .
+# From the repository's root: docker build --file k8s/Dockerfile --tag REGISTRY/hch:0.2.0 .
 FROM python:3.11.14-slim-bookworm AS base
 
 FROM base AS build

@@ -12,7 +12,9 @@ from hch_cli.terminal import show
 def add(
     run: RunArgument,
     source: SourceArgument,
-    labels: Annotated[str | None, typer.Option(help="A file of the new rows' labels.")] = None,
+    labels: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A file of the new rows' labels.")
+    ] = None,
     ids: Ids = None,
     replace: Annotated[
         bool, typer.Option("--replace", help="Remove the rows that have the same ids.")

@@ -33,7 +33,9 @@ def compare(
     bits: Annotated[
         str | None, typer.Option(help="Code lengths, with commas.", show_default="8,16,24,32,48,64")
     ] = None,
-    seeds: Annotated[int | None, typer.Option(min=1, help="How many seeds.", show_default="3")] = None,
+    seeds: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="How many seeds.", show_default="3")
+    ] = None,
     metric: Annotated[
         str | None, typer.Option(help="cosine or euclidean, for every method and the true neighbours.")
     ] = None,
@@ -116,6 +118,3 @@ def _show_report(report: "Report", tables: list["Table"], out: str) -> None:
 
     blocks = [table([[each.title, *each.header[1:]], *each.rows]) for each in tables]
     show("\n\n".join([*blocks, table([*report.facts.items(), ("Report", Location(out) / PAGE)])]))
-
-
-COMMANDS = (compare, sweep, report)

@@ -15,8 +15,12 @@ from hch_storage.read_options import ReadOptions
 def evaluate(
     run: RunArgument,
     as_json: Json = False,
-    queries: Annotated[str | None, typer.Option(help="Score with these queries, not the run's own.")] = None,
-    query_labels: Annotated[str | None, typer.Option(help="A file of those queries' labels.")] = None,
+    queries: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Score with these queries, not the run's own.")
+    ] = None,
+    query_labels: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A file of those queries' labels.")
+    ] = None,
     shortlist: Shortlist = None,
     rescore: Annotated[bool, typer.Option(help="Also score search with each kind of rescoring.")] = True,
     probe: Probe = None,

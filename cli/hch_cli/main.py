@@ -5,28 +5,42 @@ import io
 import os
 import signal
 import sys
+from typing import Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from hch_cli import changing, experiments, inspecting, querying, searching, serving, training
+from hch_cli.options import Command
 from hch_cli.terminal import log_to_stderr, tell
 from hch_core.errors import InputError, ResourceError
 
-_COMMANDS = (
-    training.train,
-    training.ingest,
-    changing.add,
-    changing.remove,
-    changing.vacuum,
-    searching.search,
-    querying.encode,
-    querying.export,
-    inspecting.evaluate,
-    inspecting.info,
-    inspecting.verify,
-    *experiments.COMMANDS,
-    *serving.COMMANDS,
-)
+_COMMANDS: dict[str, tuple[Command, ...]] = {
+    "Learn": (training.train, training.ingest, serving.serve),
+    "Search and export": (searching.search, querying.encode, querying.export),
+    "Keep up to date": (changing.add, changing.remove, changing.vacuum),
+    "Inspect": (inspecting.info, inspecting.evaluate, inspecting.verify),
+    "Experiment": (experiments.compare, experiments.sweep, experiments.report),
+}
+
+
+class _PlainFlags:
+    """Typer would show `<bool>` after each flag, as if it took a value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class _Command(_PlainFlags, TyperCommand):
+    pass
+
+
+class _Group(_PlainFlags, TyperGroup):
+    pass
 
 
 def _show_version(asked: bool) -> None:
@@ -49,24 +63,30 @@ def _about(
     """
 
 
-def main() -> None:
-    """Exits with 2 for bad input, 130 when interrupted, and 1 for any other fault."""
+def application() -> typer.Typer:
     app = typer.Typer(
+        cls=_Group,
         callback=_about,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for command in _COMMANDS:
-        app.command()(command)
+    for group, commands in _COMMANDS.items():
+        for command in commands:
+            app.command(cls=_Command, rich_help_panel=group)(command)
+    return app
+
+
+def main() -> None:
+    """Exits with 2 for bad input, 130 when interrupted, and 1 for any other fault."""
     debug = "--debug" in sys.argv
     log_to_stderr()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # ids may hold what the locale lacks
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as cleanly as on Ctrl-C
     try:
-        app([word for word in sys.argv[1:] if word != "--debug"], prog_name="hch")
+        application()([word for word in sys.argv[1:] if word != "--debug"], prog_name="hch")
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:

@@ -17,17 +17,22 @@ SourceArgument = Annotated[
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace what --out holds, once the new one is whole.")
 ]
-Ids = Annotated[str | None, typer.Option(help="A file of the rows' ids, in their order.")]
+Ids = Annotated[str | None, typer.Option(metavar="FILE", help="A file of the rows' ids, in their order.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Probe = Annotated[
     int | None,
-    typer.Option(min=1, help="Cells that a query scans, under compact.", show_default="set in training"),
+    typer.Option(
+        min=1, metavar="N", help="Cells that a query scans, under compact.", show_default="set in training"
+    ),
 ]
 TopK = Annotated[
     int | None, typer.Option(min=1, metavar="K", help="Also score mAP over the first K results.")
 ]
 Shortlist = Annotated[
-    int | None, typer.Option(min=1, help="How many nearest codes are rescored.", show_default="1000, or 10 k")
+    int | None,
+    typer.Option(
+        min=1, metavar="N", help="How many nearest codes are rescored.", show_default="1000, or 10 k"
+    ),
 ]
 
 
@@ -66,26 +71,33 @@ def _method_option(name: str) -> inspect.Parameter:
 
 METHOD = {name: _method_option(name) for name in PARAMETERS}
 READING = [
-    option("key", str, "The array or columns that hold the vectors.", "ReadOptions"),
-    option("label_column", str, "The column or array of labels, or `none`.", "ReadOptions"),
-    option("id_column", str, "The column or array of ids, or `none`.", "ReadOptions"),
-    option("skip_invalid", bool, "Leave out rows with NaN or infinity.", "ReadOptions"),
-    option("samples_in", str, "Whether an array's samples are its `rows` or `columns`.", "ReadOptions"),
-    option("header", str, "Whether a text table starts with column names: `yes` or `no`.", "ReadOptions"),
-    option("delimiter", str, "A text table's separator: a character, `tab` or `space`.", "ReadOptions"),
-    option("decimal", str, "A text table's decimal mark.", "ReadOptions"),
-    option("encoding", str, "A text file's encoding, such as cp1252.", "ReadOptions"),
+    option("key", str, "The array or columns that hold the vectors.", "Reading files"),
+    option("label_column", str, "The column or array of labels, or `none`.", "Reading files"),
+    option("id_column", str, "The column or array of ids, or `none`.", "Reading files"),
+    option("skip_invalid", bool, "Leave out rows with NaN or infinity.", "Reading files"),
+    option("samples_in", str, "Whether an array's samples are its `rows` or `columns`.", "Reading files"),
+    option("header", str, "Whether a text table starts with column names: `yes` or `no`.", "Reading files"),
+    option("delimiter", str, "A text table's separator: a character, `tab` or `space`.", "Reading files"),
+    option("decimal", str, "A text table's decimal mark.", "Reading files"),
+    option("encoding", str, "A text file's encoding, such as cp1252.", "Reading files"),
 ]
 EVALUATION = [
-    option("labels", str, "A file of labels, for scoring only.", "Labels and queries"),
-    option("ids", str, "A file of the rows' ids, in their order.", "Labels and queries"),
-    option("queries", str, "A file of queries to score with.", "Labels and queries"),
-    option("query_labels", str, "A file of the queries' labels.", "Labels and queries"),
-    option("true_neighbors", str, "A file of the queries' true neighbours.", "Labels and queries"),
+    option("labels", str, "A file of labels, for scoring only.", "Labels and queries", metavar="FILE"),
+    option("ids", str, "A file of the rows' ids, in their order.", "Labels and queries", metavar="FILE"),
+    option("queries", str, "A file of queries to score with.", "Labels and queries", metavar="FILE"),
+    option("query_labels", str, "A file of the queries' labels.", "Labels and queries", metavar="FILE"),
+    option(
+        "true_neighbors", str, "A file of the queries' true neighbours.", "Labels and queries", metavar="FILE"
+    ),
     option("holdout", int, "Hold out this many rows as queries.", "Labels and queries"),
 ]
 COMPUTE = [
-    option("workers", int, "Worker processes of the local cluster; by default one for each core.", "Cluster"),
+    option(
+        "workers",
+        int,
+        "Dask worker processes to start; by default one a core, or threads for small work.",
+        "Cluster",
+    ),
     option("memory_limit", str, "Memory for each local worker, such as 2GiB.", "Cluster"),
     option("scheduler", str, "A running Dask cluster; by default DASK_SCHEDULER_ADDRESS.", "Cluster"),
 ]

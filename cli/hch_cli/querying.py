@@ -39,24 +39,18 @@ def encode(
 def export(
     run: RunArgument,
     out: CodesOut,
-    form: Annotated[Literal["npy", "npz", "parquet", "faiss", "postgres", "model"] | None, _FORMAT] = None,
+    form: Annotated[
+        Literal["npy", "npz", "parquet", "faiss", "postgres", "model", "onnx"] | None, _FORMAT
+    ] = None,
     bit_order: BitOrder = "little",
 ) -> None:
-    """Write a run's own codes, in source order, or its model."""
-    from hch_cli.opening import finished_run
-    from hch_storage.model_file import save_model
-    from hch_storage.outputs.exports import Export, export_format, write_codes
-    from hch_storage.outputs.targets import output_file
-    from hch_storage.run import Run
+    """Write a run's own codes, in source order, or its encoder."""
+    from hch_pipeline.operations.encode import Written, export_run
 
-    with finished_run(run) as reader:
-        target, opened = output_file(out), Run(reader)
-        if (chosen := export_format(target, form, bit_order, reader.folder, opened.model)) == "model":
-            save_model(opened.model, target)
-            tell(f"Wrote the model to {target}")
-        else:
-            codes = Export(opened.codes, opened.ids, opened.settings["bits"], bit_order)
-            _tell_written(codes, target, write_codes(codes, target, chosen))
+    if isinstance(written := export_run(run, out, form, bit_order), Written):
+        _tell_written(*written)
+    else:
+        tell(f"Wrote the model to {written}")
 
 
 def _tell_written(codes: "Export", target: "Location", ids: "Location | None") -> None:

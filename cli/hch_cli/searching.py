@@ -27,14 +27,17 @@ def search(
         str | None, typer.Argument(metavar="[QUERIES]", help="Float vectors, in any format.")
     ] = None,
     k: Annotated[
-        int | None, typer.Option("-k", "--k", min=1, help="Results per query.", show_default="10")
+        int | None,
+        typer.Option("-k", "--k", min=1, metavar="N", help="Results per query.", show_default="10"),
     ] = None,
     like: Annotated[
         list[str] | None,
         typer.Option(metavar="ID", help="Use the stored row of this id as a query; repeatable."),
     ] = None,
     each_row: Annotated[bool, typer.Option("--self", help="Use every stored row as a query.")] = False,
-    radius: Annotated[int | None, typer.Option(min=0, help="All rows within this Hamming distance.")] = None,
+    radius: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="All rows within this Hamming distance.")
+    ] = None,
     rescore: Annotated[
         Literal["decoder", "exact"] | None,
         typer.Option(help="Rank a shortlist by decoded or stored vectors."),
@@ -44,7 +47,9 @@ def search(
     out: Annotated[
         str | None, typer.Option(metavar="HITS", help="A .npz, .csv, .jsonl or .parquet file.")
     ] = None,
-    ids: Annotated[str | None, typer.Option(help="A file of the queries' ids, in their order.")] = None,
+    ids: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A file of the queries' ids, in their order.")
+    ] = None,
     prefect: Annotated[bool, typer.Option("--prefect", help="Run as a Prefect flow.")] = False,
     **options: Any,
 ) -> None:

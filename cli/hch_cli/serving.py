@@ -14,7 +14,7 @@ def serve(
         typer.Option("-p", "--param", metavar="NAME=VALUE", help="A parameter of train-place; repeatable."),
     ] = None,
     cron: Annotated[
-        str | None, typer.Option(help="When train-place runs, in UTC.", show_default="weekly")
+        str | None, typer.Option(metavar="CRON", help="When train-place runs, in UTC.", show_default="weekly")
     ] = None,
 ) -> None:
     """Serve the Prefect deployments hch/train-place and hch/train, until stopped.
@@ -37,6 +37,3 @@ def _assignment(text: str) -> tuple[str, Any]:
         return name, json.loads(value)
     except ValueError:
         return name, value
-
-
-COMMANDS = (serve,)

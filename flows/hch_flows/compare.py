@@ -11,7 +11,7 @@ from hch_flows.server import prefect_session
 from hch_flows.steps import flow_outcome, step
 from hch_pipeline.experiments.compare import Comparison
 from hch_pipeline.progress import Progress
-from hch_storage.objects.location import Location
+from hch_storage.objects.location import redact
 
 
 def run_as_flow(comparison: Comparison, shown: Progress) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def run_as_flow(comparison: Comparison, shown: Progress) -> dict[str, Any]:
         """Compare HCH with other hashing methods. The result is the comparison's folder."""
         return flow_outcome(lambda: work(out))
 
-    source, out = (str(Location(place)) for place in (comparison.request.source, comparison.request.out))
+    source, out = (redact(str(place)) for place in (comparison.request.source, comparison.request.out))
     with prefect_session():
         compare(
             source, out, [method.name for method in comparison.methods], comparison.bits, comparison.seeds

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from dataclasses import Field as DataclassField
 from dataclasses import fields
 from typing import Annotated, Any, Literal
 
@@ -34,6 +35,11 @@ def _setting(name: str) -> inspect.Parameter:
     return _parameter(name, kind, setting.about, default)
 
 
+def _option(item: DataclassField[Any]) -> inspect.Parameter:
+    kind = str if item.type == "Given | None" else item.type  # a flow is given no arrays
+    return _parameter(item.name, kind, f"As `hch train --{item.name.replace('_', '-')}`.", item.default)
+
+
 _TEXT, _SCORE, _REQUIRED = _with(str, min_length=1), _with(float, ge=0, le=1), inspect.Parameter.empty
 
 SIGNATURE = inspect.Signature(
@@ -55,11 +61,7 @@ SIGNATURE = inspect.Signature(
             'Parameters of the flow hch-search, such as {"out": "near.parquet"}, to run afterwards.',
         ),
         *map(_setting, PARAMETERS),
-        *(
-            _parameter(item.name, item.type, f"As `hch train --{item.name.replace('_', '-')}`.", item.default)
-            for options in (Compute, EvaluationInputs, ReadOptions)
-            for item in fields(options)
-        ),
+        *(_option(item) for options in (Compute, EvaluationInputs, ReadOptions) for item in fields(options)),
     ]
 )
 

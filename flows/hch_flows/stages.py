@@ -17,7 +17,7 @@ class Stages(ExitStack):
 
     def __init__(self, checked: CheckedRequest, shown: Progress, out: Location | None = None) -> None:
         super().__init__()
-        self._open = partial(checked.training, StageProgress(shown), out)
+        self._open = partial(checked.training, StageProgress(shown), out, dask=True)
         self._training: Training | None = None
 
     def pending(self) -> list[str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.numerics.compiled import kernel
+from hch_core.numerics.compiled import lean_kernel
 
 PAIRS = 256  # of each kind in a batch
 FAR_WIDTH = 0.12
@@ -70,7 +70,7 @@ class Loss(NamedTuple):
         return cls(detail, float(np.clip(_SLACK_PER_DOUBLING * np.log2(crowding), 0, _MOST_SLACK)))
 
 
-@kernel
+@lean_kernel
 def add_anchored(projections: Matrix, ids: Matrix, shares: Matrix, anchored: Matrix) -> None:
     """projections += Z `anchored`."""
     for i in range(len(ids)):
@@ -87,12 +87,12 @@ def gradient(weights: Weights, batch: Inputs, sharpness: float, loss: Loss) -> W
     the soft codes of row i and partner j.
     """
     codes = weights.project(batch)
-    scales = _soften(codes, np.float32(sharpness))
-    slopes = np.empty_like(codes)
+    scales, slopes = np.empty(len(codes), np.float32), np.empty_like(codes)
+    _soften(codes, np.float32(sharpness), scales)
     (rows, far, others, near), quarters = (each.reshape(4, -1, each.shape[1]) for each in (codes, slopes))
 
     by_cosine = rows @ far.T
-    _far_slopes(by_cosine, np.float32(1 - loss.slack))
+    _far_slopes(by_cosine, np.float32(1 - loss.slack), np.empty(len(by_cosine), np.float32))
     np.matmul(by_cosine, far, out=quarters[0])
     np.matmul(by_cosine.T, rows, out=quarters[1])
 
@@ -107,13 +107,13 @@ def gradient(weights: Weights, batch: Inputs, sharpness: float, loss: Loss) -> W
     return Weights(batch.reduced.T @ slopes, anchored, np.einsum("ij->j", slopes))
 
 
-@kernel
-def _soften(projections: Matrix, sharpness: float) -> Vector:
-    """Replace each row y by scale * tanh(sharpness * y), of about unit length, and return the scales.
+@lean_kernel
+def _soften(projections: Matrix, sharpness: float, scales: Vector) -> None:
+    """Replace each row y by scale * tanh(sharpness * y), of about unit length, and note the scales.
 
     Lambert's continued fraction gives tanh to 1e-4, and unlike the library's function it vectorises.
     """
-    real, scales = np.float32, np.empty(len(projections), np.float32)
+    real = np.float32
     for i in range(len(projections)):
         squares = real(SOFTENING)
         for b in range(projections.shape[1]):
@@ -126,16 +126,15 @@ def _soften(projections: Matrix, sharpness: float) -> Vector:
         scales[i] = scale = real(1) / np.sqrt(squares)
         for b in range(projections.shape[1]):
             projections[i, b] *= scale
-    return scales
 
 
-@kernel
-def _far_slopes(cosines: Matrix, enough: float) -> None:
+@lean_kernel
+def _far_slopes(cosines: Matrix, enough: float, kernels: Vector) -> None:
     """Replace each cosine by the loss's slope in it, for k = 1 / (width + (enough - cos)+^2).
 
-    k is flat at its top, so rows of one kind are not pressed into a single code.
+    k is flat at its top, so rows of one kind are not pressed into a single code. `kernels` is room for a row.
     """
-    one, kernels = np.float32(1), np.empty(cosines.shape[1], np.float32)
+    one = np.float32(1)
     for i in range(len(cosines)):
         total = np.float32(0)
         for j in range(len(kernels)):
@@ -150,7 +149,7 @@ def _far_slopes(cosines: Matrix, enough: float) -> None:
         cosines[i, i] -= own
 
 
-@kernel
+@lean_kernel
 def _near_slopes(kernels: Matrix, gain: float) -> None:
     """Replace each k = exp(cos / temperature) by the loss's slope in cos; `gain` is detail / temperature."""
     for i in range(len(kernels)):
@@ -163,7 +162,7 @@ def _near_slopes(kernels: Matrix, gain: float) -> None:
         kernels[i, i] -= gain
 
 
-@kernel
+@lean_kernel
 def _through_soft_codes(slopes: Matrix, codes: Matrix, scales: Vector, sharpness: float) -> None:
     """From slopes in the soft codes, scale * tanh(sharpness * y), to slopes in y."""
     for i in range(len(slopes)):
@@ -175,7 +174,7 @@ def _through_soft_codes(slopes: Matrix, codes: Matrix, scales: Vector, sharpness
             slopes[i, b] = (slopes[i, b] - along * codes[i, b]) * steepness
 
 
-@kernel
+@lean_kernel
 def _spread_to_anchors(slopes: Matrix, ids: Matrix, shares: Matrix, anchored: Matrix) -> None:
     """anchored += Z' slopes."""
     for i in range(len(ids)):
@@ -207,7 +206,7 @@ class Adam(NamedTuple):
             _adam_step(*(part.ravel() for part in parts), np.float32(gain * rate))
 
 
-@kernel
+@lean_kernel
 def _adam_step(slopes: Vector, weights: Vector, means: Vector, squares: Vector, rate: float) -> None:
     for i in range(len(weights)):
         means[i] += np.float32(1 - _MEAN_DECAY) * (slopes[i] - means[i])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.numerics.compiled import kernel
+from hch_core.numerics.compiled import kernel, lean_kernel
 from hch_core.numerics.lanes import load, multiply_add, store
 
 _STRIP = 32  # columns of H whose sums stay in registers
@@ -21,16 +21,15 @@ def similarity_step(distances: Matrix, alpha: float | str, neighbors: int) -> tu
     else:
         counts = np.arange(1, ordered.shape[1] + 1, dtype=np.float32)
         levels = ((2 * alpha + (ordered - ordered[:, :1]).cumsum(axis=1)) / counts).min(axis=1)
-    weights = _below_levels(distances, ordered, levels)
+    _below_levels(distances, ordered, levels, weights := np.empty(distances.shape, distances.dtype))
     sums = np.einsum("ij->i", weights)
     _divide_rows(weights, sums)
     return weights, np.where(levels > 0, sums / 2, 0)
 
 
-@kernel
-def _below_levels(distances: Matrix, ordered: Matrix, levels: Vector) -> Matrix:
+@lean_kernel
+def _below_levels(distances: Matrix, ordered: Matrix, levels: Vector, weights: Matrix) -> None:
     """(level - Z)+, both counted from the row's least Z. At a level of 0 the nearest get equal weights."""
-    weights = np.empty_like(distances)
     for i in range(len(weights)):
         least, level = ordered[i, 0], levels[i]
         for k in range(weights.shape[1]):
@@ -38,10 +37,9 @@ def _below_levels(distances: Matrix, ordered: Matrix, levels: Vector) -> Matrix:
         for k in range(weights.shape[1]):
             excess = weights[i, k]
             weights[i, k] = level - excess if excess < level else np.float32(excess == 0)
-    return weights
 
 
-@kernel
+@lean_kernel
 def _divide_rows(weights: Matrix, sums: Vector) -> None:
     for i in range(len(weights)):
         for k in range(weights.shape[1]):
@@ -80,14 +78,18 @@ def least_similarity_terms(distances: Matrix, alphas: Vector) -> tuple[float, fl
     return graph, similarity
 
 
-@kernel
 def mutual_weights(candidates: Matrix, weights: Matrix, one_sided: float) -> Matrix:
     """Weights W whose (W + W') / 2 is mostly the geometric mean of S and S'.
 
     An edge that only one end chose tends to cross classes, or to lead to a hub. It keeps only the share
     `one_sided` of its weight.
     """
-    mutual = np.zeros_like(weights)
+    _fill_mutual(candidates, weights, one_sided, mutual := np.zeros(weights.shape, weights.dtype))
+    return mutual
+
+
+@lean_kernel
+def _fill_mutual(candidates: Matrix, weights: Matrix, one_sided: float, mutual: Matrix) -> None:
     for i in range(len(weights)):
         for k in range(weights.shape[1]):
             if weights[i, k] > 0:
@@ -95,7 +97,6 @@ def mutual_weights(candidates: Matrix, weights: Matrix, one_sided: float) -> Mat
                 for other in range(weights.shape[1]):
                     back += weights[j, other] * np.float32(candidates[j, other] == i)
                 mutual[i, k] = (1 - one_sided) * np.sqrt(weights[i, k] * back) + one_sided * weights[i, k]
-    return mutual
 
 
 def class_pull(means: Matrix, own: int, beta: float) -> tuple[float, Matrix]:
@@ -120,7 +121,10 @@ def code_step(
     bits = target.shape[1]
     if bits % _STRIP:
         target = np.pad(target, ((0, 0), (0, -bits % _STRIP)))
-    h = _jacobi(*edges(candidates, weights), target, lam + weight * len(centres), sweeps)
+    diagonal = np.float32(lam + weight * len(centres))
+    h, room = target / diagonal, (np.empty_like(target), np.empty(len(target), np.float32))
+    _jacobi(edges(candidates, weights), target, diagonal, sweeps, h, *room)
+    h = room[0] if sweeps % 2 else h
     return np.ascontiguousarray(h[:, :bits])
 
 
@@ -133,7 +137,8 @@ def edges(candidates: Matrix, weights: Matrix) -> tuple[Vector, Vector, Vector]:
         for k in range(width):
             starts[i + 2] += weights[i, k] > 0
             starts[candidates[i, k] + 2] += weights[i, k] > 0
-    starts = np.cumsum(starts)
+    for i in range(count + 1):
+        starts[i + 1] += starts[i]
     ends, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1], np.float32)
     for i in range(count):
         for k in range(width):
@@ -145,15 +150,20 @@ def edges(candidates: Matrix, weights: Matrix) -> tuple[Vector, Vector, Vector]:
     return starts[:-1], ends, values
 
 
-@kernel
+@lean_kernel
 def _jacobi(
-    starts: Vector, ends: Vector, values: Vector, target: Matrix, diagonal: float, sweeps: int
-) -> Matrix:
-    """`target` has whole strips of columns."""
-    h, moved = target / np.float32(diagonal), np.empty_like(target)
-    scales, width = np.empty(len(h), np.float32), h.shape[1]
+    graph: tuple[Vector, Vector, Vector],
+    target: Matrix,
+    diagonal: float,
+    sweeps: int,
+    h: Matrix,
+    moved: Matrix,
+    scales: Vector,
+) -> None:
+    """Sweeps go from `h` to `moved` and back. `target` has whole strips of columns."""
+    (starts, ends, values), width = graph, h.shape[1]
     for i in range(len(h)):
-        degree = np.float32(diagonal)
+        degree = diagonal
         for edge in range(starts[i], starts[i + 1]):
             degree += values[edge]
         scales[i] = np.float32(1) / degree
@@ -165,17 +175,19 @@ def _jacobi(
                     total = multiply_add(load(h, ends[edge] * width + column, _STRIP), values[edge], total)
                 store(moved, i * width + column, total * scales[i])
         h, moved = moved, h
-    return h
 
 
-@kernel
 def candidate_distances(h: Matrix, candidates: Matrix) -> Matrix:
     """Z: the squared distance from each row to each of its candidates."""
-    distances = np.empty(candidates.shape, np.float32)
+    _measure_candidates(h, candidates, distances := np.empty(candidates.shape, np.float32))
+    return distances
+
+
+@lean_kernel
+def _measure_candidates(h: Matrix, candidates: Matrix, distances: Matrix) -> None:
     for i in range(len(h)):
         for k in range(candidates.shape[1]):
             j, total = candidates[i, k], np.float32(0)
             for b in range(h.shape[1]):
                 total += (h[i, b] - h[j, b]) ** 2
             distances[i, k] = total
-    return distances

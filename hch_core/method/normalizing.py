@@ -6,10 +6,10 @@ import numpy as np
 
 from hch_core.arrays import Arrays, Matrix, Vector
 from hch_core.errors import InputError
-from hch_core.numerics.compiled import kernel, lean_kernel
+from hch_core.numerics.compiled import lean_kernel
 
 _OUTLIER_RADII = 5.0  # a row this many radii from the centre takes no part in training
-_FAR = 1e9  # coordinates stop here, so that their squares stay finite in float32
+FAR = 1e9  # coordinates stop here, so that their squares stay finite in float32
 _ROUNDING = 1e-4  # the share of the data's width that rounding to float32 may cost
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -119,9 +119,9 @@ def inverse_length(row: Vector) -> float:
     return 1 / np.sqrt(squares) / peak if peak > 1e-300 else 0.0
 
 
-@kernel
+@lean_kernel
 def _normalize(rows: Matrix, cosine: bool, centre: Vector, scale: float, normalized: Matrix) -> None:
     for i in range(len(rows)):
         gain = inverse_length(rows[i]) if cosine else 1.0
         for j in range(len(centre)):
-            normalized[i, j] = min(max((rows[i, j] * gain - centre[j]) * scale, -_FAR), _FAR)
+            normalized[i, j] = min(max((rows[i, j] * gain - centre[j]) * scale, -FAR), FAR)

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from hch_core.arrays import Matrix, unit
+from hch_core.arrays import Matrix, Vector, unit
 from hch_core.method.components import principal_axes
-from hch_core.numerics.compiled import kernel
+from hch_core.numerics.compiled import lean_kernel
 from hch_core.numerics.nearest import nearest
 
-_NEAR = 6
-_SHARPNESS = 3.0
+NEAR_ANCHORS = 6
+SHARPNESS = 3.0
 _PASSES = 3
 _RIDGE = 1e-4
 _WHITEN = 0.1  # smoothing leaves a few directions with most of the variance; this gives some back
@@ -21,24 +21,30 @@ OWN_SHARE = 0.25  # of the row itself, which tells apart rows with the same anch
 
 def anchor_weights(reduced: Matrix, anchors: Matrix) -> tuple[Matrix, Matrix]:
     """z(x): the nearest anchors, and weights that sum to 1 and fade towards the next one's distance."""
-    distances, ids = nearest(reduced, anchors, _NEAR + 1)
+    distances, ids = nearest(reduced, anchors, NEAR_ANCHORS + 1)
     near = max(distances.shape[1] - 1, 1)
     excess = distances - distances[:, :1]
-    weights = np.exp(-_SHARPNESS * excess[:, :near] / (excess[:, -1:] + 1e-12))
+    weights = np.exp(-SHARPNESS * excess[:, :near] / (excess[:, -1:] + 1e-12))
     return ids[:, :near].astype(np.uint16), weights / np.einsum("ij->i", weights)[:, None]
 
 
-@kernel
 def add_anchor_sums(
     reduced: Matrix,
     z: tuple[Matrix, Matrix],
     graph: tuple[Matrix, Matrix],
-    sums: tuple[Matrix, Matrix, Matrix],
+    sums: tuple[Matrix, ...],
 ) -> None:
     """Add a block's Z'DZ, Z'WZ and Z'DR to `sums`; D holds the degrees of (W + W') / 2."""
-    (anchors, shares), (candidates, weights), (mass, adjacency, moments) = z, graph, sums
     degrees = np.zeros(len(reduced), np.float32)
-    for i in range(len(reduced)):
+    _add_edges(*z, *graph, degrees, sums[1])
+    _add_degrees(reduced, *z, degrees, sums[0], sums[2])
+
+
+@lean_kernel
+def _add_edges(
+    anchors: Matrix, shares: Matrix, candidates: Matrix, weights: Matrix, degrees: Vector, adjacency: Matrix
+) -> None:
+    for i in range(len(degrees)):
         for k in range(weights.shape[1]):
             if weights[i, k] > 0:
                 j = candidates[i, k]
@@ -48,6 +54,12 @@ def add_anchor_sums(
                     anchor, share = anchors[i, a], weights[i, k] * shares[i, a]
                     for b in range(anchors.shape[1]):
                         adjacency[anchor, anchors[j, b]] += share * shares[j, b]
+
+
+@lean_kernel
+def _add_degrees(
+    reduced: Matrix, anchors: Matrix, shares: Matrix, degrees: Vector, mass: Matrix, moments: Matrix
+) -> None:
     for i in range(len(reduced)):
         for a in range(anchors.shape[1]):
             anchor, share = anchors[i, a], degrees[i] * shares[i, a]

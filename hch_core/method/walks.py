@@ -6,7 +6,7 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector, spans
 from hch_core.method.graph import edges, mutual_weights, similarity_step
-from hch_core.numerics.compiled import kernel
+from hch_core.numerics.compiled import lean_kernel
 from hch_core.numerics.kmeans import kmeans
 from hch_core.numerics.nearest import nearest
 
@@ -101,35 +101,34 @@ def reach(ends: Matrix) -> float:
     return float(np.exp(np.log(count * (count - 1) / 2 / meetings).mean()))
 
 
-@kernel
 def _equal_pairs(ordered: Matrix) -> Vector:
-    pairs = np.zeros(len(ordered))
-    for i in range(len(ordered)):
-        earlier = 0
-        for j in range(1, ordered.shape[1]):
-            earlier = (earlier + 1) * (ordered[i, j] == ordered[i, j - 1])
-            pairs[i] += earlier
-    return pairs
+    """In each sorted row: an entry pairs with those before it in its run."""
+    places = np.arange(1, ordered.shape[1], dtype=np.int16)
+    run_starts = np.maximum.accumulate(places * (ordered[:, 1:] != ordered[:, :-1]), axis=1)
+    return (places - run_starts).sum(axis=1)
 
 
 def step_table(distances: Matrix, ids: Matrix, neighbors: int, one_sided: float) -> Matrix:
     """Each row's neighbours in the mutual graph, repeated in proportion to their weights."""
     weights = similarity_step(distances, "auto", neighbors)[0]
-    return _quantiles(*edges(ids, mutual_weights(ids, weights, one_sided)))
+    table = np.empty((len(ids), _SLOTS), np.int32)
+    _quantiles(*edges(ids, mutual_weights(ids, weights, one_sided)), table)
+    return table
 
 
-@kernel
-def _quantiles(starts: Vector, ends: Vector, weights: Vector) -> Matrix:
-    table = np.empty((len(starts) - 1, _SLOTS), np.int32)
+@lean_kernel
+def _quantiles(starts: Vector, ends: Vector, weights: Vector, table: Matrix) -> None:
     for i in range(len(table)):
         edge, last = starts[i], starts[i + 1] - 1
-        share, passed = weights[edge : last + 1].sum() / _SLOTS, weights[edge]
+        total = np.float32(0)
+        for each in range(edge, last + 1):
+            total += weights[each]
+        share, passed = total / _SLOTS, weights[edge]
         for slot in range(_SLOTS):
             while passed < (slot + 0.5) * share and edge < last:
                 edge += 1
                 passed += weights[edge]
             table[i, slot] = ends[edge]
-    return table
 
 
 def walk(table: Matrix, starts: Vector, steps: int, rng: np.random.Generator) -> Vector:
@@ -141,7 +140,7 @@ def walk(table: Matrix, starts: Vector, steps: int, rng: np.random.Generator) ->
     return places
 
 
-@kernel
+@lean_kernel
 def _follow(table: Matrix, choices: Matrix, places: Vector) -> None:
     for step in range(len(choices)):
         for i in range(len(places)):

@@ -44,7 +44,10 @@ class Model(Encoder):
         return rows
 
     def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
-        """Codes of shape (n, ceil(bits / 8)), least significant bit first."""
+        """The codes of (n, columns) vectors: uint8, (n, ceil(bits / 8)), least significant bit first.
+
+        `n_jobs` counts threads, by default one for each core.
+        """
         rows = as_rows("vectors", vectors, self.columns, self.column_names)
         codes = np.empty((len(rows), -(-self.bits // 8)), np.uint8)
         tile = self.tile_rows

@@ -1,21 +1,80 @@
-"""How numba kernels are compiled."""
+"""How numba kernels are compiled: each at its first call, once for all processes, into numba's cache."""
 
+import fcntl
+import gc
+import logging
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba import extending
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 # Sums may be reordered, so that they vectorise; infinities keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+compiling_listeners: list[Callable[[], None]] = []  # called as a kernel begins to compile for the cache
+_kernels = set[Any]()
+
+
+@cache
+def announce_compiling(kept: bool) -> None:
+    """Once in a process."""
+    outlook = "This happens once." if kept else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
+    logging.getLogger("hch").info(f"Compiling kernels for this processor. {outlook}")
+
+
+class _Announcer(event.Listener):
+    """numba's event comes only where its cache lacks the kernel."""
+
+    def on_start(self, compiling: event.Event) -> None:
+        if (dispatcher := compiling.data["dispatcher"]) in _kernels:
+            announce_compiling(kept := dispatcher.stats.cache_path is not None)
+            for listener in compiling_listeners if kept else ():
+                listener()
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile without the GIL, to be run from threads: numba's own `parallel` is not thread-safe."""
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        dispatcher: Any = numba.njit(cache=True, **_OPTIONS, **options)(function)
+        if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
+            lock = Path(dispatcher.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
+            dispatcher.compile = partial(_compile_alone, dispatcher.compile, lock)
     except RuntimeError:  # no folder is writable for the cache
-        return numba.njit(**_OPTIONS, **options)(function)
+        dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    _kernels.add(dispatcher)
+    return dispatcher
+
+
+def _compile_alone(compile_or_load: Callable[[Any], Any], lock: Path, signature: Any) -> Any:
+    """A process that wants the same kernel waits, and then finds it in the cache.
+
+    Callers lock before the kernels that they call, and threads take turns first, so no wait is circular.
+    """
+    with global_compiler_lock, ExitStack() as held:
+        with suppress(OSError):  # without locks, each process compiles for itself
+            fcntl.flock(held.enter_context(lock.open("a")), fcntl.LOCK_EX)
+        if gc.isenabled():  # sweeping the compiler's many objects would slow it by some 7%
+            held.callback(gc.enable)
+            gc.disable()
+        return compile_or_load(signature)
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.numerics.compiled import kernel
+from hch_core.numerics.compiled import lean_kernel
 from hch_core.numerics.nearest import nearest
 
 ROUNDS = 8
@@ -51,7 +51,7 @@ def moved_centres(centres: Matrix, sums: Matrix, counts: Vector) -> Matrix:
     return np.where(counts[:, None] > 0, means, centres).astype(np.float32)
 
 
-@kernel
+@lean_kernel
 def _add_rows(rows: Matrix, cells: Vector, sums: Matrix) -> None:
     for i in range(len(rows)):
         for j in range(rows.shape[1]):

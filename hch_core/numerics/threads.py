@@ -73,7 +73,8 @@ def on_threads(n_jobs: int | None = None) -> Map:
             yield from map(task, items)
             return
         pending: deque[Future[Result]] = deque()
-        with serial_blas(), ThreadPoolExecutor(count) as pool:
+        with serial_blas(), ThreadPoolExecutor(count) as pool, ExitStack() as at_end:
+            at_end.callback(pool.shutdown, cancel_futures=True)  # after a fault or Ctrl-C, start no more
             for item in items:
                 pending.append(pool.submit(task, item))
                 if len(pending) > 2 * count:

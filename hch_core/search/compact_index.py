@@ -29,8 +29,21 @@ def default_probe(model: CompactModel, rows: int) -> int:
 class CompactIndex:
     """Holds the codes of a `compact` model, and ranks them by a query's distance to what they decode to.
 
-    `model` is a fitted `HCH`, or the model of a run or of `load_model`. `codes` is what it encoded: uint8 of
-    shape (n, bytes). Ties rank by row number.
+    Ties rank by row number.
+
+    Args:
+        model: A fitted `HCH`, or the model of a run or of `load_model`.
+        codes: What it encoded: uint8 of shape (n, bytes).
+        n_jobs: Threads that build the index; by default one for each core.
+
+    Example:
+        >>> from sklearn.datasets import load_digits
+        >>> from hch_core import HCH
+        >>> vectors = load_digits().data
+        >>> model = HCH(n_bits=64, preset="compact").fit(vectors)
+        >>> distances, rows = CompactIndex(model, model.transform(vectors)).search(vectors[:3], k=1)
+        >>> rows.tolist()
+        [[0], [1], [2]]
     """
 
     def __init__(self, model: Any, codes: Codes, n_jobs: int | None = None) -> None:

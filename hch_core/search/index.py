@@ -19,7 +19,18 @@ _SCANS_PER_TABLE = 200  # building one hash table costs about as much as this ma
 
 
 class HammingIndex:
-    """Holds uint8 codes of shape (n, bytes), as `HCH.transform` gives them. Ties rank by row number."""
+    """Exact search of packed codes by Hamming distance. Ties rank by row number.
+
+    Args:
+        codes: uint8 of shape (n, bytes), as `HCH.transform` gives them.
+
+    Example:
+        >>> import numpy as np
+        >>> index = HammingIndex(np.uint8([[0b0000], [0b0111], [0b0001]]))
+        >>> distances, rows = index.search(np.uint8([[0b0011]]), k=2)
+        >>> distances.tolist(), rows.tolist()
+        ([[1, 1]], [[1, 2]])
+    """
 
     def __init__(self, codes: Codes) -> None:
         codes = as_codes("codes", codes)
@@ -39,7 +50,10 @@ class HammingIndex:
         return narrow
 
     def search(self, queries: Codes, k: int = 10, n_jobs: int | None = None) -> tuple[Matrix, Matrix]:
-        """Distances and row numbers of the nearest codes, each (queries, min(k, n)). All cores by default."""
+        """Distances and row numbers of the `k` nearest codes, each (queries, min(k, n)), nearest first.
+
+        `queries` are codes of shape (queries, bytes). `n_jobs` counts threads, by default one for each core.
+        """
         k, words = min(whole_number("k", k, 1), self._found), self._words(queries)
         if not (k and len(words)):
             return split_hits(np.empty((len(words), k), np.int64))
@@ -61,6 +75,7 @@ class HammingIndex:
     ) -> tuple[Vector, Vector, Vector]:
         """`offsets`, `distances`, `ids`: query q's hits, nearest first, are at `offsets[q] : offsets[q + 1]`.
 
+        A hit differs from its query in at most `radius` bits; the other arguments are those of `search`.
         Hash tables are built once the scans would have cost more than they do. The results are the same.
         """
         radius, words = min(whole_number("radius", radius, 0), 8 * self._bytes), self._words(queries)

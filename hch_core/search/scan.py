@@ -3,7 +3,7 @@
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
-from hch_core.numerics.compiled import kernel
+from hch_core.numerics.compiled import kernel, subkernel
 from hch_core.numerics.lanes import prefetch
 from hch_core.search.popcount import GROUP, any_nearer, store_distances
 
@@ -41,7 +41,7 @@ def nearest_hits(groups: Array, allowed: Vector, queries: Matrix, k: int) -> Mat
     return heaps
 
 
-@kernel
+@subkernel
 def _replace_worst(heaps: Matrix, query: int, hit: int) -> None:
     place, last = 0, heaps.shape[1] - 1
     while 2 * place < last:
@@ -161,7 +161,7 @@ def distance_counts(groups: Array, count: int, queries: Matrix) -> Matrix:
     return counts
 
 
-@kernel
+@subkernel
 def _tally_pairs(ones: Vector, others: Vector, width: int, pairs: Vector) -> None:
     for i in range(len(ones)):
         ones[i] = ones[i] * np.uint16(width) + others[i]

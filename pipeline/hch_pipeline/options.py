@@ -4,15 +4,17 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from hch_core.errors import InputError
 from hch_core.settings import Settings
 from hch_storage.read_options import ReadOptions
 
+if TYPE_CHECKING:
+    from hch_storage.sources.in_memory import Given
+
 Options = TypeVar("Options")
 
-FILES_ONLY = "Give a path, folder, glob or URL; `hch_core.HCH` trains on arrays in memory."
 _LEAST_MEMORY = 400 << 20
 
 
@@ -20,12 +22,12 @@ _LEAST_MEMORY = 400 << 20
 class EvaluationInputs:
     """Where labels, ids and queries come from, if not from the source."""
 
-    labels: str | None = None
-    queries: str | None = None
-    query_labels: str | None = None
-    true_neighbors: str | None = None
+    labels: "Given | None" = None
+    queries: "Given | None" = None
+    query_labels: "Given | None" = None
+    true_neighbors: "Given | None" = None
     holdout: int | None = None
-    ids: str | None = None
+    ids: "Given | None" = None
 
     def __post_init__(self) -> None:
         if self.holdout is not None and (not isinstance(self.holdout, Integral) or self.holdout < 0):
@@ -49,6 +51,11 @@ class Compute:
             raise InputError(f"--workers is {self.workers!r}. Give a whole number from 1.")
         self.memory_bytes()
 
+    @property
+    def address(self) -> str | None:
+        """Of the user's own cluster, if there is one."""
+        return self.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS") or None
+
     def memory_bytes(self) -> int:
         """The limit of each worker; 0 is none."""
         if self.memory_limit is None:
@@ -66,7 +73,7 @@ def pop_options(kind: type[Options], given: dict[str, Any]) -> Options:
     values = {item.name: given.pop(item.name) for item in fields(kind) if item.name in given}  # type: ignore[arg-type]
     for name, value in values.items():
         if hasattr(value, "shape") and value.shape:
-            raise InputError(f"{name} is an array. {FILES_ONLY}")
+            raise InputError(f"{name} is an array, which it cannot be here. Save it to a file first.")
     return kind(**{name: _plain(value) for name, value in values.items() if value is not None})
 
 
@@ -89,7 +96,7 @@ def read_options(given: dict[str, Any]) -> ReadOptions:
 class Request:
     """One training, or with `method` None an ingest alone."""
 
-    source: str
+    source: "Given"
     out: str
     overwrite: bool
     reading: ReadOptions
@@ -107,4 +114,4 @@ class Request:
         )
         Settings.of(**options)
         method = {name: _plain(value) for name, value in options.items() if value is not None}
-        return cls(os.fspath(source), os.fspath(out), overwrite, *groups, method)
+        return cls(_plain(source), os.fspath(out), overwrite, *groups, method)

@@ -16,3 +16,21 @@ class Progress:
 
     def stage_finished(self, stage: str, seconds: float) -> None:
         """The stage's record is stored."""
+
+
+class TaskCount:
+    """Counts a stage's tasks for its `Progress`."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self.restart()
+
+    def restart(self) -> None:
+        self._done = self._listed = 0
+
+    def listed(self, count: int) -> None:
+        self._listed += count
+
+    def done(self) -> None:
+        self._done += 1
+        self._progress.advanced(self._done, self._listed)

@@ -1,6 +1,5 @@
 """A training: its stages in order, each recorded once it is done, so that another call can resume."""
 
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,7 +8,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from hch_core.checks import check_row_count
-from hch_core.errors import InputError
 from hch_core.method.normalizing import NoVariationError
 from hch_core.numerics.threads import Map, on_threads, serial_blas
 from hch_core.settings import Settings
@@ -17,11 +15,14 @@ from hch_core.training.job import Job, shard_rows
 from hch_core.training.stages import STAGES, stages_for
 from hch_core.training.stages.model import trained_model
 from hch_core.training.summaries import AlternateSummary, Summary
+from hch_pipeline.execution.compiling import compiling_ahead
+from hch_pipeline.execution.in_process import Threads, suits_threads
 from hch_pipeline.execution.remote import StorageProbe, version
+from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.holdout import check_holdout
 from hch_pipeline.inputs.opening import Inputs, open_inputs
 from hch_pipeline.inputs.queries import Queries
-from hch_pipeline.options import FILES_ONLY, Request
+from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.evaluate import evaluate
@@ -38,19 +39,37 @@ from hch_storage.objects.stored_array import StoredArray
 from hch_storage.outputs.targets import check_no_input
 from hch_storage.run import Run
 from hch_storage.sources import describe
+from hch_storage.sources.in_memory import located
 
 if TYPE_CHECKING:
     from hch_pipeline.execution.cluster import Cluster
 
 
-def train(source: Place, out: Place, *, overwrite: bool = False, **options: Any) -> Run:
-    """Do what `hch train` does, and return the run, ready to search.
+def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -> Run:
+    """Do what `hch train` does: learn codes for a source's rows, store them, and score them.
 
-    `options` are the command's, with underscores: `bits=32`, `preset="neighbors"`, `train_rows=500`.
+    Called again with the same source and options, it resumes, or returns the finished run.
+
+    Args:
+        source: A path, folder, glob or URL; an array of shape (n, d); or a DataFrame, whose columns are
+            chosen as a Parquet file's are.
+        out: The run's folder or URL.
+        overwrite: Replace another run in `out`, once the new one is whole.
+        **options: The command's, with underscores, such as `preset="compact"` or `bits=32`. `ids` and
+            `labels` are each (n,) values in the rows' order, a file, or the name of a DataFrame's column.
+
+    Returns:
+        The run, ready to search.
+
+    Example:
+        >>> import numpy as np
+        >>> vectors = np.random.default_rng(0).normal(size=(500, 16))
+        >>> run = train(vectors, "run", ids=[f"item-{i}" for i in range(500)], preset="compact")
+        >>> run.search(vectors[7], k=1).ids.tolist()
+        [['item-7']]
     """
-    if not isinstance(source, str | os.PathLike | Location):
-        raise InputError(f"The source is of type {type(source).__name__}. {FILES_ONLY}")
-    request = Request.of(Location.of(source).url, Location.of(out).url, overwrite, **options)
+    source, options = data_arguments(source, options)
+    request = Request.of(source, Location.of(out).url, overwrite, **options)
     return Run(run_stages(CheckedRequest(request), Progress()))
 
 
@@ -71,7 +90,7 @@ class CheckedRequest:
 
     def __init__(self, request: Request) -> None:
         self.request = request
-        with storage_faults(Location(request.source)):
+        with storage_faults(located(request.source)):
             self.inputs: Inputs = open_inputs(request.source, request.reading, request.evaluation)
             source = self.inputs.source
             log.info(describe(source))
@@ -89,25 +108,34 @@ class CheckedRequest:
 
     def check_kept(self, names: Iterable[str]) -> None:
         """Refuse to replace these files and folders in `out` if the input is among them."""
-        read = (file for files in self.inputs.files.values() for file in files)
-        check_no_input((Location(self.request.out) / name for name in names), read)
+        check_no_input((Location(self.request.out) / name for name in names), self.inputs.locations)
 
     @contextmanager
-    def training(self, progress: Progress, out: Location | None = None) -> Iterator["Training"]:
-        """Claim the run folder, by default the request's. The cluster starts when a stage needs it."""
-        out, source = out or Location(self.request.out), str(Location(self.request.source))
+    def training(
+        self, progress: Progress, out: Location | None = None, dask: bool = False
+    ) -> Iterator["Training"]:
+        """Claim the run folder, by default the request's.
+
+        A small source trains on threads unless `dask` is set. A cluster starts when a stage needs it.
+        """
+        out, source = out or Location(self.request.out), str(located(self.request.source))
         with (
             storage_faults(out),
             building(
                 out.absolute(), Record(source, self.identity, version()), self.request.overwrite
             ) as build,
+            compiling_ahead(self.settings, bool(self.inputs.source.rows.labels)),
             ExitStack() as stack,
         ):
-            yield Training(self, build, progress, stack)
+            small = not dask and suits_threads(self.inputs.source.rows.vectors.shape, self.request.compute)
+            yield Training(self, build, progress, stack, small)
 
 
 class Training:
-    def __init__(self, checked: CheckedRequest, build: Build, progress: Progress, stack: ExitStack) -> None:
+    def __init__(
+        self, checked: CheckedRequest, build: Build, progress: Progress, stack: ExitStack, small: bool
+    ) -> None:
+        self._small = small
         self._checked, self._build, self._progress, self._stack = checked, build, progress, stack
         self.record = build.record
         self._found_complete = build.record.complete
@@ -125,8 +153,7 @@ class Training:
         return [name for name in names if name not in self.record.stages]
 
     def run(self, stage: str) -> None:
-        cluster = self._cluster
-        cluster.restart_count()
+        self._cluster.count.restart()
         self._progress.stage_started(stage)
         self._started = time.monotonic() - self.record.checkpoint.get("seconds", 0)
         own: dict[str, Callable[[], Summary]] = {
@@ -152,7 +179,10 @@ class Training:
         return RunReader.open(self._build.out, trained=False)
 
     @cached_property
-    def _cluster(self) -> "Cluster":
+    def _cluster(self) -> "Cluster | Threads":
+        if self._small:
+            return Threads(self._progress)
+
         from hch_pipeline.execution.cluster import open_cluster
 
         rows, columns = self._checked.inputs.source.rows.vectors.shape
@@ -195,9 +225,11 @@ class Training:
 
     def _ingest(self) -> IngestSummary:
         inputs, settings = self._checked.inputs, self._checked.settings
-        on_this_disk = any(file.local for files in inputs.files.values() for file in files)
         # Another machine may lack a file of this one, or worse, have another under its name.
-        run: Map = on_threads(1) if on_this_disk and not self._cluster.local else self._cluster
+        only_here = inputs.in_memory or (
+            not self._cluster.local and any(file.local for file in inputs.locations)
+        )
+        run: Map = on_threads(1) if only_here else self._cluster
         dataset, counts = ingest(inputs, self._build.place / DATA, run, settings.seed if settings else 0)
         check_row_count(inputs.source.rows.name, dataset.vectors.shape[0])
         return IngestSummary(

@@ -20,7 +20,19 @@ _FORMAT = Format("hch-model", "an HCH model", migrations=(dict,))
 
 
 def save_model(model: Any, path: Place) -> None:
-    """Store a fitted `HCH`, or the model of a run, for `load_model` and `hch encode`."""
+    """Store a model in one file without pickle, for `load_model` and `hch encode`.
+
+    Args:
+        model: A fitted `HCH`, or the `model` of a run.
+        path: The file's path or URL.
+
+    Example:
+        >>> from sklearn.datasets import load_digits
+        >>> from hch_core import HCH
+        >>> save_model(HCH(32, "neighbors").fit(load_digits().data), "model.npz")
+        >>> load_model("model.npz").bits
+        32
+    """
     model, location = getattr(model, "model_", model), Location.of(path)
     if not isinstance(model, Model):
         raise InputError(f"{location}: no model to save. Fit the estimator first, or pass a run's `model`.")
@@ -29,7 +41,22 @@ def save_model(model: Any, path: Place) -> None:
 
 
 def load_model(path: Place) -> Model:
-    """What `save_model` or `hch export --format model` stored. Its `encode` turns vectors into codes."""
+    """Open what `save_model` or `hch export --format model` stored.
+
+    Args:
+        path: The file's path or URL.
+
+    Returns:
+        The model. It has `bits`, `columns` and `encode(vectors)`, and under `compact` `decode(codes)`.
+
+    Example:
+        >>> from sklearn.datasets import load_digits
+        >>> from hch_core import HCH
+        >>> vectors = load_digits().data
+        >>> save_model(HCH(32, "neighbors").fit(vectors), "model.npz")
+        >>> load_model("model.npz").encode(vectors[:3]).shape
+        (3, 4)
+    """
     location = Location.of(path)
     if not location.exists() or location.is_folder():
         raise InputError(f"{location}: is not a file. Give a saved model, such as a run's model.npz.")

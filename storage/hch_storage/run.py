@@ -16,7 +16,17 @@ from hch_storage.searching.rules import Rules
 
 
 def open_run(path: Place) -> "Run":
-    """The finished run in a folder or at a URL, or the latest of a scheduled series."""
+    """Open a finished run for search. It does not see later changes; open it again for those.
+
+    Args:
+        path: The run's folder or URL. For a scheduled series, the series' folder gives its latest run.
+
+    Example:
+        >>> from hch_pipeline import train
+        >>> trained = train("digits", "run", preset="neighbors", bits=32)
+        >>> open_run("run").codes.shape
+        (1797, 4)
+    """
     return Run(RunReader.open(Location.of(path).absolute()))
 
 
@@ -73,11 +83,30 @@ class Run:
     ) -> Hits:
         """The `k` nearest rows to each float vector, or to each stored row that `like` names by id.
 
-        They rank by Hamming distance, or under `compact` by the distance to the decoded rows of the `probe`
-        nearest cells. With `rescore`, the `shortlist` nearest codes are ranked again by the distance to their
-        decoded ("decoder") or stored ("exact") vectors: Euclidean, or 1 - cos for a run under cosine.
+        Rows rank by Hamming distance, or under `compact` by the distance to what their codes decode to.
 
-        A hit has an id in `only`, none in `exclude`, and one of `label`. A stored row is no hit of its own.
+        Args:
+            vectors: Queries of shape (queries, d), or one of shape (d,).
+            k: Hits for each query; fewer only if fewer rows pass the filters.
+            like: In place of `vectors`, the ids of stored rows. Each is left out of its own hits.
+            only: Find only rows with one of these ids.
+            exclude: Find no row with one of these ids.
+            label: Find only rows with this label, or one of these.
+            rescore: Rank a shortlist again by the distance to its decoded ("decoder") or stored ("exact")
+                vectors. That is Euclidean, or 1 - cos for a run under cosine.
+            shortlist: Its length; by default 1,000 or 10 k.
+            probe: Under `compact`, the cells that a query scans; by default as training set it.
+            n_jobs: Threads; by default one for each core.
+
+        Returns:
+            `distances` and `ids`, each (queries, k), nearest first. The attribute `labels` has their labels.
+
+        Example:
+            >>> from hch_pipeline import train
+            >>> run = train("digits", "run", preset="compact")
+            >>> hits = run.search(like=[0, 1], k=2, label=7, rescore="exact")
+            >>> hits.labels.tolist()
+            [[7, 7], [7, 7]]
         """
         if (vectors is None) == (like is None):
             raise InputError("Give either vectors or like, which names stored rows by id.")
@@ -104,8 +133,22 @@ class Run:
         label: Any = None,
         n_jobs: int | None = None,
     ) -> RadiusHits:
-        """All rows whose codes are within that Hamming distance of each vector's, and that pass as in
-        `search`.
+        """All rows whose codes are within a Hamming distance of each vector's. Not for `compact`.
+
+        Args:
+            vectors: Queries of shape (queries, d), or one of shape (d,).
+            radius: The most bits in which a hit may differ.
+            only, exclude, label, n_jobs: As in `search`.
+
+        Returns:
+            `offsets`, `distances` and `ids`. Query q's hits are at `offsets[q] : offsets[q + 1]`, ranked.
+
+        Example:
+            >>> from sklearn.datasets import load_digits
+            >>> from hch_pipeline import train
+            >>> run = train("digits", "run", preset="neighbors")
+            >>> run.search_radius(load_digits().data[5], radius=0).ids.tolist()
+            [5]
         """
 
         def find(searcher: Searcher) -> tuple[Vector, Vector, Vector, Array]:

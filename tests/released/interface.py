@@ -17,11 +17,8 @@ _PUBLIC = {
 
 def commands():
     """Each command's flags, and its arguments in order."""
-    from hch_cli.main import _COMMANDS
+    from hch_cli.main import application
 
-    app = typer.Typer(add_completion=False)
-    for command in _COMMANDS:
-        app.command()(command)
     return {
         name: {
             "arguments": [each.name for each in command.params if each.param_type_name == "argument"],
@@ -32,7 +29,7 @@ def commands():
                 for flag in (*each.opts, *each.secondary_opts)
             ],
         }
-        for name, command in typer.main.get_command(app).commands.items()
+        for name, command in typer.main.get_command(application()).commands.items()
     }
 
 

@@ -1,7 +1,6 @@
 """Running tasks on Dask, in order, through lost workers."""
 
 import logging
-import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
@@ -16,21 +15,18 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker
 
 from hch_core.errors import InputError, ResourceError
+from hch_core.numerics.compiled import announce_compiling
 from hch_core.numerics.threads import Item, Result
 from hch_pipeline.execution.local_cluster import local_client
-from hch_pipeline.execution.remote import StorageProbe, execute, worker_call
+from hch_pipeline.execution.remote import COMPILING, StorageProbe, execute, worker_call
 from hch_pipeline.execution.workers import WorkerWatch
 from hch_pipeline.options import Compute
-from hch_pipeline.progress import Progress, log
+from hch_pipeline.progress import Progress, TaskCount, log
 from hch_storage.objects.location import redact
 
 _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between looks at the workers, while a task is overdue
 _TASKS_AHEAD = 4  # for each worker thread; bounds the results that wait for the driver
-
-
-def scheduler_address(compute: Compute) -> str | None:
-    return compute.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS") or None
 
 
 @dataclass
@@ -57,18 +53,14 @@ class Cluster:
 
     def __init__(self, client: Client, address: str | None, probe: StorageProbe, progress: Progress) -> None:
         self.local = address is None
-        self._client, self._probe, self._progress = client, probe, progress
+        self._client, self._probe, self.count = client, probe, TaskCount(progress)
         self._name = redact(address) if address else "the local cluster"
         self._workers = WorkerWatch(client, self._name)
-        self._done = self._listed = 0
-
-    def restart_count(self) -> None:
-        self._done = self._listed = 0
 
     def __call__(self, task: Callable[[Item], Result], items: Iterable[Item], /) -> Iterator[Result]:
         """Items that know their number are drawn only as their tasks are submitted."""
         items = items if isinstance(items, Sized) else list(items)
-        self._listed += len(items)
+        self.count.listed(len(items))
         waiting, running = iter(items), deque[_Task]()
         try:
             with self._connection_faults():
@@ -80,8 +72,7 @@ class Cluster:
                     )
                     outcome = self._first_outcome(running)
                     running.popleft()
-                    self._done += 1
-                    self._progress.advanced(self._done, self._listed)
+                    self.count.done()
                     yield self._unwrapped(outcome)
         finally:
             for unfinished in running:
@@ -148,11 +139,13 @@ class Cluster:
 @contextmanager
 def open_cluster(compute: Compute, probe: StorageProbe, progress: Progress, useful: int) -> Iterator[Cluster]:
     """The user's cluster, which stays running, or a local one of up to `useful` workers."""
-    address = scheduler_address(compute)
+    address = compute.address
     with _dask_silenced(), _connected(address) if address else local_client(compute, useful) as client:
         cluster = Cluster(client, address, probe, progress)
         if address:
             cluster.check_workers()
+        else:
+            client.subscribe_topic(COMPILING, lambda event: announce_compiling(True))
         yield cluster
 
 

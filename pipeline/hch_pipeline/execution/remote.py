@@ -18,11 +18,13 @@ import hch_core
 import hch_pipeline
 import hch_storage
 from hch_core.errors import InputError, ResourceError
+from hch_core.numerics.compiled import compiling_listeners
 from hch_core.numerics.threads import serial_blas
 from hch_pipeline.execution import entry
 from hch_storage.objects.faults import outage_behind, storage_faults
 from hch_storage.objects.location import Location, redact
 
+COMPILING = "hch-compiling"  # the topic under which a worker tells the driver so
 _ENTRY_SOURCE = inspect.getsource(entry)
 
 
@@ -65,7 +67,10 @@ class StorageProbe:
 @cache
 def _prepare(probe: StorageProbe) -> None:
     """Once per worker process and run, so that workers which join late are checked too."""
+    from distributed import get_worker
+
     probe.check()
+    compiling_listeners.append(partial(get_worker().log_event, COMPILING, None))
     serial_blas().__enter__()
     atexit.register(gc.freeze)  # a worker then stops without a last, long collection
 

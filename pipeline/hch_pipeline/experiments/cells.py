@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
-from importlib.metadata import version
 from typing import Any, TypeAlias
 
 from hch_core.errors import DamageError
@@ -21,7 +20,7 @@ from hch_storage.objects.location import Location
 
 Cell: TypeAlias = dict[str, Any]
 _FORMAT = Format("hch-cell", "a cell of an experiment")
-_RELEASE = version("hch")
+_SCORED_AS_IN = "0.1.0"  # a release that changes the scores of the same settings puts its own number here
 
 
 @dataclass(frozen=True)
@@ -58,14 +57,14 @@ class Cells:
             for name, value in asdict(trial).items()
             if (name, value) not in ADDED_SETTINGS.items()
         }
-        return self.out / CELLS / f"{self.bench.key(named, _RELEASE, *filter(None, [self.bench.top_k]))}.json"
+        return (
+            self.out
+            / CELLS
+            / f"{self.bench.key(named, _SCORED_AS_IN, *filter(None, [self.bench.top_k]))}.json"
+        )
 
 
 def _ranked_by(encoder: Encoder) -> str:
-    return (
-        "hamming"
-        if encoder.ranks_by_hamming
-        else "decoder"
-        if isinstance(encoder, CompactModel)
-        else "affinity"
-    )
+    if encoder.ranks_by_hamming:
+        return "hamming"
+    return "decoder" if isinstance(encoder, CompactModel) else "affinity"

@@ -122,7 +122,7 @@ class Session:
                 raise InputError(f"{self._checked.inputs.source.rows.name}: {error}") from None
 
         if self._cluster:
-            self._cluster.restart_count()
+            self._cluster.count.restart()
         self._progress.stage_started(name)
         started = time.monotonic()
         self._runner(name, guarded)

@@ -81,7 +81,7 @@ class Sweep:
 
     def _train_command(self, point: dict[str, Any]) -> str:
         options = asdict(self.request.reading) | asdict(self.request.evaluation) | self.grid.fixed | point
-        words = ["hch", "train", self.request.source, "--out", "runs/best"]
+        words = ["hch", "train", str(self.request.source), "--out", "runs/best"]
         for name, value in options.items():
             if value is not None and value is not False:
                 flag = "--lambda" if name == "lam" else f"--{name.replace('_', '-')}"

@@ -14,6 +14,7 @@ from hch_storage.folder.series import LATEST
 from hch_storage.objects.location import Location
 from hch_storage.read_options import NONE, ReadOptions
 from hch_storage.sources import Source, Table, fingerprint, open_labels, open_neighbors, open_source, read_all
+from hch_storage.sources.in_memory import Given, InMemory, Readable, located
 from hch_storage.sources.inference.forms import in_column_order, validated
 from hch_storage.sources.opening import files_of, ids_beside_labels, open_ids
 from hch_storage.sources.table import EVERYTHING, Wanted
@@ -24,10 +25,19 @@ class Inputs:
     """A source, with the labels and queries that were given beside it."""
 
     source: Source
-    files: dict[str, tuple[Location, ...]]  # by the option that named them
+    files: dict[str, tuple[Readable, ...]]  # by the option that named them
     holdout: int
     skip_invalid: bool
     numbered_rows: int | None  # where the source's ids are only row numbers: how many numbers it used
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether any of it is an array of this process."""
+        return any(isinstance(file, InMemory) for files in self.files.values() for file in files)
+
+    @property
+    def locations(self) -> list[Location]:
+        return [file for files in self.files.values() for file in files if isinstance(file, Location)]
 
     def fingerprints(self) -> dict[str, str]:
         """A named set has no files, and stands for itself."""
@@ -36,14 +46,14 @@ class Inputs:
         }
 
 
-def _open_vectors(place: str, reading: ReadOptions, wanted: Wanted) -> Source:
+def _open_vectors(place: Given, reading: ReadOptions, wanted: Wanted) -> Source:
     """A file of any format, or the rows of an ingested store or run."""
     stored = _stored(place)
     return stored.as_source() if stored else open_source(place, reading, wanted)
 
 
 def open_inputs(
-    place: str, reading: ReadOptions, evaluation: EvaluationInputs, wanted: Wanted = EVERYTHING
+    place: Given, reading: ReadOptions, evaluation: EvaluationInputs, wanted: Wanted = EVERYTHING
 ) -> Inputs:
     stored, numbered = _stored(place), None
     for_labels_file = [replace(reading, label_column=None)] if evaluation.labels else []
@@ -51,10 +61,10 @@ def open_inputs(
     source = first_that_opens(place, wanted, reading, *fewer)
     if stored and not evaluation.ids and not any(dataset.own_ids for dataset in stored.datasets):
         numbered = sum(dataset.source_rows for dataset in stored.datasets)
-    files = {"source": source.files}
+    files: dict[str, tuple[Readable, ...]] = {"source": _files_read(place, source)}
     for option in ("labels", "queries", "query_labels", "true_neighbors"):
         if given := getattr(evaluation, option):
-            files[option] = (Location(given).absolute(),)
+            files[option] = (located(given).absolute(),)
     if evaluation.ids:
         rows, files["ids"] = identified(source.rows, evaluation.ids, reading)
         source = replace(source, rows=rows)
@@ -68,7 +78,7 @@ def open_inputs(
         queries = first_that_opens(
             evaluation.queries, like_rows, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
         )
-        files["queries"] = queries.files
+        files["queries"] = _files_read(evaluation.queries, queries)
         source = replace(source, queries=queries.rows, neighbors=None)
     source = _with_query_files(source, evaluation, reading)
     if source.queries or not source.rows.labels:
@@ -76,7 +86,11 @@ def open_inputs(
     return Inputs(source, files, evaluation.holdout or 0, reading.skip_invalid, numbered)
 
 
-def first_that_opens(place: str, wanted: Wanted, reading: ReadOptions, *fewer: ReadOptions) -> Source:
+def _files_read(place: Given, source: Source) -> tuple[Readable, ...]:
+    return (place,) if isinstance(place, InMemory) else source.files
+
+
+def first_that_opens(place: Given, wanted: Wanted, reading: ReadOptions, *fewer: ReadOptions) -> Source:
     """The options serve all of a command's files, and a file need not have each column that they name."""
     try:
         return _open_vectors(place, reading, wanted)
@@ -98,7 +112,7 @@ def fitted(table: Table, columns: int, names: Sequence[str]) -> Table:
     return in_column_order(table, names)
 
 
-def identified(table: Table, place: str, reading: ReadOptions) -> tuple[Table, tuple[Location, ...]]:
+def identified(table: Table, place: Given, reading: ReadOptions) -> tuple[Table, tuple[Readable, ...]]:
     """`table` with the ids at `place`, and the files that hold them."""
     rows = table.vectors.shape[0]
     choice = None if reading.id_column == NONE else reading.id_column
@@ -117,12 +131,12 @@ def identified(table: Table, place: str, reading: ReadOptions) -> tuple[Table, t
     if failure and not ids:
         raise failure
     raise InputError(
-        f"{Location(place)}: holds {ids.shape[0] if ids else 0:,} ids, but {table.name} has {rows:,} rows. "
+        f"{located(place)}: holds {ids.shape[0] if ids else 0:,} ids, but {table.name} has {rows:,} rows. "
         "Give one id for each row, and head a column of them `id`."
     )
 
 
-def labelled(table: Table, place: str | None, reading: ReadOptions) -> Table:
+def labelled(table: Table, place: Given | None, reading: ReadOptions) -> Table:
     """`table` with the labels in the file at `place`, if one is named."""
     if not place:
         return table
@@ -133,14 +147,14 @@ def labelled(table: Table, place: str | None, reading: ReadOptions) -> Table:
         labels = open_labels(place, ReadOptions(encoding=reading.encoding), rows)
     if labels.shape[0] != rows:
         raise InputError(
-            f"{Location(place)}: holds {labels.shape[0]:,} labels, but {table.name} has {rows:,} rows. "
+            f"{located(place)}: holds {labels.shape[0]:,} labels, but {table.name} has {rows:,} rows. "
             "Give one label for each row."
         )
     _check_same_ids(table, place, reading)
     return replace(table, labels=labels)
 
 
-def _check_same_ids(table: Table, place: str, reading: ReadOptions) -> None:
+def _check_same_ids(table: Table, place: Given, reading: ReadOptions) -> None:
     """Labels are matched by position, so a file that names the same rows must name them in the same order."""
     theirs = None
     with suppress(InputError):  # its ids are not needed
@@ -149,7 +163,7 @@ def _check_same_ids(table: Table, place: str, reading: ReadOptions) -> None:
         own, other = (list(map(str, read_all(ids).tolist())) for ids in (table.ids, theirs))
         if own != other and not set(own).isdisjoint(other):
             raise InputError(
-                f"{Location(place)}: its ids are not those of {table.name}, row for row. "
+                f"{located(place)}: its ids are not those of {table.name}, row for row. "
                 "Put the labels in the vectors' order."
             )
 
@@ -157,9 +171,7 @@ def _check_same_ids(table: Table, place: str, reading: ReadOptions) -> None:
 def _with_query_files(source: Source, evaluation: EvaluationInputs, reading: ReadOptions) -> Source:
     if not source.queries:
         if given := evaluation.query_labels or evaluation.true_neighbors:
-            raise InputError(
-                f"{Location(given)}: belongs to queries, and there are none. Give --queries too."
-            )
+            raise InputError(f"{located(given)}: belongs to queries, and there are none. Give --queries too.")
         return source
     queries = labelled(source.queries, evaluation.query_labels, reading)
     queries = fitted(queries, source.rows.vectors.shape[1], source.rows.column_names)
@@ -170,7 +182,9 @@ def _with_query_files(source: Source, evaluation: EvaluationInputs, reading: Rea
     return validated(replace(source, queries=queries))
 
 
-def _stored(place: str) -> RunReader | None:
+def _stored(place: Given) -> RunReader | None:
+    if isinstance(place, InMemory):
+        return None
     location = Location(place)
     if location.name == DATA and location.sibling(RECORD).exists():  # read it with its checksums
         location = location.absolute().sibling("")

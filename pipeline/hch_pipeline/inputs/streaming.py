@@ -11,17 +11,17 @@ from hch_pipeline.inputs.repeats import warn_of_repeats
 from hch_pipeline.progress import log
 from hch_pipeline.stages.ingest import refuse_invalid, report_skipped
 from hch_storage.folder.dataset import RangeIds
-from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
 from hch_storage.sources import Table, describe, read_all
 from hch_storage.sources.columns import all_pieces, even_pieces
+from hch_storage.sources.in_memory import Readable
 from hch_storage.sources.table import Wanted
 
 
 class Stream:
     """A table's finite rows. Once they are read, `ids` names them."""
 
-    def __init__(self, table: Table, skip_invalid: bool, files: tuple[Location, ...] = ()) -> None:
+    def __init__(self, table: Table, skip_invalid: bool, files: tuple[Readable, ...] = ()) -> None:
         self.table, self._skip_invalid = table, skip_invalid
         self.files = files  # all that were read for it: shards, labels and ids
         self.skipped: Vector = np.empty(0, np.int64)

@@ -9,6 +9,7 @@ from hch_core.arrays import Vector
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
+from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.opening import Inputs, fitted, open_inputs
 from hch_pipeline.inputs.repeats import warn_of_known_ids
 from hch_pipeline.options import EvaluationInputs, pop_options, read_options
@@ -24,6 +25,7 @@ from hch_storage.objects.location import Location, Place
 from hch_storage.searching.ids import as_ids, rows_with
 from hch_storage.sources import Table, describe, read_all
 from hch_storage.sources.columns import TEXT, common_type
+from hch_storage.sources.in_memory import located
 from hch_storage.sources.table import Wanted
 
 
@@ -34,25 +36,36 @@ class Added(NamedTuple):
 
 
 def add(
-    run: Place,
-    source: Place,
-    *,
-    replace: bool = False,
-    labels: Place | None = None,
-    ids: Place | None = None,
-    **reading: Any,
+    run: Place, source: Any, *, replace: bool = False, labels: Any = None, ids: Any = None, **reading: Any
 ) -> Added:
     """Do what `hch add` does: encode a source's rows and append them to a run, all or nothing.
 
-    With `replace`, the run's rows that have the same ids are removed in the same step. `labels` and `ids`
-    name files, and `reading` takes the command's other options, such as `id_column`.
+    Args:
+        run: The run's folder or URL.
+        source: A path or URL, an array of shape (n, d), or a DataFrame, as `train` takes them.
+        replace: Remove the run's rows that have the same ids, in the same step.
+        labels: (n,) values in the rows' order, a file, or the name of a DataFrame's column.
+        ids: Likewise.
+        **reading: The command's other options, such as `key` or `skip_invalid`.
+
+    Returns:
+        The counts of rows `added` and `replaced`, and of the `rows` that the run now holds.
+
+    Example:
+        >>> import numpy as np
+        >>> from hch_pipeline import train
+        >>> vectors = np.random.default_rng(0).normal(size=(500, 16))
+        >>> run = train(vectors[:400], "run", ids=range(400), preset="compact")
+        >>> add("run", vectors[390:], ids=range(390, 500), replace=True)
+        Added(added=110, replaced=10, rows=500)
     """
-    evaluation = pop_options(EvaluationInputs, {"labels": labels, "ids": ids, "holdout": 0})
-    options = read_options(reading)
+    source, reading = data_arguments(source, reading | {"labels": labels, "ids": ids})
+    beside = {name: reading.pop(name, None) for name in ("labels", "ids")}
+    evaluation, options = pop_options(EvaluationInputs, beside | {"holdout": 0}), read_options(reading)
     with changing(Location.of(run)) as change:
         reader, first = change.reader, change.reader.datasets[0]
-        with storage_faults(location := Location.of(source)):
-            inputs = open_inputs(location.url, options, evaluation, Wanted(first.column_names))
+        with storage_faults(location := located(source)):
+            inputs = open_inputs(source, options, evaluation, Wanted(first.column_names))
             log.info(describe(inputs.source))
             fingerprints = inputs.fingerprints()
         inputs = _for_run(inputs, first)

@@ -1,17 +1,21 @@
-"""Writing codes to a file: those of new rows, or a run's own."""
+"""Writing codes to a file: those of new rows, or a run's own, or its model."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from hch_core.errors import InputError
+from hch_core.model.hamming import HammingModel
 from hch_pipeline.inputs.streaming import Stream
 from hch_storage.folder.reader import RunReader
-from hch_storage.model_file import load_model
+from hch_storage.model_file import load_model, save_model
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
-from hch_storage.outputs.exports import Export, export_format, files_of, write_codes
+from hch_storage.outputs.exports import WRITERS, Export, export_format, files_of, write_codes
+from hch_storage.outputs.onnx_encoder import onnx_encoder
 from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.read_options import ReadOptions
+from hch_storage.run import Run
 
 
 class Written(NamedTuple):
@@ -37,8 +41,27 @@ def encode_file(
             model = RunReader.open(location).model()
         target = output_file(out)
         form = export_format(target, form, bit_order, location, model)
+        if form == "onnx":
+            raise InputError(f"{target}: an ONNX file holds the encoder, not codes. `hch export` writes it.")
         stream = Stream.open(source, reading, model.columns, model.column_names, ids=ids)
         check_no_input(files_of(target, form), [*stream.files, *([] if location.is_folder() else [location])])
         codes = np.concatenate([model.encode(piece) for piece in stream])
         export = Export(codes, stream.ids(), model.bits, bit_order)
         return Written(export, target, write_codes(export, target, form))
+
+
+def export_run(run: str, out: str, form: str | None, bit_order: str) -> Written | Location:
+    """For a model, the result is just its file."""
+    with storage_faults(location := Location(run)):
+        reader = RunReader.open(location)
+        target, opened = output_file(out), Run(reader)
+        form = export_format(target, form, bit_order, reader.folder, model := opened.model)
+        if form in WRITERS:
+            export = Export(opened.codes, opened.ids, model.bits, bit_order)
+            return Written(export, target, write_codes(export, target, form))
+        if form == "model":
+            save_model(model, target)
+        else:
+            assert isinstance(model, HammingModel)
+            target.write(onnx_encoder(model, bit_order))
+        return target

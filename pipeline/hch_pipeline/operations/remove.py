@@ -27,7 +27,21 @@ class Vacuumed(NamedTuple):
 def remove(run: Place, ids: Any, **reading: Any) -> Removed:
     """Do what `hch remove` does: remove every row that has one of the `ids`, all or nothing.
 
-    `ids` is a list or array of them, or the path of a file. The rows' bytes stay until `vacuum`.
+    The rows' bytes stay until `vacuum`.
+
+    Args:
+        run: The run's folder or URL.
+        ids: A list or array of them, or the path of a file.
+        **reading: The command's options for reading that file, such as `id_column`.
+
+    Returns:
+        The counts of rows `removed`, of `unknown` ids, and of the `rows` that the run now holds.
+
+    Example:
+        >>> from hch_pipeline import train
+        >>> run = train("digits", "run", preset="neighbors")
+        >>> remove("run", [3, 5])
+        Removed(removed=2, unknown=0, rows=1795)
     """
     options = read_options(reading)
     with changing(Location.of(run)) as change:
@@ -42,5 +56,19 @@ def remove(run: Place, ids: Any, **reading: Any) -> Removed:
 
 
 def vacuum(run: Place) -> Vacuumed:
-    """Do what `hch vacuum` does: rewrite the run without its removed rows, and merge its added parts."""
+    """Do what `hch vacuum` does: rewrite the run without its removed rows, and merge its added parts.
+
+    Args:
+        run: The run's folder or URL.
+
+    Returns:
+        The counts of rows `erased`, and of the `rows` that the run holds.
+
+    Example:
+        >>> from hch_pipeline import train
+        >>> run = train("digits", "run", preset="neighbors")
+        >>> removed = remove("run", [3, 5])
+        >>> vacuum("run")
+        Vacuumed(erased=2, rows=1795)
+    """
     return Vacuumed(*vacuum_run(Location.of(run)))

@@ -50,9 +50,23 @@ class Searched(NamedTuple):
 def search(
     run: Place, queries: Place | None = None, *, out: Place, self: bool = False, **options: Any
 ) -> Searched:
-    """Do what `hch search` does, and write the hits to the file `out`.
+    """Do what `hch search` does, from file to file. For queries in memory, use a run's own `search`.
 
-    `options` are the command's, with underscores: `k=5`, `only="ids.txt"`, `like=[7]`, `workers=2`.
+    Args:
+        run: The run's folder or URL.
+        queries: The path or URL of float vectors. Leave it out with `self` or `like`.
+        out: The file of hits: .parquet, .csv, .jsonl or .npz.
+        self: Use every stored row as a query.
+        **options: The command's, with underscores: `k=5`, `only="ids.txt"`, `like=[7]`, `workers=2`.
+
+    Returns:
+        The counts of `queries` and of `hits`.
+
+    Example:
+        >>> from hch_pipeline import train
+        >>> run = train("digits", "run", preset="neighbors")
+        >>> search("run", self=True, k=3, out="hits.parquet")
+        Searched(queries=1797, hits=5391)
     """
     return Search(SearchRequest.of(run=run, queries=queries, each_row=self, **options), out).write(Progress())
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hch_core.arrays import Arrays, Matrix
 from hch_storage.objects.location import Location, finished_name
-from hch_storage.objects.sealed import SEAL_BYTES, seal, stored_bytes, unsealed
+from hch_storage.objects.sealed import SEAL_BYTES, seal, unsealed, writable_bytes
 from hch_storage.objects.stored_array import StoredArray
 
 _ALIGNMENT = 64
@@ -40,7 +40,7 @@ class Scratch:
 
     def load(self, name: str) -> Arrays:
         place = self.location / f"{name}.bin"
-        data = unsealed(place, stored_bytes(place))
+        data = unsealed(place, writable_bytes(place))
         end, arrays = 8 + int.from_bytes(data[:8], "little"), {}
         for key, (dtype, shape) in json.loads(bytes(data[8:end])).items():
             start = end + -end % _ALIGNMENT

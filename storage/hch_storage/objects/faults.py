@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hch_core.errors import InputError, ResourceError
-from hch_storage.objects.location import Location, redact
+from hch_storage.objects.location import redact
 
 _CLIENTS = ("botocore", "aiobotocore", "aiohttp")
 _NETWORK = (ConnectionError, TimeoutError, socket.gaierror)
@@ -21,7 +21,7 @@ _REFUSALS = (PermissionError, FileNotFoundError, FileExistsError, NotADirectoryE
 
 
 @contextmanager
-def storage_faults(location: Location) -> Iterator[None]:
+def storage_faults(location: object) -> Iterator[None]:
     """Raise InputError where the user must change something, and ResourceError where a retry may work."""
     try:
         yield

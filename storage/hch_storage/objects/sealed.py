@@ -1,9 +1,12 @@
 """Bytes that end in their CRC32C, and reading them back or naming the damage."""
 
 import json
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import google_crc32c
+import numpy as np
 
 from hch_core.errors import DamageError
 from hch_storage.objects.location import Location
@@ -33,13 +36,26 @@ def damaged(location: Location, fault: str) -> DamageError:
 
 def stored_bytes(location: Location, start: int | None = None, stop: int | None = None) -> memoryview:
     """An object that must be there."""
+    return _present(
+        location, partial(location.read, start, stop), "is empty or cut short" if start else "is empty"
+    )
+
+
+def writable_bytes(location: Location) -> memoryview:
+    """As `stored_bytes`, but writable if that needs no copy. numba compiles again for read-only arrays."""
+    if not (path := location.local):
+        return stored_bytes(location)
+    return _present(location, partial(np.fromfile, path, np.uint8), "is empty")
+
+
+def _present(location: Location, read: Callable[[], Any], if_empty: str) -> memoryview:
     try:
-        data = location.read(start, stop)
+        data = memoryview(read())
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         raise damaged(location, "is missing") from None
     if not data:
-        raise damaged(location, "is empty or cut short" if start else "is empty")
-    return memoryview(data)
+        raise damaged(location, if_empty)
+    return data
 
 
 def unsealed(location: Location, data: memoryview) -> memoryview:

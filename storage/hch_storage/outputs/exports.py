@@ -23,6 +23,7 @@ _SUFFIXES = {
     ".copy": "postgres",
     ".tsv": "postgres",
     ".txt": "postgres",
+    ".onnx": "onnx",
 }
 
 
@@ -53,7 +54,7 @@ def format_by_suffix(location: Location, suffixes: Mapping[str, str]) -> str:
 def export_format(location: Location, chosen: str | None, bit_order: str, run: object, model: Model) -> str:
     """The format for the codes of that run's model."""
     form = chosen or format_by_suffix(location, _SUFFIXES)
-    if form in ("faiss", "postgres") and not model.ranks_by_hamming:
+    if form in ("faiss", "postgres", "onnx") and not model.ranks_by_hamming:
         raise hamming_only(run, f"the {form} format")
     if bit_order != "little" and not model.ranks_by_hamming:
         raise InputError(

@@ -6,6 +6,7 @@ from hch_core.errors import InputError
 from hch_storage.folder.record import CONTENT, RECORD
 from hch_storage.folder.series import LATEST
 from hch_storage.objects.location import Location
+from hch_storage.sources.in_memory import Readable
 
 
 def output_file(out: str) -> Location:
@@ -24,9 +25,9 @@ def output_file(out: str) -> Location:
     return target
 
 
-def check_no_input(targets: Iterable[Location], inputs: Iterable[Location]) -> None:
+def check_no_input(targets: Iterable[Location], inputs: Iterable[Readable]) -> None:
     """`inputs` are all the files that are read. A folder, such as a Zarr store, stands for all in it."""
-    read = {_canonical(place): place for place in inputs}
+    read = {_canonical(place): place for place in inputs if isinstance(place, Location)}
     for target in targets:
         own = _canonical(target)
         if found := next(

@@ -14,6 +14,7 @@ from hch_storage.sources.formats.numpy_files import read_npy, read_npz
 from hch_storage.sources.formats.parquet import ParquetSheet
 from hch_storage.sources.formats.safetensors import read_safetensors
 from hch_storage.sources.formats.zarr_stores import MARKERS, read_zarr
+from hch_storage.sources.in_memory import InMemory, InMemoryArray, InMemoryTable, Readable
 from hch_storage.sources.inference.layouts import Layout
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import reading
@@ -51,11 +52,13 @@ def is_zarr(location: Location) -> bool:
     return any((location / marker).exists() for marker in MARKERS)
 
 
-def open_file(location: Location, options: ReadOptions, values: bool = False) -> Layout | Records:
+def open_file(location: Readable, options: ReadOptions, values: bool = False) -> Layout | Records:
     """One file or Zarr store, ready to be asked for vectors, labels, ids or neighbours.
 
     `values` says that it should hold labels or ids, so that a line of words is one entry.
     """
+    if isinstance(location, InMemory):
+        return _open_in_memory(location, options)
     name, location = str(location), location.absolute()
     with reading(name):
         suffix = suffix_of(location.name)
@@ -79,6 +82,13 @@ def open_file(location: Location, options: ReadOptions, values: bool = False) ->
             f"{name}: is binary, in no format that can be read. Save it as .npy, or give it the extension"
             " of its format, such as .fvecs or .fbin. Save word2vec vectors as text."
         )
+
+
+def _open_in_memory(data: InMemory, options: ReadOptions) -> Layout | Records:
+    if isinstance(data, InMemoryArray):
+        return Layout(data.name, Bundle({"": data.array}), options)
+    assert isinstance(data, InMemoryTable)
+    return Records(data.name, ParquetSheet(data), options)
 
 
 def _refuse_other_things(name: str, head: bytes, suffix: str) -> None:

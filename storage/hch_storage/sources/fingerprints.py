@@ -3,13 +3,13 @@
 import hashlib
 from collections.abc import Sequence
 
-from hch_storage.objects.location import Location
+from hch_storage.sources.in_memory import InMemory, Readable
 from hch_storage.sources.refusals import reading
 
 _VERSION_FIELDS = ("etag", "md5hash", "crc32c", "content-md5", "digest", "sha256", "sha", "checksum")
 
 
-def fingerprint(files: Sequence[Location]) -> str:
+def fingerprint(files: Sequence[Readable]) -> str:
     """A SHA-256 of the files in order. Their names and times do not enter it.
 
     A remote file stands for its size and its store's checksum, and is read only where there is none.
@@ -17,6 +17,9 @@ def fingerprint(files: Sequence[Location]) -> str:
     """
     total = hashlib.sha256()
     for location in files:
+        if isinstance(location, InMemory):
+            total.update(location.digest().encode())
+            continue
         with reading(location):
             filesystem, root = location.filesystem()
             info = filesystem.info(root)

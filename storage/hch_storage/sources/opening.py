@@ -11,6 +11,7 @@ from hch_storage.objects.location import Location
 from hch_storage.read_options import AUTOMATIC, NONE, ReadOptions
 from hch_storage.sources.columns import Joined
 from hch_storage.sources.detection import open_file, suffix_of
+from hch_storage.sources.in_memory import InMemory, Readable, located
 from hch_storage.sources.inference.forms import check_length, unified_labels, validated
 from hch_storage.sources.inference.names import names_ids
 from hch_storage.sources.listing import Listing, list_files
@@ -27,12 +28,13 @@ from hch_storage.sources.shards import (
 )
 from hch_storage.sources.table import EVERYTHING, Column, Source, Wanted
 
-Place = str | os.PathLike[str] | Location
+Place = str | os.PathLike[str] | Location | InMemory
 
 
 def open_source(place: Place, options: ReadOptions = AUTOMATIC, wanted: Wanted = EVERYTHING) -> Source:
     """The vectors in a file, folder, glob, URL or named set, with whatever comes with them."""
-    location = Location.of(place)
+    if isinstance(location := located(place), InMemory):
+        return validated(open_file(location, options).source(wanted))
     if location.url in NAMES and not location.exists():
         return open_named(location.url)
     listing = list_files(location)
@@ -64,7 +66,7 @@ def open_source(place: Place, options: ReadOptions = AUTOMATIC, wanted: Wanted =
 
 def open_labels(place: Place, options: ReadOptions = AUTOMATIC, rows: int | None = None) -> Column:
     """The labels in a file of their own. `rows`, the number expected, tells which way a matrix lies."""
-    location = Location.of(place)
+    location = located(place)
     files = files_of(location, "labels")
     with reading(location):
         labels = _companion(files, "labels", options, rows)
@@ -75,14 +77,16 @@ def open_labels(place: Place, options: ReadOptions = AUTOMATIC, rows: int | None
 
 def open_ids(place: Place, options: ReadOptions, rows: int | None) -> Column:
     """The ids in a file of their own, or in one for each shard."""
-    location = Location.of(place)
+    location = located(place)
     with reading(location):
         return _ids(files_of(location, "ids"), options, rows)
 
 
-def files_of(place: Place, part: str) -> list[Location]:
+def files_of(place: Place, part: str) -> Sequence[Readable]:
     """The files that are read for the "labels" or "ids" at `place`."""
-    return list_files(Location.of(place), part).files("rows", part)
+    return (
+        [place] if isinstance(place, InMemory) else list_files(Location.of(place), part).files("rows", part)
+    )
 
 
 def ids_beside_labels(place: Place, options: ReadOptions) -> Column | None:
@@ -96,7 +100,7 @@ def ids_beside_labels(place: Place, options: ReadOptions) -> Column | None:
 
 def open_neighbors(place: Place) -> Column:
     """The (queries, k) row numbers in a file of ground truth."""
-    location = Location.of(place)
+    location = located(place)
     with reading(location):
         return open_file(location, AUTOMATIC).neighbors()
 
@@ -133,7 +137,7 @@ def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted
     return replace(source, rows=table, files=tuple(read), notes=notes)
 
 
-def _ids(files: Sequence[Location], options: ReadOptions, rows: int | None) -> Joined:
+def _ids(files: Sequence[Readable], options: ReadOptions, rows: int | None) -> Joined:
     """Outside a CSV file, a line without tabs is one id, whatever commas and spaces it holds."""
     if suffix_of(files[0].name) != ".csv" and not options.delimiter:
         with suppress(InputError):
@@ -163,7 +167,7 @@ def _check_paired(
             )
 
 
-def _companion(files: Sequence[Location], part: str, options: ReadOptions, rows: int | None) -> Joined:
+def _companion(files: Sequence[Readable], part: str, options: ReadOptions, rows: int | None) -> Joined:
     rows = rows if len(files) == 1 else None
     opened = [open_file(file, options, values=True) for file in files]
     columns = [file.labels(rows) if part == "labels" else file.ids(rows) for file in opened]

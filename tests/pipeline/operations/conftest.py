@@ -1,4 +1,4 @@
-"""Small runs with ids and labels. They are trained on threads, by the pipeline's own stages."""
+"""Small runs with ids and labels."""
 
 import shutil
 from contextlib import contextmanager
@@ -7,29 +7,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hch_core.numerics.threads import on_threads
 from hch_pipeline import train
+from hch_pipeline.execution.in_process import Threads
+from hch_pipeline.progress import Progress
 
 COLUMNS = 12
 
 
-class InProcess:
-    """Stands where a cluster would, and runs its tasks in order."""
-
-    local = True
-
-    def __call__(self, task, items):
-        return on_threads(1)(task, items)
-
-    def restart_count(self):
-        pass
-
-
 @contextmanager
 def without_cluster():
+    """Tasks that were meant for workers run on threads."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            "hch_pipeline.execution.cluster.open_cluster", contextmanager(lambda *given: (yield InProcess()))
+            "hch_pipeline.execution.cluster.open_cluster",
+            contextmanager(lambda *given: (yield Threads(Progress()))),
         )
         yield
 
@@ -62,17 +53,10 @@ def trained(tmp_path_factory):
                 np.random.default_rng(0),
                 [kind(7 * number) if kind is int else f"n{number}" for number in range(400)],
             )
-            with without_cluster():
-                made[key] = (
-                    train(
-                        saved(folder / "rows.parquet", rows),
-                        folder / "run",
-                        preset=preset,
-                        bits=20,
-                        **settings,
-                    ).path,
-                    rows,
-                )
+            run = train(
+                saved(folder / "rows.parquet", rows), folder / "run", preset=preset, bits=20, **settings
+            )
+            made[key] = run.path, rows
         return made[key]
 
     return get

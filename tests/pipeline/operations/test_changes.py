@@ -20,7 +20,7 @@ from hch_storage import open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
-from tests.pipeline.operations.conftest import COLUMNS, random_rows, saved, without_cluster
+from tests.pipeline.operations.conftest import COLUMNS, random_rows, saved
 from tests.processes import hch
 from tests.released.conftest import RELEASED
 
@@ -100,9 +100,8 @@ def test_removed_rows_reach_no_score_or_training_and_a_vacuum_erases_their_bytes
     gone = {name: rows.pop(name) for name in list(rows)[::3]}
     remove(folder, list(gone))
     before, early = scores(folder), open_run(folder)
-    with without_cluster():
-        again = train(folder, tmp_path / "again", preset="neighbors")
-        fresh = train(saved(tmp_path / "kept.parquet", rows), tmp_path / "fresh", preset="neighbors")
+    again = train(folder, tmp_path / "again", preset="neighbors")
+    fresh = train(saved(tmp_path / "kept.parquet", rows), tmp_path / "fresh", preset="neighbors")
     np.testing.assert_array_equal(again.codes, fresh.codes)
     assert again.ids.tolist() == list(rows)
 
@@ -152,8 +151,7 @@ def test_removing_every_row_leaves_a_run_that_finds_nothing_and_takes_more(copie
 def test_row_numbers_stay_ids_through_a_vacuum_and_are_never_used_again(tmp_path):
     rows, folder = np.random.default_rng(0).standard_normal((30, 5)), tmp_path / "run"
     np.save(source := tmp_path / "rows.npy", rows)
-    with without_cluster():
-        train(source, folder, preset="neighbors", bits=8)
+    train(source, folder, preset="neighbors", bits=8)
     remove(folder, [0, 29])
     vacuum(folder)
     add(folder, source)

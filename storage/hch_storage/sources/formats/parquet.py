@@ -14,6 +14,7 @@ from hch_storage.sources.columns import TEXT, InMemoryColumn, read_all
 from hch_storage.sources.formats import arrow_lists
 from hch_storage.sources.formats.arrow_lists import is_list, item_type, to_numpy
 from hch_storage.sources.formats.parquet_columns import ParquetColumn, opened
+from hch_storage.sources.in_memory import InMemoryTable
 from hch_storage.sources.inference.fields import Field, Kind
 from hch_storage.sources.refusals import check_width, listed, shown
 from hch_storage.sources.table import Column
@@ -26,7 +27,7 @@ _FEW_ROWS = 16
 class ParquetSheet:
     notes = ()
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location | InMemoryTable) -> None:
         self._location = location
         with opened(location, 1) as file:
             self._schema, self._metadata = file.schema_arrow, file.metadata

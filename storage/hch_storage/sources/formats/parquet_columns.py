@@ -12,6 +12,7 @@ from hch_core.errors import InputError
 from hch_storage.objects.location import Location
 from hch_storage.sources.columns import PIECE_BYTES, TEXT, piece_rows
 from hch_storage.sources.formats.arrow_lists import to_numpy, unpacked
+from hch_storage.sources.in_memory import InMemoryTable
 from hch_storage.sources.refusals import reading, shown
 from hch_storage.sources.streams import Plain
 
@@ -20,7 +21,7 @@ from hch_storage.sources.streams import Plain
 class ParquetColumn:
     """Numeric columns side by side, one list column, or the (n,) entries of one column."""
 
-    location: Location
+    location: Location | InMemoryTable
     names: tuple[str, ...]
     group_rows: tuple[int, ...]
     row_shape: tuple[int, ...]
@@ -94,10 +95,13 @@ class ParquetColumn:
 
 
 @contextmanager
-def opened(location: Location, columns: int) -> Iterator[Any]:
+def opened(location: Location | InMemoryTable, columns: int) -> Iterator[Any]:
     """The file, read through small buffers if it is local, and in few large requests if it is not."""
     from pyarrow import parquet
 
+    if isinstance(location, InMemoryTable):
+        yield parquet.ParquetFile(location.parquet)
+        return
     options = {
         "buffer_size": max(PIECE_BYTES // 4 // columns, 4096),
         "pre_buffer": not location.local and columns > 1,

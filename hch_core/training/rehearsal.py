@@ -1,0 +1,39 @@
+"""Calling the kernels of a training's last stages on made-up rows, only to get them into numba's cache.
+
+The last come first, since the training that waits for them compiles from the start.
+"""
+
+import sys
+
+import numpy as np
+
+from hch_core.method.contrast import PAIRS, Adam, Inputs, Loss, Weights
+from hch_core.method.graph import candidate_distances, code_step, least_similarity_terms
+from hch_core.method.walks import Walks
+from hch_core.metrics import histograms
+from hch_core.search.index import HammingIndex
+
+_ROWS, _WIDTH = 4 * PAIRS, 32
+
+
+def rehearse(refined: bool, labelled: bool) -> None:
+    """For a training of Hamming codes."""
+    rng = np.random.default_rng(0)
+    rows, ids = (
+        rng.random((_ROWS, _WIDTH), np.float32),
+        rng.integers(_ROWS, size=(_ROWS, _WIDTH), dtype=np.int32),
+    )
+    codes = np.packbits(rows > 0.5, axis=1)
+    HammingIndex(codes).search(codes[:2], n_jobs=1)
+    if labelled:
+        histograms(codes, codes, codes[:, 0], codes[:, 0], _WIDTH)
+    if refined:
+        adam = Adam.starting_at(Weights(rows[:_WIDTH].copy(), rows.copy(), rows[0].copy()))
+        adam.step(Inputs(rows, ids.astype(np.uint16), rows), Loss(1, 0), 1, 1)
+        Walks.on(rows, ids).best_length(rng)
+    least_similarity_terms(candidate_distances(rows, ids), rows[:, 0].copy())
+    code_step(rows, ids, rows, 1.0, (0.0, rows[:1]), 1)
+
+
+if __name__ == "__main__":
+    rehearse("refined" in sys.argv, "labelled" in sys.argv)

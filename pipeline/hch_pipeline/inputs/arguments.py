@@ -1,0 +1,22 @@
+"""The data arguments of the public functions, each a path or URL, or an array or DataFrame."""
+
+from typing import Any
+
+from hch_storage.sources.in_memory import Given, is_frame, path_or_data
+
+_DATA_OPTIONS = ("ids", "labels", "queries", "query_labels", "true_neighbors")
+_COLUMN_OPTIONS = {"ids": "id_column", "labels": "label_column"}
+
+
+def data_arguments(source: Any, options: dict[str, Any]) -> tuple[Given, dict[str, Any]]:
+    """The source and options, ready to open. `ids` and `labels` may name columns of a DataFrame."""
+    options = dict(options)
+    columns = list(getattr(source, "column_names", source.columns)) if is_frame(source) else []
+    for name in _DATA_OPTIONS:
+        if (value := options.get(name)) is None:
+            continue
+        if name in _COLUMN_OPTIONS and isinstance(value, str) and value in columns:
+            options[_COLUMN_OPTIONS[name]] = options.pop(name)
+        else:
+            options[name] = path_or_data(name, value)
+    return path_or_data("source", source), options

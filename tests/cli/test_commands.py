@@ -50,6 +50,7 @@ def imported(*arguments):
 def test_light_commands_import_nothing_heavy(digits_run, queries, tmp_path):
     assert not imported("--help") & {"numpy", "numba", "fsspec"}
     heavy = {"dask", "distributed", "prefect", "matplotlib", "sklearn"}
+    assert not imported("train", queries, "--out", tmp_path / "run", "--preset", "neighbors") & heavy
     assert not imported("search", digits_run, queries) & heavy
     assert not imported("encode", digits_run, queries, "--out", tmp_path / "codes.npy") & heavy
 

@@ -1,0 +1,31 @@
+"""The examples in the docstrings of the public names."""
+
+import doctest
+import inspect
+
+import pytest
+
+import hch_core
+import hch_pipeline
+import hch_storage
+from hch_storage.run import Run
+
+PUBLIC = [
+    getattr(package, name) for package in (hch_core, hch_storage, hch_pipeline) for name in package.__all__
+]
+
+
+@pytest.mark.parametrize(
+    "public",
+    [*(each for each in PUBLIC if each is not hch_core.InputError), Run.search, Run.search_radius],
+    ids=lambda each: each.__qualname__,
+)
+def test_a_public_name_has_an_example_that_runs(public, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = dict(vars(inspect.getmodule(public)))
+    failed, tried = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(public.__doc__, names, public.__name__, None, 0)
+    )
+    assert tried
+    assert not failed
+    assert "Args:" in public.__doc__

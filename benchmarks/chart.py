@@ -4,7 +4,7 @@ import argparse
 import csv
 from pathlib import Path
 
-from matplotlib.figure import Figure
+from benchmarks.drawing import panels
 
 _LINES = {
     "semantic": ("HCH semantic", "#0072b2", "o-"),
@@ -16,20 +16,14 @@ _LINES = {
 
 
 def main(folders: list[Path], out: Path) -> None:
-    figure = Figure(figsize=(3.2 * len(folders), 3.1), layout="constrained")
-    for folder, axes in zip(folders, figure.subplots(1, len(folders), squeeze=False)[0], strict=True):
-        with (folder / "results.csv").open(encoding="utf-8-sig") as file:
-            rows = list(csv.DictReader(file))
-        for method, (title, colour, style) in _LINES.items():
-            points = [(int(row["bits"]), float(row["map"])) for row in rows if row["method"] == method]
-            axes.plot(*zip(*points, strict=True), style, color=colour, label=title, markersize=4)
-        axes.set(title=folder.name, xlabel="bits", xticks=sorted({int(row["bits"]) for row in rows}))
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].set_ylabel("mAP")
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-    )
-    figure.savefig(out, dpi=110)
+    with panels(len(folders), "mAP", out) as row:
+        for folder, axes in zip(folders, row, strict=True):
+            with (folder / "results.csv").open(encoding="utf-8-sig") as file:
+                rows = list(csv.DictReader(file))
+            for method, (title, colour, style) in _LINES.items():
+                points = [(int(row["bits"]), float(row["map"])) for row in rows if row["method"] == method]
+                axes.plot(*zip(*points, strict=True), style, color=colour, label=title, markersize=4)
+            axes.set(title=folder.name, xlabel="bits", xticks=sorted({int(row["bits"]) for row in rows}))
 
 
 if __name__ == "__main__":

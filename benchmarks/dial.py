@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from benchmarks.drawing import panels
 from benchmarks.measuring import heading, line
 from hch_core import HammingIndex
 from hch_core.metrics import RECALL_DEPTH, TRUE_NEIGHBORS, mean_average_precision, neighbor_recall
@@ -39,27 +39,21 @@ def scores(source: Path) -> Iterator[tuple[float, float]]:
 
 
 def main(sources: list[Path], out: Path) -> None:
-    figure = Figure(figsize=(3.2 * len(sources), 3.2), layout="constrained")
-    heading("mAP / recall", *_DIAL, *_PEERS)
-    for source, axes in zip(sources, figure.subplots(1, len(sources), squeeze=False)[0], strict=True):
-        points = list(scores(source))
-        line(source.stem, *(f"{mean_ap:.3f} / {recall:.3f}" for recall, mean_ap in points))
-        dial = points[: len(_DIAL)]
-        axes.plot(
-            *zip(*dial, strict=True), "o-", color="#0072b2", markersize=4, label="semantic, by --detail"
-        )
-        for detail, point in zip(_DIAL, dial, strict=True):
-            axes.annotate(detail, point, (4, 3), textcoords="offset points", fontsize=8)
-        for name, point, (marker, colour) in zip(_PEERS, points[len(_DIAL) :], _PEER_STYLES, strict=True):
-            axes.plot(*point, marker, color=colour, markersize=5, label=name)
-        axes.set(title=source.stem, xlabel=f"neighbour recall at {RECALL_DEPTH}")
-        axes.margins(0.1)
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].set_ylabel("mAP")
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
-    figure.savefig(out, dpi=110)
+    with panels(len(sources), "mAP", out) as row:
+        heading("mAP / recall", *_DIAL, *_PEERS)
+        for source, axes in zip(sources, row, strict=True):
+            points = list(scores(source))
+            line(source.stem, *(f"{mean_ap:.3f} / {recall:.3f}" for recall, mean_ap in points))
+            dial = points[: len(_DIAL)]
+            axes.plot(
+                *zip(*dial, strict=True), "o-", color="#0072b2", markersize=4, label="semantic, by --detail"
+            )
+            for detail, point in zip(_DIAL, dial, strict=True):
+                axes.annotate(detail, point, (4, 3), textcoords="offset points", fontsize=8)
+            for name, point, (marker, colour) in zip(_PEERS, points[len(_DIAL) :], _PEER_STYLES, strict=True):
+                axes.plot(*point, marker, color=colour, markersize=5, label=name)
+            axes.set(title=source.stem, xlabel=f"neighbour recall at {RECALL_DEPTH}")
+            axes.margins(0.1)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
+from benchmarks.drawing import panels
 from benchmarks.measuring import heading, line
 
 _LOOKS = {
@@ -72,29 +71,15 @@ def print_tables(points: Sequence[Point], recalls: Sequence[float]) -> None:
 
 
 def draw(points: Sequence[Point], out: Path) -> None:
-    sizes, figure = sorted({point.size for point in points}), Figure(figsize=(9.6, 3.3), layout="constrained")
-    panels = [(f"{size} bytes, codes alone", size, False) for size in sizes]
-    panels.append((f"{sizes[0]} bytes, exact rescoring", sizes[0], True))
-    for axes, (title, size, rescored) in zip(
-        figure.subplots(1, len(panels), sharey=True), panels, strict=True
-    ):
-        for method, (label, colour, style) in _LOOKS.items():
-            if best := frontier(
-                among(points, rescored, method=method, size=size, k=10, threads=1, alone=False)
-            ):
-                axes.plot(
-                    [p.recall for p in best],
-                    [p.rate for p in best],
-                    style,
-                    color=colour,
-                    label=label,
-                    markersize=4,
-                )
-        axes.set(title=title, xlabel="true 10 in the first 10", yscale="log")
-        axes.grid(alpha=0.3)
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].set_ylabel("queries a second, one thread")
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
-    figure.savefig(out, dpi=110)
+    sizes = sorted({point.size for point in points})
+    searches = [(size, False) for size in sizes] + [(sizes[0], True)]
+    with panels(len(searches), "queries a second, one thread", out, one_scale=True) as row:
+        for axes, (size, rescored) in zip(row, searches, strict=True):
+            alike = among(points, rescored, size=size, k=10, threads=1, alone=False)
+            for method, (label, colour, style) in _LOOKS.items():
+                if best := frontier(among(alike, rescored, method=method)):
+                    recalls, rates = [point.recall for point in best], [point.rate for point in best]
+                    axes.plot(recalls, rates, style, color=colour, label=label, markersize=4)
+            title = f"{size} bytes, {'exact rescoring' if rescored else 'codes alone'}"
+            axes.set(title=title, xlabel="true 10 in the first 10", yscale="log")
+            axes.grid(alpha=0.3)

@@ -29,7 +29,7 @@ CASES: dict[str, Callable[[Path], Path]] = {
 }
 
 
-def main(folder: Path, cases: list[str]) -> None:
+def main(folder: Path, cases: list[str], preset: str) -> None:
     heading(
         "case",
         "rows",
@@ -37,17 +37,24 @@ def main(folder: Path, cases: list[str]) -> None:
         "all MiB",
         "driver MiB",
         "disk bytes a row",
-        "largest class",
         "largest block",
     )
     stages = {}
     for case in cases:
-        flags = ("--workers", 2, "--memory-limit", "1GiB", *(["-c", 1] if case == "one-class" else []))
+        flags = (
+            "--preset",
+            preset,
+            "--workers",
+            2,
+            "--memory-limit",
+            "1GiB",
+            *(["-c", 1] if case == "one-class" else []),
+        )
         run = train(CASES[case](folder), folder / "growth", *flags, watch_disk=True)
-        rows, partition = run.scores["rows"], run.summaries["partition"]
+        rows, partition = run.scores["rows"], run.summaries.get("partition")
         memory = (f"{peak / MIB:,.0f}" for peak in (run.tree_bytes, run.driver_bytes))
-        shares = f"{max(partition['class_sizes']) / rows:.0%}", f"{partition['largest_block']:,}"
-        line(case, f"{rows:,}", f"{run.seconds:.1f}", *memory, f"{run.disk_bytes / rows:,.0f}", *shares)
+        block = f"{partition['largest_block']:,}" if partition else ""
+        line(case, f"{rows:,}", f"{run.seconds:.1f}", *memory, f"{run.disk_bytes / rows:,.0f}", block)
         stages[case] = run.stage_seconds
     heading("seconds", *stages[cases[0]])
     for case, seconds in stages.items():
@@ -58,4 +65,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the data and the runs; `tenfold` needs 65 GB")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--preset", default="semantic")
     main(**vars(parser.parse_args()))

@@ -4,6 +4,7 @@ import argparse
 import ctypes
 import gc
 import json
+import sys
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -122,8 +123,9 @@ def measure(ways: list[Way], queries: Matrix, truth: Matrix, work: Path, rounds:
         for threads, alone in ((1, False), (2, False), (1, True))[: 3 if way.probes[0] else 1]
     ]
     rates, rng = np.zeros(len(trials)), np.random.default_rng(0)
+    points = [point for _, point in trials]
     for done in range(rounds):
-        points = [replace(point, rate=rate) for (_, point), rate in zip(trials, rates, strict=True)]
+        print(f"Round {done + 1} of {rounds}", file=sys.stderr)
         for number in rng.permutation(len(trials)):
             way, point = trials[number][0], points[number]
             if not done or _in_the_running(point, points):
@@ -132,7 +134,9 @@ def measure(ways: list[Way], queries: Matrix, truth: Matrix, work: Path, rounds:
                 with threadpool_limits(point.threads):
                     seconds = timed(partial(_search_each, search, batches, point.k))[0]
                 rates[number] = max(rates[number], sum(map(len, batches)) / seconds)
-    return [replace(point, rate=rate) for (_, point), rate in zip(trials, rates, strict=True)]
+        points = [replace(point, rate=rate) for point, rate in zip(points, rates, strict=True)]
+        (work / "points.json").write_text(json.dumps(list(map(asdict, points))))
+    return points
 
 
 def _in_the_running(point: Point, points: list[Point]) -> bool:
@@ -195,7 +199,6 @@ def main(source: Path, work: Path, chart: Path | None, parts: list[str], rounds:
         ways += [theirs(rows, flat, work, size, lists) for size in _SIZES for lists in _LISTS]
         ways += [ours(source, work, preset, _SIZES[0]) for preset in ("neighbors", "semantic") if chart]
         points = measure(ways, queries, truth, work, rounds)
-        (work / "points.json").write_text(json.dumps(list(map(asdict, points))))
         print_tables(points, _RECALLS)
         print_memory(work, queries, len(rows))
         if chart:

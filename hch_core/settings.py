@@ -13,12 +13,20 @@ MIN_ROWS = 10
 MIN_COMPACT_BITS = 8
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "semantic": dict(metric="cosine", hyper_classes=2, lam=0.3, whiten=0.2, smoothing=8.0, init="itq"),
+    "semantic": dict(
+        metric="cosine",
+        hyper_classes=2,
+        lam=0.3,
+        whiten=0.2,
+        smoothing=8.0,
+        init="itq",
+        refine_steps=1000,
+        detail=0.1,
+    ),
     "neighbors": dict(metric="euclidean", hyper_classes=2, lam=5.0, whiten=0.12, smoothing=0.0, init="itq"),
     "paper": dict(metric="cosine", hyper_classes=5, lam=1.0, whiten=0.0, smoothing=0.0, init="pca"),
     "compact": dict(metric="euclidean"),
 }
-PRESETS["semantic"] |= dict(refine_steps=1000, detail=0.1)
 
 # The settings that the first release lacked, each with the value that its runs are taken to have.
 ADDED_SETTINGS: dict[str, Any] = {"cells": None, "refine_steps": 0, "detail": None}
@@ -114,13 +122,10 @@ class Settings:
             if value is not None and not (name == "alpha" and value == "auto")
         }
         preset = values.get("preset", cls.preset)
-        unread = set(PARAMETERS) - set(_COMPACT_SETTINGS) if preset == "compact" else {"cells"}
-        if preset != "semantic":
-            unread |= {"detail", "refine_steps"} if values.get("refine_steps") else {"detail"}
-        if names := [
-            name for name in given if name in unread and given[name] not in (None, ADDED_SETTINGS.get(name))
-        ]:
-            _refuse_unread(names[0], preset)
+        unread = _unread_settings(preset)
+        for name, value in given.items():
+            if name in unread and value not in (None, ADDED_SETTINGS.get(name)):
+                _refuse_unread(name, preset)
         values = PRESETS[preset] | values
         if preset == "compact":
             return cls._compact(values | dict.fromkeys(unread))
@@ -162,6 +167,12 @@ class Settings:
     def follows_paper(self) -> bool:
         """Whether Phi, S and U follow the paper, or its variant that fits the signs of H."""
         return self.preset == "paper"
+
+
+def _unread_settings(preset: str) -> set[str]:
+    if preset == "compact":
+        return set(PARAMETERS) - set(_COMPACT_SETTINGS)
+    return {"cells"} if preset == "semantic" else {"cells", "refine_steps", "detail"}
 
 
 def _refuse_unread(name: str, preset: str) -> None:

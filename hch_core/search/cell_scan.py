@@ -219,5 +219,4 @@ def scan_cell(
 def _level_of(worst: int, least: float, scale: float) -> int:
     """A level that the bound of every row which beats the key `worst` is below."""
     room = (distance_of(worst) * (np.float32(1) + _ROUNDING) - least) * scale
-    # Type: ignore[return-value].
     return int(min(max(room + np.float32(2), np.float32(0)), np.float32(_ALL)))

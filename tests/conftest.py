@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ settings.load_profile("seeded")
 for name in [name for name in os.environ if name.startswith(("AWS_", "DASK_", "PREFECT_", "FSSPEC_"))]:
     del os.environ[name]
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "DO_NOT_TRACK": "1"}
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job hands on ignoring it
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -137,5 +139,5 @@ def shards(tmp_path_factory):
     rows, labels = make_blobs(140_000, 8, centers=12, cluster_std=3, random_state=0)
     path = tmp_path_factory.mktemp("shards") / "blobs.npz"
     np.savez(path, vectors=np.float32(rows), labels=labels)
-    settings = {"anchors": 64, "block_rows": 256, "iterations": 3}
+    settings = {"anchors": 64, "block_rows": 256, "iterations": 3, "refine_steps": 260}
     return Shards(path, settings | {"bits": 12}, HCH(12, **settings).fit_transform(np.float32(rows)))

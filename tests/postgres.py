@@ -55,5 +55,7 @@ def postgres():
             try:
                 yield psql
             finally:
-                server.send_signal(signal.SIGINT)  # a fast shutdown, which frees its shared memory
+                server.send_signal(
+                    signal.SIGQUIT
+                )  # unlike a kill, this ends its children and frees its shared memory
                 server.wait(60)

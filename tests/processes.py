@@ -1,13 +1,19 @@
 """Real processes for tests: the `hch` command, servers on loopback, and waiting for them."""
 
+import gc
+import io
 import os
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
+from unittest import mock
+
+from hch_cli.main import main
+from hch_pipeline.progress import log
 
 BIN = Path(sys.executable).parent
 
@@ -21,6 +27,29 @@ def hch(*arguments, status=0, env=None, cwd=None):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr or "--debug" in command, done.stderr
     return done
+
+
+def hch_here(*arguments, status=0, cwd="."):
+    """As `hch`, but in this process, which spares the seconds of starting one."""
+    out, err, ended = io.StringIO(), io.StringIO(), 0
+    with ExitStack() as stack:
+        for context in (
+            chdir(cwd),
+            redirect_stdout(out),
+            redirect_stderr(err),
+            mock.patch("sys.argv", ["hch", *map(str, arguments)]),
+            mock.patch.multiple(log, handlers=[], propagate=True),
+        ):
+            stack.enter_context(context)
+        stack.callback(log.setLevel, log.level)
+        stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+        stack.callback(gc.unfreeze)
+        try:
+            main()
+        except SystemExit as stop:
+            ended = stop.code
+    assert ended == status, err.getvalue()
+    return subprocess.CompletedProcess(arguments, ended, out.getvalue(), err.getvalue())
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 import os
 import re
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -20,9 +19,12 @@ def blocks(page):
 
 
 def output_of(language, code):
-    command = [sys.executable, "-c", code] if language == "python" else ["bash", "-ec", code]
+    if language == "python":
+        return exec(code, {})
     path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PATH": path})
+    done = subprocess.run(
+        ["bash", "-ec", code], capture_output=True, text=True, env=os.environ | {"PATH": path}
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 

@@ -19,7 +19,7 @@ from hch_storage import load_model, open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
-from tests.processes import hch
+from tests.processes import hch_here
 
 pytestmark = pytest.mark.slow
 
@@ -80,24 +80,24 @@ def test_a_run_that_is_replaced_under_a_reader_gives_an_error(digits, folder, tm
 def test_the_commands_take_it_and_those_that_need_hamming_distance_name_a_preset(
     digits_file, folder, tmp_path
 ):
-    hch("search", folder, digits_file, "--probe", 2, "--out", tmp_path / "hits.npz")
+    hch_here("search", folder, digits_file, "--probe", 2, "--out", tmp_path / "hits.npz")
     np.testing.assert_array_equal(
         np.load(tmp_path / "hits.npz")["ids"],
         open_run(folder).search(np.load(digits_file)["test"], probe=2).ids,
     )
-    hch("encode", folder, digits_file, "--out", tmp_path / "codes.npy")
+    hch_here("encode", folder, digits_file, "--out", tmp_path / "codes.npy")
     np.testing.assert_array_equal(np.load(tmp_path / "codes.npy"), open_run(folder).codes)
-    scores = json.loads(hch("evaluate", folder, "--json", "--top-k", 5).stdout)
+    scores = json.loads(hch_here("evaluate", folder, "--json", "--top-k", 5).stdout)
     assert (scores["map"], scores["map_at_k"], scores["search"]["exact"]["recall_at_100"]) == (None, None, 1)
-    assert "Cells" in hch("info", folder).stdout
-    hch("report", folder)
+    assert "Cells" in hch_here("info", folder).stdout
+    hch_here("report", folder)
     assert "Cells" in (folder / "report.html").read_text()
     for command in (
         ["search", folder, digits_file, "--radius", 2],
         ["export", folder, "--out", tmp_path / "codes.faiss"],
         ["encode", folder / "model.npz", digits_file, "--out", tmp_path / "codes.copy"],
     ):
-        assert "--preset neighbors" in hch(*command, status=2).stderr
+        assert "--preset neighbors" in hch_here(*command, status=2).stderr
     assert not list(tmp_path.glob("codes.[fc]*"))
 
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.processes import hch
+from tests.processes import hch_here
 from tests.released import interface
 
 COMMANDS = {
@@ -36,4 +36,4 @@ def test_released_arguments_keep_their_places_and_flags_their_names(release, kin
 @pytest.mark.parametrize("command", COMMANDS)
 def test_released_json_keys_are_still_printed(release, command):
     then = json.loads((release / "printed.json").read_text())[command]
-    assert keys(then) <= keys(json.loads(hch(*COMMANDS[command].split(), "--json").stdout))
+    assert keys(then) <= keys(json.loads(hch_here(*COMMANDS[command].split(), "--json").stdout))

@@ -22,7 +22,7 @@ from hch_storage import load_model, open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 from hch_storage.read_options import ReadOptions
-from tests.processes import hch
+from tests.processes import hch_here
 
 PRESETS = ["semantic", "neighbors", "paper"]
 
@@ -92,7 +92,7 @@ def test_an_unfinished_run_of_another_version_starts_afresh(release, caplog):
 @pytest.mark.slow
 def test_released_experiments_are_reported_and_go_on(release):
     for name in ("comparison", "sweep", "paper"):
-        hch("report", name)
+        hch_here("report", name)
         assert "mAP" in (release / name / "report.html").read_text()
     before = files(release / "comparison/cells")
     cells = Comparison.of("rows.csv", "comparison", methods="paper,itq", bits="8", seeds=1).run(Progress())[

@@ -9,7 +9,6 @@ from typing import Any, Self, TypeAlias
 from uuid import UUID
 
 import numpy as np
-import scipy.sparse
 
 from hch_core.arrays import Array
 from hch_core.errors import InputError
@@ -76,7 +75,7 @@ def path_or_data(argument: str, value: Any) -> Given:
     name = f"the {type(value).__name__} given as {argument}"
     if is_frame(value):
         return InMemoryTable(name, _as_parquet(name, value))
-    if scipy.sparse.issparse(value):
+    if hasattr(value, "tocsr"):
         return InMemoryArray(name, Deferred(name, value.tocsr, value.shape, value.dtype))
     return InMemoryArray(name, InMemoryColumn(_as_array(name, value)))
 

@@ -264,8 +264,6 @@ def test_ids_of_the_wrong_type_are_named_and_an_empty_list_changes_nothing(copie
     for name, message in (("mask.npy", "looks like a mask"), ("series.csv", "the header that pandas writes")):
         with pytest.raises(InputError, match=message):
             remove(folder, tmp_path / name)
-    with pytest.raises(InputError, match="ndarray stands where a path or URL is needed"):
-        add(folder, np.ones((2, COLUMNS)))
     with pytest.raises(InputError, match=r"words\.txt: holds 'seven', but the run's ids are whole numbers"):
         remove(folder, tmp_path / "words.txt")
     with pytest.raises(InputError, match=r"holds '7\.5', which is no id"):

@@ -5,11 +5,7 @@ import shutil
 import stat
 from pathlib import Path
 
-import pytest
-
-from hch_core.numerics.threads import on_threads
 from hch_pipeline import add, train
-from hch_pipeline.training import Training
 from hch_storage.folder.record import Record
 from hch_storage.objects.location import Location
 
@@ -37,17 +33,6 @@ class Disk:
         return whole and names.get(path.name) == facts.st_ino
 
 
-class Threads:
-    """In place of a cluster, so that every write happens in this process."""
-
-    local = True
-    __call__ = staticmethod(on_threads(1))
-
-    def restart_count(self):
-        pass
-
-
-@pytest.mark.slow
 def test_all_that_a_record_names_is_on_the_disk_before_it_and_the_record_before_the_next_step(
     tmp_path, monkeypatch
 ):
@@ -65,7 +50,6 @@ def test_all_that_a_record_names_is_on_the_disk_before_it_and_the_record_before_
 
     monkeypatch.setattr(os, "fsync", disk.note)
     monkeypatch.setattr(Record, "write", checked_write)
-    monkeypatch.setattr(Training, "_cluster", Threads())
     out = tmp_path / "runs/first"
     train(ROWS, out, preset="neighbors", bits=8)
     add(Location.of(out), str(ROWS))

@@ -12,7 +12,7 @@ from hch_core.errors import InputError
 from hch_core.method.beam import Beam
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.base import Model
-from hch_core.numerics.products import PANEL, as_panels, padded, product
+from hch_core.numerics.products import PANEL, as_panels, from_bfloat16, padded, product, to_bfloat16
 from hch_core.numerics.threads import serial_blas
 
 _TRIED_CELLS = 3
@@ -29,7 +29,9 @@ class CompactModel(Model):
 
     axes: Matrix  # (d, p), orthonormal
     centres: Matrix  # (cells, p)
-    panels: Array  # each cell's D', with p filled up to whole panels, as a search multiplies by it
+    panels: (
+        Array  # each cell's D' in bfloat16, with p filled up to whole panels, as a search multiplies by it
+    )
     signs: int
     dampings: Vector  # (cells,)
     probe: int  # cells that hold nearly all of a query's true neighbours
@@ -44,17 +46,17 @@ class CompactModel(Model):
         dampings: Vector,
         probe: int,
     ) -> Self:
-        """`decoders` is (cells, signs, p)."""
+        """`decoders` is (cells, signs, p). Rounding it to bfloat16 halves what a lone query must fetch."""
         count, signs, width = decoders.shape
-        panels = aligned_zeros((count, padded(signs) // PANEL, padded(width), PANEL), np.float32)
+        panels = aligned_zeros((count, padded(signs) // PANEL, padded(width), PANEL), np.uint16)
         for own, decoder in zip(panels, decoders, strict=True):
-            own[:, :width] = as_panels(decoder.T)
+            own[:, :width] = to_bfloat16(as_panels(decoder.T))
         return cls(normalizer, axes, centres, panels, signs, dampings, probe)
 
     def decoder(self, cell: int) -> Matrix:
         """D, (signs, p)."""
         rows = self.panels[cell].transpose(0, 2, 1).reshape(-1, self.panels.shape[2])
-        return np.ascontiguousarray(rows[: self.signs, : self.axes.shape[1]])
+        return from_bfloat16(rows[: self.signs, : self.axes.shape[1]])
 
     @property
     def cell_bits(self) -> int:
@@ -146,14 +148,14 @@ class CompactModel(Model):
         own = {
             "axes": self.axes,
             "centres": self.centres,
-            "decoders": np.array([self.decoder(cell) for cell in range(len(self.centres))]),
+            "decoders": np.array([to_bfloat16(self.decoder(cell)) for cell in range(len(self.centres))]),
             "dampings": self.dampings,
         }
         return self.normalizer.arrays() | own | {"probe": np.asarray(self.probe)}
 
     @classmethod
     def of(cls, arrays: Arrays) -> Self:
-        own = arrays["axes"], arrays["centres"], arrays["decoders"], arrays["dampings"]
+        own = arrays["axes"], arrays["centres"], from_bfloat16(arrays["decoders"]), arrays["dampings"]
         return cls.with_decoders(Normalizer.of(arrays), *own, int(arrays["probe"]))
 
     def _beam(self, cell: int) -> Beam:

@@ -134,6 +134,20 @@ def to_bytes(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def to_floats(typing: Any, lanes: Any) -> Any:
+    """float32 as it is, and uint16 as the bits of bfloat16."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if lanes.dtype == types.float32:
+            return values[0]
+        wide = builder.zext(values[0], ir.VectorType(_INDEX, lanes.count))
+        high = builder.shl(wide, splat(builder, _INDEX(16), lanes.count))
+        return builder.bitcast(high, context.get_value_type(signature.return_type))
+
+    return Lanes(types.float32, lanes.count)(lanes), build
+
+
+@intrinsic
 def multiply_add(typing: Any, lanes: Any, factor: Any, addend: Any) -> Any:
     """`lanes * factor + addend` in float32, fused where the processor can."""
 

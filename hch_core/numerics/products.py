@@ -4,7 +4,7 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix
 from hch_core.numerics.compiled import lean_kernel
-from hch_core.numerics.lanes import load, multiply_add, store, zeros
+from hch_core.numerics.lanes import load, multiply_add, store, to_floats, zeros
 
 PANEL = 16  # columns
 TILE = 4  # rows
@@ -25,6 +25,15 @@ def as_panels(matrix: Array) -> Array:
     )
 
 
+def to_bfloat16(values: Array) -> Array:
+    """The upper halves of the nearest such float32, as uint16. Panels may hold these too."""
+    return (np.asarray(values, np.float32).view(np.uint32) + 0x8000 >> 16).astype(np.uint16)
+
+
+def from_bfloat16(halves: Array) -> Array:
+    return (halves.astype(np.uint32, order="C") << 16).view(np.float32)
+
+
 def product(rows: Matrix, panels: Array) -> Matrix:
     """`rows @ matrix`, with the columns of zeros that its panels have."""
     out = np.empty((len(rows), len(panels) * PANEL), np.float32)
@@ -42,7 +51,7 @@ def multiply(rows: Matrix, count: int, panels: Array, out: Matrix) -> None:
                 b, c, d = min(a + 1, count - 1), min(a + 2, count - 1), min(a + 3, count - 1)
                 sum_a = sum_b = sum_c = sum_d = zeros(np.float32, PANEL)
                 for j in range(depth):
-                    entries = load(panels, (panel * depth + j) * PANEL, PANEL)
+                    entries = to_floats(load(panels, (panel * depth + j) * PANEL, PANEL))
                     sum_a = multiply_add(entries, rows[np.uint64(a), np.uint64(j)], sum_a)
                     sum_b = multiply_add(entries, rows[np.uint64(b), np.uint64(j)], sum_b)
                     sum_c = multiply_add(entries, rows[np.uint64(c), np.uint64(j)], sum_c)

@@ -15,11 +15,13 @@ _PREFETCHED_BYTES = 1024
 
 def exact_queries(queries: Matrix, stored: np.dtype, normalizer: Normalizer) -> Matrix:
     """For `exact_distances`: as floats wide enough for rows of that type, and under cosine at unit length."""
-    wide = normalizer.cosine or normalizer.precise or not np.can_cast(stored, np.float32)
     if normalizer.cosine:
         return _unit_rows(np.ascontiguousarray(queries, np.float64))
+    real = np.float64 if normalizer.precise else np.promote_types(stored, np.float32)
+    if queries.dtype == real:
+        return np.ascontiguousarray(queries)
     with np.errstate(over="ignore"):
-        return np.ascontiguousarray(queries, np.float64 if wide else np.float32)
+        return np.ascontiguousarray(queries, real)
 
 
 @kernel

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from hch_core import HCH, CompactIndex, InputError
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.compact import CompactModel
+from hch_core.numerics.products import from_bfloat16
 
 ALL = 10**6
 
@@ -35,7 +36,7 @@ def codes_and_rows(rng, model, cells):
     signs = rng.random((len(cells), model.signs)) < 0.5
     bits = np.hstack([cells[:, None] >> np.arange(model.cell_bits) & 1, signs])
     reduced = model.centres[cells] + np.einsum(
-        "is,isp->ip", 2.0 * signs - 1, model.arrays()["decoders"][cells]
+        "is,isp->ip", 2.0 * signs - 1, from_bfloat16(model.arrays()["decoders"])[cells]
     )
     rows = reduced @ model.axes.T * model.normalizer.radius + model.normalizer.centre
     return np.packbits(bits, axis=1, bitorder="little"), rows

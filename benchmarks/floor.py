@@ -27,7 +27,7 @@ def multiplications(training: Training, settings: Settings) -> dict[str, float]:
         "decision feature": p * 3000 * settings.landmarks**2,
         "partition": (n * d + summaries["partition"]["block_pairs"]) * p,
         "features": (ROUNDS * sample + n) * m * p + n * p * b,
-        "alternate": len(summaries["alternate"]["objective"]) * 2 * n * b * b,
+        "alternate": len(summaries["alternate"]["objective"]) * 2 * min(n, 1 << 20) * b * b,
         "refine": summaries["refine"]["steps"] * PAIRS * b * (8 * p + 6 * PAIRS) + sample * encoding,
         "encode": n * encoding,
         "evaluate": training.scores["recall_queries"] * n * d,

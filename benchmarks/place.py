@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import standin
 from benchmarks.floor import print_stages
-from benchmarks.measuring import MIB, VERSUS, Training, hch, heading, line, timed, train, versus
+from benchmarks.measuring import MIB, VERSUS, hch, heading, line, timed, train, versus
 from hch_core.arrays import Codes, Matrix
 from hch_core.baselines import BASELINES
 from hch_core.metrics import mean_average_precision
@@ -24,7 +24,7 @@ _THREADS = 2
 _GRAPH_ROWS = 2000
 _TRAIN_ROWS = 100_000
 _TWO_WORKERS = ("--workers", 2, "--memory-limit", "1GiB")
-_SET_REPEATS = 3
+_TURNS = 2
 
 
 def faiss_itq(source: Path) -> tuple[faiss.ITQTransform, Codes]:
@@ -51,15 +51,14 @@ def compare_scoring(run: Path) -> None:
     versus("all of `hch evaluate`: start-up, mAP, recall, rescoring", whole, "faiss's top 100", theirs)
 
 
-def compare_releases(folder: Path, other: Path, sets: list[Path], ours: Training) -> None:
-    """Time another installation's `hch train` on the stand-in, where `ours` is done, and both on `sets`."""
-    run = folder / "release"
+def compare_releases(folder: Path, other: Path, sets: list[Path]) -> None:
+    """This and another installation's `hch train` take turns, and each one's best run counts."""
+    run, pairs = folder / "release", {}
     train(standin.as_folder(folder, 70_000), run, program=other)  # compiles its kernels
-    pairs = {"stand-in": [ours, train(standin.as_folder(folder), run, *_TWO_WORKERS, program=other)]}
-    for source in sets:
+    for source in (standin.as_folder(folder), *sets):
         turns = [
             [train(source, run, *_TWO_WORKERS, program=program) for program in (None, other)]
-            for _ in range(_SET_REPEATS)
+            for _ in range(_TURNS)
         ]
         pairs[source.stem] = [min(runs, key=lambda each: each.seconds) for runs in zip(*turns, strict=True)]
     heading("source", "what", "this", "the other", "ratio")
@@ -68,7 +67,7 @@ def compare_releases(folder: Path, other: Path, sets: list[Path], ours: Training
             "`hch train`, seconds": [each.seconds for each in pair],
             **{
                 f"{stage}, seconds": [each.stage_seconds[stage] for each in pair]
-                for stage in ("partition", "features", "alternate", "encode")
+                for stage in pair[1].stage_seconds
             },
             "peak GiB": [each.tree_bytes / MIB / 1024 for each in pair],
             "mAP": [each.scores["map"] for each in pair],
@@ -83,9 +82,10 @@ def main(folder: Path, against: Path | None, sets: list[Path]) -> None:
     source, run, quick_run = standin.as_folder(folder), folder / "semantic", folder / "neighbors"
     faiss.omp_set_num_threads(_THREADS)
     train(standin.as_folder(folder, 70_000), run)  # compiles the kernels
-    one, two = (train(source, run, "--workers", workers, "--memory-limit", "1GiB") for workers in (1, 2))
     if against:
-        compare_releases(folder, against, sets, two)
+        compare_releases(folder, against, sets)
+        return
+    one, two = (train(source, run, "--workers", workers, "--memory-limit", "1GiB") for workers in (1, 2))
     quick = train(source, quick_run, "--workers", 2, "--preset", "neighbors", "--train-rows", _TRAIN_ROWS)
     rows, queries, labels, query_labels = (
         np.load(source / f"{name}.npy") for name in ("train", "test", "train_labels", "test_labels")
@@ -123,7 +123,9 @@ def main(folder: Path, against: Path | None, sets: list[Path]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the data and the runs; needs 10 GB")
-    parser.add_argument("--against", type=Path, metavar="HCH", help="another installation's hch, to time too")
+    parser.add_argument(
+        "--against", type=Path, metavar="HCH", help="time this other hch as the peer, not faiss"
+    )
     parser.add_argument("--sets", type=Path, nargs="+", default=[], help="sources to time both on as well")
     options = parser.parse_args()
     if options.sets and not options.against:

@@ -103,7 +103,7 @@ class Settings:
     beta: float = _setting(None, float, "alternate", "Repulsion of hyper-classes; 0.1 lambda / (c - 1).")
     iterations: int = _setting(5, int, "alternate", "Most rounds of the alternation.")
     sweeps: int = _setting(4, int, "alternate", "Jacobi sweeps in the H step.", 1)
-    refine_steps: int = _setting(None, int, "alternate", "Most steps of contrastive training; 0 skips it.")
+    refine_steps: int = _setting(None, int, "features", "Most steps of contrastive training; 0 skips it.")
     detail: float | None = _setting(
         None, float, "refine", "From same kind (0) towards same item (1 and more).", 0, 100
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector
+from hch_core.arrays import Matrix, Vector, aligned_zeros
 from hch_core.numerics.compiled import kernel, lean_kernel
 from hch_core.numerics.lanes import load, multiply_add, store
 
@@ -122,10 +122,10 @@ def code_step(
     if bits % _STRIP:
         target = np.pad(target, ((0, 0), (0, -bits % _STRIP)))
     diagonal = np.float32(lam + weight * len(centres))
-    h, room = target / diagonal, (np.empty_like(target), np.empty(len(target), np.float32))
-    _jacobi(edges(candidates, weights), target, diagonal, sweeps, h, *room)
-    h = room[0] if sweeps % 2 else h
-    return np.ascontiguousarray(h[:, :bits])
+    h, moved = aligned_zeros((2, *target.shape), np.float32)
+    np.divide(target, diagonal, out=h)
+    _jacobi(edges(candidates, weights), target, diagonal, sweeps, h, moved, np.empty(len(h), np.float32))
+    return np.ascontiguousarray((moved if sweeps % 2 else h)[:, :bits])
 
 
 @kernel

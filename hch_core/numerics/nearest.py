@@ -35,15 +35,15 @@ def nearest(queries: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:
     offsets[len(rows) :] = -np.inf
     best, ids = np.empty((len(queries), k), np.float32), np.zeros((len(queries), k), np.int64)
     products = _aligned(1 if right.size <= _CACHED_VALUES else _SHARING_PANELS, len(right))
-    peaks = np.empty((len(products), _BUCKETS_PER_NEIGHBOR * k, _LANES), np.float32)
-    room = np.empty((k, _LANES), np.float32), np.empty(len(right) + 1, np.int64), np.empty(_LANES, np.int64)
+    peaks = _aligned(len(products), _BUCKETS_PER_NEIGHBOR * k)
+    room = _aligned(1, k)[0], np.empty(len(right) + 1, np.int64), np.empty(_LANES, np.int64)
     size = max(_QUERY_VALUES // right.shape[1] // _LANES, len(products)) * _LANES
     for span in spans(len(queries), len(rows) if among_themselves else size):
         left = _centred(queries[span], centre, _LANES)
         panels = _aligned(len(left) // _LANES, left.shape[1])
         panels[:] = left.reshape(len(panels), _LANES, -1).transpose(0, 2, 1)
         if among_themselves:
-            squares = np.empty((len(panels) * (len(panels) - 1) // 2, _SQUARE), np.float32)
+            squares = _aligned(len(panels) * (len(panels) - 1) // 2, _LANES)
             _largest_mirrored(panels, right, offsets, products[0], peaks[0], squares, room, best, ids)
         else:
             _largest_scores(panels, right, offsets, products, peaks, room, best[span], ids[span])
@@ -99,7 +99,7 @@ def _largest_mirrored(
     offsets: Vector,
     products: Matrix,
     peaks: Matrix,
-    squares: Matrix,
+    squares: Array,
     room: _Room,
     best: Matrix,
     ids: Matrix,
@@ -145,9 +145,8 @@ def _multiply(panel: Matrix, rows: Matrix, offsets: Vector, start: int, out: Mat
 
 @subkernel
 def _clear(scores: Matrix) -> None:
-    for i in range(len(scores)):
-        for j in range(scores.shape[1]):
-            scores[i, j] = -np.inf
+    for place in range(0, scores.size, _LANES):
+        store(scores, place, zeros(np.float32, _LANES) - np.float32(np.inf))
 
 
 @subkernel
@@ -175,7 +174,8 @@ def _keep_largest(
     for row in range(len(products)):  # no branch to mispredict
         found[np.uint64(total)] = row
         total += (reaching(load(products, row * _LANES, _LANES) + offsets[row], floor) & asked) != 0
-    _clear(best)
+    for place in range(best.size):
+        store(best, place, zeros(np.float32, 1) - np.float32(np.inf))
     for number in range(total):
         row = found[number]
         lanes = reaching(load(products, row * _LANES, _LANES) + offsets[row], floor) & asked

@@ -1,5 +1,6 @@
 """The contrastive stage as a whole. Its figures on the real sets are in test_quality.py."""
 
+import inspect
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from hch_core.settings import ADDED_SETTINGS, Settings
 from hch_core.training.memory import retrain, run_missing_stages, train_in_memory
 from hch_core.training.stages import partners
 from hch_core.training.stages.model import trained_model
-from hch_core.training.summaries import RefineSummary, Summaries
+from hch_core.training.stages.partition import alternated_groups
+from hch_core.training.summaries import AlternateSummary, RefineSummary, Summaries
 
 
 def scores(data, depth=20, **settings):
@@ -133,3 +135,17 @@ def test_no_steps_are_the_settings_of_old_runs(preset):
 def test_other_presets_refuse_refinement_by_name(given):
     with pytest.raises(InputError, match=f"{next(iter(given))} .* the preset neighbors"):
         Settings.of(preset="neighbors", **given)
+
+
+def test_of_many_rows_the_alternation_takes_a_share_only_if_refinement_follows(monkeypatch):
+    monkeypatch.setattr(inspect.getmodule(alternated_groups), "_ALTERNATED_ROWS", 40_000)
+    rows = np.random.default_rng(0).standard_normal((140_000, 4), np.float32)
+    given = {"bits": 8, "anchors": 16, "block_rows": 128, "iterations": 1}
+    job = train_in_memory(rows, Settings.of(refine_steps=5, **given))
+    _, classes, sizes = zip(*alternated_groups(job), strict=True)
+    assert set(classes) == {0, 1}
+    assert sum(sizes) < 0.7 * len(rows)
+    whole = train_in_memory(rows, Settings.of(refine_steps=0, **given))
+    assert sum(size for _, _, size in alternated_groups(whole)) == len(rows)
+    shared, of_all = (each.summaries[AlternateSummary].objective[0]["total"] for each in (job, whole))
+    assert shared == pytest.approx(of_all, rel=0.2)

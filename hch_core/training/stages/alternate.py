@@ -14,8 +14,8 @@ from hch_core.method.rotation import polar, signs, wen_yin
 from hch_core.training.job import Context, Job
 from hch_core.training.stages.features import load_features
 from hch_core.training.stages.model import complete_model
-from hch_core.training.stages.partition import group_blocks
-from hch_core.training.summaries import AlternateSummary, PartitionSummary
+from hch_core.training.stages.partition import alternated_groups, group_blocks
+from hch_core.training.summaries import AlternateSummary
 
 TERMS = ("graph", "similarity", "repulsion", "fit")
 _SETTLED = 1e-4
@@ -26,11 +26,11 @@ def alternate(job: Job) -> AlternateSummary:
     """Goes on from the last checkpoint, if the job has one."""
     resumed = job.resumed.get(AlternateSummary) or AlternateSummary([])
     history, totals = list(resumed.objective), list(resumed.rechosen_totals)
-    partition, gram = job.summaries[PartitionSummary], job.space.load("moments")["gram"]
-    rows = sum(partition.class_sizes)
+    groups, gram = alternated_groups(job), job.space.load("moments")["gram"]
+    rows = sum(size for _, _, size in groups)
     while len(history) < job.settings.iterations and not _settled(totals):
         done = len(history)
-        cross, terms, total = job.total(_step_group, enumerate(partition.group_classes), done)
+        cross, terms, total = job.total(_step_group, groups, done)
         u = wen_yin(_rotation(job, done), gram, cross) if job.settings.follows_paper else polar(cross)
         job.space.save(f"round-{done + 1}/u", u=u)
         per_row = dict(zip(TERMS, (terms / rows).tolist(), strict=True))
@@ -54,13 +54,13 @@ def _rotation(context: Context, done: int) -> Matrix:
     return context.space.load(f"round-{done}/u" if done else "start")["u"]
 
 
-def _step_group(context: Context, done: int, task: tuple[int, int]) -> tuple[Matrix, Vector, float]:
+def _step_group(context: Context, done: int, task: tuple[int, int, int]) -> tuple[Matrix, Vector, float]:
     """One H and one S step on each block.
 
     Returns Phi'H or Phi'sgn(H); the objective's terms, with each row's alpha held at its first choice; and
     the total of Eq. 18 under this round's alphas, which says when S has settled.
     """
-    (number, hyper_class), settings, space = task, context.settings, context.space
+    (number, hyper_class, _), settings, space = task, context.settings, context.space
     features, u = space.load(f"features/{number}")["rows"], _rotation(context, done)
     weight, centres = pull = class_pull(space.load("moments")["class_means"] @ u, hyper_class, settings.beta)
     before = space.load(f"round-{done}/{number}") if done else None

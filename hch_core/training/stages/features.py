@@ -12,8 +12,9 @@ from hch_core.method.smoothing import OWN_SHARE, Smoother
 from hch_core.model.hamming import AnchorTerm, HammingModel
 from hch_core.training.job import Context, Job
 from hch_core.training.stages.anchors import learn_smoother
+from hch_core.training.stages.partition import alternated_groups
 from hch_core.training.stages.reduce import Reduction
-from hch_core.training.summaries import FeaturesSummary, PartitionSummary
+from hch_core.training.summaries import FeaturesSummary
 
 _TILE_ROWS = 1024
 
@@ -101,18 +102,16 @@ def load_features(context: Context) -> LinearFeatures | SmoothedFeatures:
 
 
 def features(job: Job) -> FeaturesSummary:
-    classes = np.array(job.summaries[PartitionSummary].group_classes)
+    numbers, classes, sizes = zip(*alternated_groups(job), strict=True)
     reduced_sample = job.space.load("reduced_sample")["rows"]
     if job.settings.smoothing:
         _learn_smoothed(job, Reduction.load(job).r(reduced_sample))
     phi = load_features(job)
-    sums, gram = np.zeros((classes.max() + 1, phi.width)), np.zeros(())
-    for hyper_class, (total, squares) in zip(
-        classes, job.map(_expand_group, range(len(classes))), strict=True
-    ):
+    sums, gram = np.zeros((max(classes) + 1, phi.width)), np.zeros(())
+    for hyper_class, (total, squares) in zip(classes, job.map(_expand_group, numbers), strict=True):
         sums[hyper_class] += total
         gram = gram + squares
-    means = sums / np.array(job.summaries[PartitionSummary].class_sizes)[:, None]
+    means = sums / np.bincount(classes, sizes)[:, None]
     job.space.save("moments", class_means=means.astype(np.float32), gram=gram)
     job.space.save("start", u=_first_rotation(job, phi(reduced_sample), phi.width))
     return FeaturesSummary(phi.width)

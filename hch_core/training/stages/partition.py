@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hch_core.arrays import Matrix
+from hch_core.arrays import Matrix, group_indices
 from hch_core.method.blocks import candidate_count, candidates, cut_blocks
 from hch_core.method.decision import class_boundaries
 from hch_core.training.job import Context, Job
@@ -14,6 +14,7 @@ from hch_core.training.stages.shuffle import Group, shuffle
 from hch_core.training.summaries import DecisionSummary, PartitionSummary
 
 _HISTOGRAM_BINS = 60
+_ALTERNATED_ROWS = 1 << 20
 
 
 def partition(job: Job) -> PartitionSummary:
@@ -35,6 +36,17 @@ def partition(job: Job) -> PartitionSummary:
         block_pairs=sum(size**2 for sizes in blocks for size in sizes),
         group_rows=[sum(sizes) for sizes in blocks],
     )
+
+
+def alternated_groups(job: Job) -> list[tuple[int, int, int]]:
+    """The number, hyper-class and rows of each group that the alternation works on.
+
+    Before refinement it only finds a start, so of many rows it takes an even share of each hyper-class.
+    """
+    summary = job.summaries[PartitionSummary]
+    step = -(-sum(summary.class_sizes) // _ALTERNATED_ROWS) if job.settings.refine_steps else 1
+    chosen = np.concatenate([numbers[::step] for numbers in group_indices(np.array(summary.group_classes))])
+    return [(n, summary.group_classes[n], summary.group_rows[n]) for n in sorted(chosen.tolist())]
 
 
 def _link_group(context: Context, task: tuple[int, Group]) -> list[int]:

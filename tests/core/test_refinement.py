@@ -147,5 +147,5 @@ def test_of_many_rows_the_alternation_takes_a_share_only_if_refinement_follows(m
     assert sum(sizes) < 0.7 * len(rows)
     whole = train_in_memory(rows, Settings.of(refine_steps=0, **given))
     assert sum(size for _, _, size in alternated_groups(whole)) == len(rows)
-    shared, of_all = (each.summaries[AlternateSummary].objective[0]["total"] for each in (job, whole))
+    shared, of_all = (each.summaries[AlternateSummary].objective[0]["graph"] for each in (job, whole))
     assert shared == pytest.approx(of_all, rel=0.2)

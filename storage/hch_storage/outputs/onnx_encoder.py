@@ -43,7 +43,7 @@ def onnx_encoder(model: HammingModel, bit_order: str) -> bytes:
 
     node, tensor = _Graph(onnx), onnx.helper.make_tensor_value_info
     projections = _projections(node, model, _normalized(node, model.normalizer))
-    bits = node("Greater", projections, _if_finite(node, np.float32(model.thresholds)), name="bits")
+    bits = node("Greater", projections, _if_finite(node, model.thresholds.astype(np.float32)), name="bits")
     _packed(node, bits, model.bits, bit_order)
     inputs = [tensor("vectors", _DOUBLE if model.normalizer.precise else _FLOAT, ["n", model.columns])]
     outputs = [tensor("codes", _UINT8, ["n", -(-model.bits // 8)]), tensor("bits", _BOOL, ["n", model.bits])]
@@ -82,13 +82,13 @@ def _unit(node: _Graph, rows: str, real: Any = np.float32) -> str:
 
 def _projections(node: _Graph, model: HammingModel, rows: str) -> str:
     if model.axes is not None:
-        rows = node("MatMul", rows, np.float32(model.axes))
+        rows = node("MatMul", rows, model.axes.astype(np.float32))
         rows = _unit(node, rows) if model.normalizer.cosine else rows
     features = rows
     if smoother := model.smoother:
         smoothed = _unit(node, _anchored(node, rows, smoother.anchors, smoother.table))
         features = node("Add", smoothed, node("Mul", rows, np.float32(OWN_SHARE)))
-    projections = node("MatMul", features, np.float32(model.projection))
+    projections = node("MatMul", features, model.projection.astype(np.float32))
     if term := model.anchor_term:
         return node("Add", projections, _anchored(node, rows, term.anchors, term.anchor_projection))
     return projections
@@ -97,8 +97,8 @@ def _projections(node: _Graph, model: HammingModel, rows: str) -> str:
 def _anchored(node: _Graph, rows: str, anchors: Any, table: Any) -> str:
     """z(x) `table`. A row's own length adds the same to all its distances, and so is left out."""
     centre, count = np.median(anchors, axis=0), min(NEAR_ANCHORS + 1, len(anchors))
-    centred, near = np.float32(anchors - centre), max(count - 1, 1)
-    products = node("MatMul", node("Sub", rows, np.float32(centre)), -2 * centred.T)
+    centred, near = (anchors - centre).astype(np.float32), max(count - 1, 1)
+    products = node("MatMul", node("Sub", rows, centre.astype(np.float32)), -2 * centred.T)
     scores = node("Add", products, np.square(centred).sum(axis=1))
     distances, ids = node.several("TopK", ["distances", "anchors"], scores, [count], largest=0)
 
@@ -109,7 +109,7 @@ def _anchored(node: _Graph, rows: str, anchors: Any, table: Any) -> str:
     widths = node("Add", columns(excess, count - 1, count), np.float32(1e-12))
     logits = node("Div", node("Mul", columns(excess, 0, near), np.float32(-SHARPNESS)), widths)
     weights = node("Unsqueeze", node("Softmax", logits, axis=1), [2])
-    chosen = node("Gather", np.float32(table), columns(ids, 0, near))
+    chosen = node("Gather", table.astype(np.float32), columns(ids, 0, near))
     return node("ReduceSum", node("Mul", weights, chosen), [1], keepdims=0)
 
 

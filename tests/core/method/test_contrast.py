@@ -43,7 +43,7 @@ def loss(weights, batch, sharpness, detail, slack):
 )
 def test_the_gradient_matches_finite_differences(bits, anchors, sharpness, detail, slack):
     weights, batch = problem(bits, anchors)
-    exact = [np.float64(part) for part in weights]
+    exact = [part.astype(np.float64) for part in weights]
     for part, found in zip(exact, gradient(weights, batch, sharpness, Loss(detail, slack)), strict=True):
         expected = np.zeros(part.shape)
         for place in np.ndindex(part.shape):

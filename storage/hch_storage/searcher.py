@@ -1,7 +1,6 @@
 """Searching a run's codes with float vectors, by the rows' positions."""
 
 from collections.abc import Callable
-from copy import deepcopy
 from functools import cached_property
 from typing import TypeAlias
 
@@ -59,7 +58,7 @@ class Searcher:
         if wanted is None:
             return self._index
         if not (narrow := self._narrow) or narrow[0] != wanted:
-            self._narrow = narrow = deepcopy(wanted), self._index.narrowed(self.catalog.allowed(wanted))
+            self._narrow = narrow = wanted.copy(), self._index.narrowed(self.catalog.allowed(wanted))
         return narrow[1]
 
     def cell_sizes(self, wanted: Filter | None) -> Vector:

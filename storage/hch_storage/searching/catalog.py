@@ -27,6 +27,10 @@ class Filter:
     exclude: Array | None = None
     labels: Array | None = None  # any of them; for a matrix of labels, the numbers of its columns
 
+    def copy(self) -> "Filter":
+        """Not by `deepcopy`, which crashes NumPy 2.2.0 on text."""
+        return Filter(*(part if part is None else part.copy() for part in vars(self).values()))
+
     def __eq__(self, other: Any) -> bool:
         return isinstance(other, Filter) and all(
             map(np.array_equal, vars(self).values(), vars(other).values())

@@ -85,11 +85,13 @@ def test_odd_rows_decode_to_themselves_and_are_found(rows, settings):
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1e-3, -1e7)])
+@pytest.mark.slow
 def test_scale_and_offset_do_not_cost_recall(digits, truth, scale, offset):
     rows, queries = (np.float64(digits[part]) * scale + offset for part in ("train", "test"))
     assert recall(rows, queries, truth) > recall(digits["train"], digits["test"], truth) - 0.02
 
 
+@pytest.mark.slow
 def test_a_few_wild_rows_do_not_spoil_the_rest(digits, truth):
     rows = np.vstack([digits["train"], 1e30 * RNG.standard_normal((15, 64))])
     assert recall(rows, digits["test"], truth) > recall(digits["train"], digits["test"], truth) - 0.03

@@ -19,6 +19,7 @@ def score(model, digits, change=lambda rows: rows):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.slow
 def test_it_is_a_scikit_learn_transformer(preset):
     excused = {"check_fit2d_predict1d": "one vector of shape (d,) is accepted as a query"}
     results = check_estimator(HCH(16, preset), expected_failed_checks=excused, on_skip=None)
@@ -67,6 +68,7 @@ def test_any_length_works_and_padding_is_zero(digits, preset, bits):
     "form",
     [np.float16, np.uint8, np.float64, np.asfortranarray, lambda rows: np.repeat(rows, 2, axis=1)[:, ::2]],
 )
+@pytest.mark.slow
 def test_the_type_and_layout_of_the_array_do_not_matter(digits, form):
     rows = digits["train"][:400]
     np.testing.assert_array_equal(HCH().fit_transform(form(rows)), HCH().fit_transform(rows))
@@ -79,6 +81,7 @@ def test_one_vector_is_one_row(digits):
 
 @pytest.mark.parametrize("preset", HAMMING_PRESETS)
 @pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1e-30, 0), (1, 1e4), (1e-3, -1e7)])
+@pytest.mark.slow
 def test_scale_and_offset_do_not_cost_quality(digits, preset, scale, offset):
     def change(rows):
         return rows.astype(np.float64) * scale + offset
@@ -91,6 +94,7 @@ def test_scale_and_offset_do_not_cost_quality(digits, preset, scale, offset):
 
 @pytest.mark.parametrize("preset", HAMMING_PRESETS)
 @pytest.mark.parametrize("size", [1e3, 1e30, 1e300])
+@pytest.mark.slow
 def test_a_few_wild_rows_do_not_spoil_the_rest(digits, preset, size):
     wild = np.random.default_rng(0).standard_normal((15, 64)) * size
     plain = score(HCH(preset=preset).fit(digits["train"]), digits)
@@ -107,6 +111,7 @@ def test_zero_rows_and_duplicates_get_equal_codes(digits, preset):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.slow
 def test_two_distinct_rows_get_two_codes(preset):
     codes = HCH(preset=preset).fit_transform(np.repeat([[1.0, 0, 2], [0, 3, 1]], [5000, 3], axis=0))
     assert len(np.unique(codes, axis=0)) == 2
@@ -131,6 +136,7 @@ def test_the_papers_objective_goes_down(digits, classes):
 
 @pytest.mark.parametrize("preset", ["semantic", "neighbors", "paper"])
 @pytest.mark.parametrize("bits", [16, 64])
+@pytest.mark.slow
 def test_the_objective_falls_under_a_presets_defaults(digits, preset, bits):
     objective = HCH(bits, preset).fit(digits["train"]).objective_
     assert list(objective[0]) == ["graph", "similarity", "repulsion", "fit", "total"]
@@ -145,6 +151,7 @@ def test_train_rows_bounds_what_is_trained_on(digits):
 @pytest.mark.parametrize(
     "name", [name for name in PARAMETERS if name not in ("preset", "metric", "init", "cells")]
 )
+@pytest.mark.slow
 def test_retraining_gives_the_codes_of_a_fresh_training(digits, name):
     rows, first = digits["train"][:300], Settings.of(bits=16, anchors=60, components=30)
     value = {"alpha": 0.1, "train_rows": 200, "block_rows": 40}.get(name) or getattr(first, name)

@@ -137,6 +137,7 @@ def test_other_presets_refuse_refinement_by_name(given):
         Settings.of(preset="neighbors", **given)
 
 
+@pytest.mark.slow
 def test_of_many_rows_the_alternation_takes_a_share_only_if_refinement_follows(monkeypatch):
     monkeypatch.setattr(inspect.getmodule(alternated_groups), "_ALTERNATED_ROWS", 40_000)
     rows = np.random.default_rng(0).standard_normal((140_000, 4), np.float32)

@@ -20,6 +20,7 @@ PUBLIC = [
     [*(each for each in PUBLIC if each is not hch_core.InputError), Run.search, Run.search_radius],
     ids=lambda each: each.__qualname__,
 )
+@pytest.mark.slow
 def test_a_public_name_has_an_example_that_runs(public, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = dict(vars(inspect.getmodule(public)))

@@ -23,6 +23,7 @@ def received(supervised, rows, labels, rng):
 
 @every_method
 @pytest.mark.parametrize("bits", [1, 7, 67])
+@pytest.mark.slow
 def test_any_length_gives_varying_bits_and_zero_padding(name, bits, digits):
     rows, labels = digits[0][:120, 16:40], digits[1][:120]
     hasher = fit(name, rows, bits, labels)

@@ -42,6 +42,7 @@ def test_held_out_rows_are_queries_among_the_others_across_shards(bench_of, metr
     np.testing.assert_array_equal(np.sort(bench.truth()), np.sort(nearest))
 
 
+@pytest.mark.slow
 def test_reused_stages_give_the_codes_of_a_fresh_training(bench_of, small, scratch):
     """One setting changes at each step; at the last, all go back."""
     assert set(CHANGES) <= set(PARAMETERS)

@@ -67,6 +67,7 @@ def assert_holds(folder, rows, rng):
     ("preset", "kind", "seed"),
     [("compact", str, 0), ("compact", int, 1), ("neighbors", int, 2), ("paper", str, 3)],
 )
+@pytest.mark.slow
 def test_any_sequence_of_changes_gives_what_a_dict_holds(copied, tmp_path, preset, kind, seed):
     (folder, rows), rng, numbers = copied(preset, kind), np.random.default_rng(seed), count(10_000)
     for step in rng.permutation(["add", "replace", "remove", "vacuum"] * 3):
@@ -95,6 +96,7 @@ def scores(folder):
     return score_run(RunReader.open(Location.of(folder)), None, None, ReadOptions(), None, True)
 
 
+@pytest.mark.slow
 def test_removed_rows_reach_no_score_or_training_and_a_vacuum_erases_their_bytes(copied, tmp_path):
     folder, rows = copied("neighbors")
     gone = {name: rows.pop(name) for name in list(rows)[::3]}
@@ -189,6 +191,7 @@ class Crash(BaseException):
 
 
 @pytest.mark.parametrize("change", ["remove", "replace", "vacuum"])
+@pytest.mark.slow
 def test_a_change_that_is_cut_off_at_any_step_shows_the_rows_before_or_after(tmp_path, monkeypatch, change):
     """On a run of format 1. After the cut, nothing more is written, as after a kill."""
     table, start = (

@@ -38,6 +38,7 @@ def crash_at(monkeypatch, step):
         )
 
 
+@pytest.mark.slow
 def test_a_folder_always_holds_the_old_run_or_the_new_one_whole(digits_run, newer, tmp_path, monkeypatch):
     stored, seen = Record.read(Location(newer.path)), set()
 

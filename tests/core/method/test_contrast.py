@@ -27,7 +27,7 @@ def problem(bits, anchors=9):
 
 def loss(weights, batch, sharpness, detail, slack):
     """The formula of docs/method.md, in float64."""
-    linear, anchored, bias = (np.float64(part) for part in weights)
+    linear, anchored, bias = (part.astype(np.float64) for part in weights)
     projections = batch.reduced @ linear + np.einsum("ia,iab->ib", batch.shares, anchored[batch.ids]) + bias
     soft = np.tanh(sharpness * projections)
     rows, far, others, near = np.split(soft / np.sqrt((soft**2).sum(axis=1, keepdims=True) + SOFTENING), 4)

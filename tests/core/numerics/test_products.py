@@ -13,7 +13,7 @@ def test_a_product_is_numpys_and_each_row_is_the_same_alone(count, depth, width)
         rng.standard_normal((depth, width), np.float32),
     )
     found = product(rows, panels := as_panels(matrix))
-    np.testing.assert_allclose(found[:, :width], np.float64(rows) @ matrix, atol=1e-5)
+    np.testing.assert_allclose(found[:, :width], rows.astype(np.float64) @ matrix, atol=1e-5)
     assert not found[:, width:].any()
     np.testing.assert_array_equal(np.vstack([product(row[None], panels) for row in rows]), found)
 

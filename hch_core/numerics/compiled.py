@@ -31,7 +31,7 @@ _kernels = set[Any]()
 def announce_compiling(kept: bool) -> None:
     """Once in a process."""
     outlook = "This happens once." if kept else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
-    logging.getLogger("hch").info(f"Compiling kernels for this processor. {outlook}")
+    logging.getLogger("hch").info(f"Compiling the kernels that this needs. {outlook}")
 
 
 class _Announcer(event.Listener):

@@ -8,6 +8,7 @@ import pickle
 import sys
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib import metadata
@@ -67,12 +68,18 @@ class StorageProbe:
 @cache
 def _prepare(probe: StorageProbe) -> None:
     """Once per worker process and run, so that workers which join late are checked too."""
-    from distributed import get_worker
-
     probe.check()
-    compiling_listeners.append(partial(get_worker().log_event, COMPILING, None))
+    if _report_compiling not in compiling_listeners:
+        compiling_listeners.append(_report_compiling)
     serial_blas().__enter__()
     atexit.register(gc.freeze)  # a worker then stops without a last, long collection
+
+
+def _report_compiling() -> None:
+    from distributed import get_worker
+
+    with suppress(ValueError):  # only a task's own thread knows its worker
+        get_worker().log_event(COMPILING, None)
 
 
 def execute(payload: bytes) -> tuple[bool, Any]:

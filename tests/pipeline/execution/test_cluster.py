@@ -11,6 +11,7 @@ from distributed import Client
 from distributed.security import Security
 
 import hch_core
+from hch_pipeline import train
 from hch_storage import open_run
 from tests.processes import free_port, hch, listening, running, wait_until
 
@@ -54,6 +55,14 @@ def test_it_waits_for_workers_that_come_and_go_and_leaves_the_cluster_running(sh
             with Client(address, set_as_default=False) as client:
                 assert client.submit(abs, -1).result() == 1
     np.testing.assert_array_equal(open_run(tmp_path / "run").codes, shards.codes)
+
+
+def test_several_waiting_workers_all_pass_the_check(digits_file, digits_run, tmp_path):
+    with scheduler() as (address, _), worker(address), worker(address):
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2)
+        run = train(digits_file, tmp_path / "run", scheduler=address)
+    np.testing.assert_array_equal(run.codes, open_run(digits_run).codes)
 
 
 def test_a_scheduler_that_dies_ends_the_run_with_one_message(shards, tmp_path):

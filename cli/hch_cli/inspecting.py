@@ -28,9 +28,9 @@ def evaluate(
     **options: Any,
 ) -> None:
     """Score a run: mAP, precision, and recall of the true neighbours."""
-    from hch_cli.opening import finished_run
     from hch_cli.summary import score_summary
     from hch_pipeline.operations.score import score_run
+    from hch_storage.folder.reader import finished_run
 
     with finished_run(run) as reader:
         scores = score_run(
@@ -53,8 +53,8 @@ def info(run: RunArgument, as_json: Json = False) -> None:
 
 def verify(run: RunArgument) -> None:
     """Check every stored object of a run against its checksum."""
-    from hch_cli.opening import finished_run
     from hch_core.numerics.threads import on_threads
+    from hch_storage.folder.reader import finished_run
 
     with finished_run(run, trained=False) as reader:
         show(f"{reader.folder}: all {reader.verify(on_threads()):,} objects are intact.")

@@ -29,9 +29,7 @@ class CompactModel(Model):
 
     axes: Matrix  # (d, p), orthonormal
     centres: Matrix  # (cells, p)
-    panels: (
-        Array  # each cell's D' in bfloat16, with p filled up to whole panels, as a search multiplies by it
-    )
+    panels: Array  # each cell's D' in bfloat16, with p filled up to whole panels
     signs: int
     dampings: Vector  # (cells,)
     probe: int  # cells that hold nearly all of a query's true neighbours

@@ -39,7 +39,7 @@ from hch_storage.objects.stored_array import StoredArray
 from hch_storage.outputs.targets import check_no_input
 from hch_storage.run import Run
 from hch_storage.sources import describe
-from hch_storage.sources.in_memory import located
+from hch_storage.sources.in_memory import InMemory, located
 
 if TYPE_CHECKING:
     from hch_pipeline.execution.cluster import Cluster
@@ -108,7 +108,7 @@ class CheckedRequest:
 
     def check_kept(self, names: Iterable[str]) -> None:
         """Refuse to replace these files and folders in `out` if the input is among them."""
-        check_no_input((Location(self.request.out) / name for name in names), self.inputs.locations)
+        check_no_input((Location(self.request.out) / name for name in names), self.inputs.all_files)
 
     @contextmanager
     def training(
@@ -226,8 +226,9 @@ class Training:
     def _ingest(self) -> IngestSummary:
         inputs, settings = self._checked.inputs, self._checked.settings
         # Another machine may lack a file of this one, or worse, have another under its name.
-        only_here = inputs.in_memory or (
-            not self._cluster.local and any(file.local for file in inputs.locations)
+        only_here = any(
+            isinstance(file, InMemory) or (file.local and not self._cluster.local)
+            for file in inputs.all_files
         )
         run: Map = on_threads(1) if only_here else self._cluster
         dataset, counts = ingest(inputs, self._build.place / DATA, run, settings.seed if settings else 0)

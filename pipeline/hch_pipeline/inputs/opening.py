@@ -31,13 +31,8 @@ class Inputs:
     numbered_rows: int | None  # where the source's ids are only row numbers: how many numbers it used
 
     @property
-    def in_memory(self) -> bool:
-        """Whether any of it is an array of this process."""
-        return any(isinstance(file, InMemory) for files in self.files.values() for file in files)
-
-    @property
-    def locations(self) -> list[Location]:
-        return [file for files in self.files.values() for file in files if isinstance(file, Location)]
+    def all_files(self) -> list[Readable]:
+        return [file for files in self.files.values() for file in files]
 
     def fingerprints(self) -> dict[str, str]:
         """A named set has no files, and stands for itself."""
@@ -61,7 +56,7 @@ def open_inputs(
     source = first_that_opens(place, wanted, reading, *fewer)
     if stored and not evaluation.ids and not any(dataset.own_ids for dataset in stored.datasets):
         numbered = sum(dataset.source_rows for dataset in stored.datasets)
-    files: dict[str, tuple[Readable, ...]] = {"source": _files_read(place, source)}
+    files = {"source": source.files}
     for option in ("labels", "queries", "query_labels", "true_neighbors"):
         if given := getattr(evaluation, option):
             files[option] = (located(given).absolute(),)
@@ -78,16 +73,12 @@ def open_inputs(
         queries = first_that_opens(
             evaluation.queries, like_rows, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
         )
-        files["queries"] = _files_read(evaluation.queries, queries)
+        files["queries"] = queries.files
         source = replace(source, queries=queries.rows, neighbors=None)
     source = _with_query_files(source, evaluation, reading)
     if source.queries or not source.rows.labels:
         source = replace(source, holdout_per_class=0)
     return Inputs(source, files, evaluation.holdout or 0, reading.skip_invalid, numbered)
-
-
-def _files_read(place: Given, source: Source) -> tuple[Readable, ...]:
-    return (place,) if isinstance(place, InMemory) else source.files
 
 
 def first_that_opens(place: Given, wanted: Wanted, reading: ReadOptions, *fewer: ReadOptions) -> Source:

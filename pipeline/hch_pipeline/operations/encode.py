@@ -7,7 +7,7 @@ import numpy as np
 from hch_core.errors import InputError
 from hch_core.model.hamming import HammingModel
 from hch_pipeline.inputs.streaming import Stream
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.reader import RunReader, finished_run
 from hch_storage.model_file import load_model, save_model
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
@@ -52,8 +52,7 @@ def encode_file(
 
 def export_run(run: str, out: str, form: str | None, bit_order: str) -> Written | Location:
     """For a model, the result is just its file."""
-    with storage_faults(location := Location(run)):
-        reader = RunReader.open(location)
+    with finished_run(run) as reader:
         target, opened = output_file(out), Run(reader)
         form = export_format(target, form, bit_order, reader.folder, model := opened.model)
         if form in WRITERS:

@@ -20,6 +20,7 @@ from hch_storage.folder.series import latest
 from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
 from hch_storage.folder.watch import Watch
 from hch_storage.model_file import read_model
+from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.sources import Source, Table, read_all
@@ -204,3 +205,10 @@ def _fault(check: Callable[[], object]) -> str | None:
     except DamageError as error:
         return str(error)
     return None
+
+
+@contextmanager
+def finished_run(run: str, trained: bool = True) -> Iterator[RunReader]:
+    """The run that a command names. A storage fault within the block is reported under its name."""
+    with storage_faults(location := Location(run)):
+        yield RunReader.open(location, trained)

@@ -1,6 +1,6 @@
 """Noticing that the files of an open run have been replaced."""
 
-import os
+from contextlib import suppress
 
 from hch_core.errors import ReplacedError
 from hch_storage.folder.record import RECORD, Record
@@ -12,15 +12,14 @@ class Watch:
 
     def __init__(self, folder: Location, record: Record) -> None:
         self._folder, self._run = folder, (record.id, record.folder)
-        self._path, self._seen = str((folder / RECORD).local or ""), tuple[int, ...]()
+        self._path, self._seen = (folder / RECORD).local, tuple[int, ...]()
 
     def check(self) -> None:
-        stamp: tuple[int, ...]
-        try:
-            status = os.stat(self._path)  # noqa: PTH116  (every rescored query pays for this)
-            stamp = status.st_ino, status.st_mtime_ns, status.st_size
-        except OSError:  # also for a remote folder, which has no path
-            stamp = ()
+        stamp = tuple[int, ...]()
+        with suppress(OSError):
+            if self._path:
+                status = self._path.stat()
+                stamp = status.st_ino, status.st_mtime_ns, status.st_size
         if not stamp or stamp != self._seen:
             now = Record.read(self._folder)
             if now is None or (now.id, now.folder) != self._run:

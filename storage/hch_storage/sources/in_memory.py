@@ -114,15 +114,14 @@ def _from_objects(name: str, entries: Array) -> Array:
     """Text, numbers, or a column of vectors."""
     if not entries.ndim:
         raise InputError(f"{name}: is no array. Give a path, an array, a list or a DataFrame.")
-    for kind, convert in (
-        (str | UUID, lambda: entries.astype(TEXT)),
-        (Real | np.ndarray | list | tuple, lambda: np.array(entries.tolist())),
+    text = all(isinstance(first, str | UUID) for first in entries.flat[:1])
+    kind = str | UUID if text else Real | np.ndarray | list | tuple
+    odd = next((place for place, entry in np.ndenumerate(entries) if not isinstance(entry, kind)), None)
+    if (
+        odd is None
+        and (array := entries.astype(TEXT) if text else np.array(entries.tolist())).dtype != object
     ):
-        odd = next((place for place, entry in np.ndenumerate(entries) if not isinstance(entry, kind)), None)
-        if odd is None and (array := convert()).dtype != object:
-            return array
-        if odd and any(odd):
-            break
+        return array
     row = odd[0] if odd else 0
     raise InputError(
         f"{name}: row {row:,} holds {shown(repr(entries[row]))}. Give each a value, all text or all numbers."

@@ -34,7 +34,7 @@ Place = str | os.PathLike[str] | Location | InMemory
 def open_source(place: Place, options: ReadOptions = AUTOMATIC, wanted: Wanted = EVERYTHING) -> Source:
     """The vectors in a file, folder, glob, URL or named set, with whatever comes with them."""
     if isinstance(location := located(place), InMemory):
-        return validated(open_file(location, options).source(wanted))
+        return validated(replace(open_file(location, options).source(wanted), files=(location,)))
     if location.url in NAMES and not location.exists():
         return open_named(location.url)
     listing = list_files(location)

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from hch_core.arrays import Array
-from hch_storage.objects.location import Location
+
+if TYPE_CHECKING:
+    from hch_storage.sources.in_memory import Readable
 
 
 class Column(Protocol):
@@ -47,7 +49,7 @@ class Source:
     """All that a file, or a set of files, holds."""
 
     rows: Table
-    files: tuple[Location, ...]  # everything that was read, for the fingerprint
+    files: "tuple[Readable, ...]"  # everything that was read, for the fingerprint
     queries: Table | None = None  # the source's own test split
     neighbors: Column | None = None  # (queries, k) row numbers of the true neighbours, nearest first
     metric: str | None = None  # "cosine" or "euclidean", where the source names one

@@ -12,6 +12,7 @@ Vector: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = NDArray[Any]  # one row per sample
 Codes: TypeAlias = NDArray[np.uint8]  # (n, ceil(bits / 8)); bit j is bit j % 8 of byte j // 8
 Arrays: TypeAlias = dict[str, Array]
+TEXT = np.dtypes.StringDType()  # of ids and labels
 
 
 def unit(rows: Matrix) -> Matrix:
@@ -44,10 +45,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def places_before_removal(rows: Array, removed: Vector) -> Array:
-    """Where these rows stood before those at the sorted places `removed` were taken out."""
-    return (
-        rows + np.searchsorted(removed - np.arange(len(removed)), rows, side="right")
-        if len(removed)
-        else rows
-    )
+def rows_before_removal(positions: Array, removed: Vector) -> Array:
+    """The row numbers that these positions had before the sorted rows `removed` were taken out."""
+    if not len(removed):
+        return positions
+    return positions + np.searchsorted(removed - np.arange(len(removed)), positions, side="right")

@@ -8,7 +8,7 @@ import typer
 from hch_cli.options import READING, Json, Probe, RunArgument, Shortlist, TopK, with_options
 from hch_cli.terminal import show
 from hch_pipeline.options import pop_options
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 
 
 @with_options(*READING)

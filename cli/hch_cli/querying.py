@@ -7,7 +7,7 @@ import typer
 from hch_cli.options import READING, Ids, RunArgument, SourceArgument, with_options
 from hch_cli.terminal import tell
 from hch_pipeline.options import pop_options
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from hch_storage.objects.location import Location

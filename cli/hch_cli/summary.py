@@ -13,7 +13,7 @@ from hch_core.training.summaries import (
     DecodersSummary,
     PartitionSummary,
 )
-from hch_storage.folder.kept import Kept
+from hch_storage.folder.live_rows import LiveRows
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
@@ -149,7 +149,7 @@ def _wrapped(title: str, items: list[str]) -> list[Line]:
     return [("" if number else title, line.replace("\0", " ")) for number, line in enumerate(lines)]
 
 
-def _bytes(arrays: list[Kept]) -> int:
+def _bytes(arrays: list[LiveRows]) -> int:
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from hch_core.settings import PARAMETERS, Settings
 from hch_pipeline.options import Compute, EvaluationInputs
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 
 
 def _parameter(name: str, kind: Any, about: str, default: Any = None) -> inspect.Parameter:

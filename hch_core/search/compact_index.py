@@ -95,7 +95,7 @@ class CompactIndex:
         """The rows of `search` in no order, for a batch of checked queries, on this thread."""
         return rows_of(self._keys(self._model.normalizer(queries), length, self._probe(probe)))
 
-    def narrowed(self, allowed: Vector) -> Self:
+    def filtered(self, allowed: Vector) -> Self:
         """An index of the same codes, which finds only the rows where `allowed` is true."""
         narrow = copy(self)
         narrow._allow(allowed)

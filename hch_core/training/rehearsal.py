@@ -11,7 +11,7 @@ from hch_core.method.contrast import PAIRS, Adam, Inputs, Loss, Weights
 from hch_core.method.graph import candidate_distances, code_step, least_similarity_terms
 from hch_core.method.walks import Walks
 from hch_core.metrics import histograms
-from hch_core.search.index import HammingIndex
+from hch_core.search.hamming_index import HammingIndex
 
 _ROWS, _WIDTH = 4 * PAIRS, 32
 

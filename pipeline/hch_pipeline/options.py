@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from hch_core.errors import InputError
 from hch_core.settings import Settings
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 
 if TYPE_CHECKING:
-    from hch_storage.sources.in_memory import Given
+    from hch_storage.tables.table import Given
 
 Options = TypeVar("Options")
 

@@ -28,18 +28,19 @@ from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.evaluate import evaluate
 from hch_pipeline.stages.ingest import ingest
 from hch_storage.folder.build import Build, building
+from hch_storage.folder.model_file import write_model
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import CODES, DATA, MODEL, RECORD, TRUTH, Record
 from hch_storage.folder.scratch import Scratch
 from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
-from hch_storage.model_file import write_model
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.outputs.targets import check_no_input
 from hch_storage.run import Run
-from hch_storage.sources import describe
-from hch_storage.sources.in_memory import InMemory, located
+from hch_storage.sources.description import describe
+from hch_storage.sources.in_memory import located
+from hch_storage.tables.table import InMemory
 
 if TYPE_CHECKING:
     from hch_pipeline.execution.cluster import Cluster
@@ -187,7 +188,7 @@ class Training:
 
         rows, columns = self._checked.inputs.source.rows.vectors.shape
         probe, useful = (
-            StorageProbe(self._build.place / RECORD, self.record.id),
+            StorageProbe(self._build.path / RECORD, self.record.id),
             rows // shard_rows(columns) + 2,
         )
         return self._stack.enter_context(
@@ -196,7 +197,7 @@ class Training:
 
     @property
     def _reader(self) -> RunReader:
-        return RunReader(self._build.place, self.record)
+        return RunReader(self._build.path, self.record)
 
     @property
     def _job(self) -> Job:
@@ -231,7 +232,7 @@ class Training:
             for file in inputs.all_files
         )
         run: Map = on_threads(1) if only_here else self._cluster
-        dataset, counts = ingest(inputs, self._build.place / DATA, run, settings.seed if settings else 0)
+        dataset, counts = ingest(inputs, self._build.path / DATA, run, settings.seed if settings else 0)
         check_row_count(inputs.source.rows.name, dataset.vectors.shape[0])
         return IngestSummary(
             dataset.entry(), **counts, metric=inputs.source.metric, read=describe(inputs.source)
@@ -245,15 +246,15 @@ class Training:
 
     def _encode(self) -> EncodeSummary:
         model = replace(trained_model(self._job), column_names=self._reader.datasets[0].column_names)
-        place = self._build.place
-        digest = write_model(model, place / MODEL)
+        path = self._build.path
+        digest = write_model(model, path / MODEL)
         codes = encode(
-            place / MODEL, model.bits, self._reader.datasets[0].vectors, place / CODES, self._cluster
+            path / MODEL, model.bits, self._reader.datasets[0].vectors, path / CODES, self._cluster
         )
         return EncodeSummary(digest, codes.entry())
 
     def _evaluate(self) -> EvaluateSummary:
         reader = self._reader
         scores, truth = evaluate(reader, Queries.of(reader.datasets[0]), self._cluster)
-        stored = StoredArray(self._build.place / TRUTH, truth.shape, truth.dtype, shard_rows(truth.shape[1]))
+        stored = StoredArray(self._build.path / TRUTH, truth.shape, truth.dtype, shard_rows(truth.shape[1]))
         return EvaluateSummary(scores, stored.written(truth).entry())

@@ -9,10 +9,10 @@ from hch_core.model.base import Model
 from hch_core.search.rescoring import without_own
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
-from hch_storage.searcher import Searcher, SteadySearcher
-from hch_storage.searching.hits import Hits, RadiusHits
-from hch_storage.searching.ids import stored_queries
-from hch_storage.searching.rules import Rules
+from hch_storage.search.hits import Hits, RadiusHits
+from hch_storage.search.ids import stored_queries
+from hch_storage.search.options import SearchOptions
+from hch_storage.search.searcher import Searcher, SteadySearcher
 
 
 def open_run(path: Place) -> "Run":
@@ -112,7 +112,7 @@ class Run:
             raise InputError("Give either vectors or like, which names stored rows by id.")
 
         def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
-            rules = Rules(k, rescore, shortlist, probe, searcher.catalog.filter(only, exclude, label))
+            rules = SearchOptions(k, rescore, shortlist, probe, searcher.catalog.filter(only, exclude, label))
             if vectors is None:
                 own, _, queries = stored_queries(searcher.reader, like)
                 distances, rows = without_own(*searcher.search(queries, rules.with_own_row(), n_jobs), own, k)

@@ -18,7 +18,7 @@ from hch_pipeline.training import CheckedRequest
 from hch_storage import load_model, open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 from tests.processes import hch_here
 
 pytestmark = pytest.mark.slow

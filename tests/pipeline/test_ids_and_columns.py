@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hch_core.arrays import TEXT
 from hch_core.errors import InputError
 from hch_pipeline.inputs import repeats
 from hch_pipeline.inputs.opening import open_inputs
 from hch_pipeline.inputs.streaming import Stream
 from hch_pipeline.options import EvaluationInputs, Request
-from hch_storage.read_options import AUTOMATIC, ReadOptions
-from hch_storage.sources import read_all
-from hch_storage.sources.columns import TEXT, InMemoryColumn
+from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
+from hch_storage.tables.columns import InMemoryColumn, read_all
 
 ROWS = np.random.default_rng(0).normal(size=(12, 4)).round(4)
 NAMES = [f"emb_{column}" for column in range(4)]

@@ -19,7 +19,7 @@ from hch_storage.objects import claim as claims
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.objects.processes import this_process
-from hch_storage.sources import read_all
+from hch_storage.tables.columns import read_all
 from tests.processes import hch
 from tests.proxy import HANG_UP, REFUSED_KEYS
 

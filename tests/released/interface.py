@@ -7,10 +7,10 @@ from importlib import import_module
 import typer
 
 _PUBLIC = {
-    "hch_pipeline": ["train"],
+    "hch_pipeline": ["train", "add", "remove", "vacuum", "search"],
     "hch_storage": ["open_run", "save_model", "load_model"],
     "hch_core": ["HCH", "HCH.fit", "HCH.transform", "HammingIndex", "HammingIndex.search",
-                 "HammingIndex.search_radius"],
+                 "HammingIndex.search_radius", "CompactIndex", "CompactIndex.search"],
     "hch_storage.run": ["Run.search", "Run.search_radius"],
 }  # fmt: skip
 
@@ -44,8 +44,9 @@ def _parameters(signature):
 
 def functions():
     from hch_flows.parameters import SIGNATURE
+    from hch_flows.searching import search
 
-    found = {"flow": _parameters(SIGNATURE)}
+    found = {"flow": _parameters(SIGNATURE), "search flow": _parameters(inspect.signature(search.fn))}
     for module, names in _PUBLIC.items():
         for name in names:
             owner, _, member = name.partition(".")

@@ -1,6 +1,8 @@
 """Running tasks on Dask, in order, through lost workers."""
 
+import inspect
 import logging
+import sys
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
@@ -17,13 +19,15 @@ from distributed import Client, Future, KilledWorker
 from hch_core.errors import InputError, ResourceError
 from hch_core.numerics.compiled import announce_compiling
 from hch_core.numerics.threads import Item, Result
+from hch_pipeline.execution import entry
 from hch_pipeline.execution.local_cluster import local_client
-from hch_pipeline.execution.remote import COMPILING, StorageProbe, execute, worker_call
+from hch_pipeline.execution.remote import COMPILING, StorageProbe, execute, version
 from hch_pipeline.execution.workers import WorkerWatch
 from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress, TaskCount, log
 from hch_storage.objects.location import redact
 
+_ENTRY_SOURCE = inspect.getsource(entry)
 _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between looks at the workers, while a task is overdue
 _TASKS_AHEAD = 4  # for each worker thread; bounds the results that wait for the driver
@@ -178,3 +182,10 @@ def _connected(address: str) -> AbstractContextManager[Client]:
             redact(f"{address}: cannot connect ({error}). ")
             + "Give an address such as tcp://host:8786; tls:// needs Dask's TLS settings."
         ) from error
+
+
+def worker_call(payload: bytes) -> Callable[[], tuple[bool, Any]]:
+    """`entry.enter` for this payload, made of built-ins and text, which any scheduler and worker can load."""
+    python = ".".join(map(str, sys.version_info[:2]))
+    given = {"source": _ENTRY_SOURCE, "arguments": (payload, python, version())}
+    return partial(eval, "exec(source, globals()) or enter(*arguments)", given)

@@ -3,38 +3,32 @@
 import atexit
 import gc
 import hashlib
-import inspect
 import pickle
-import sys
 import traceback
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import hch_core
-import hch_pipeline
 import hch_storage
 from hch_core.errors import InputError, ResourceError
 from hch_core.numerics.compiled import compiling_listeners
 from hch_core.numerics.threads import serial_blas
-from hch_pipeline.execution import entry
 from hch_storage.objects.faults import outage_behind, storage_faults
 from hch_storage.objects.location import Location, redact
 
 COMPILING = "hch-compiling"  # the topic under which a worker tells the driver so
-_ENTRY_SOURCE = inspect.getsource(entry)
 
 
 @cache
 def version() -> str:
     """The release, and a digest of the code that decides the result: installs from git share a number."""
     digest = hashlib.sha256()
-    for package in (hch_core.__file__, hch_storage.__file__, hch_pipeline.__file__):
-        for file in sorted(Path(package).parent.rglob("*.py")):
+    for package in (*hch_core.__path__, *hch_storage.__path__, Path(__file__).parents[1]):
+        for file in sorted(Path(package).rglob("*.py")):
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return f"{metadata.version('hch')}+{digest.hexdigest()[:8]}"
 
@@ -93,10 +87,3 @@ def execute(payload: bytes) -> tuple[bool, Any]:
         error.add_note(redact(f"On the worker:\n{traceback.format_exc()}"))
         error.__cause__ = error.__context__ = error.__traceback__ = None
         return False, error
-
-
-def worker_call(payload: bytes) -> Callable[[], tuple[bool, Any]]:
-    """`entry.enter` for this payload, made of built-ins and text, which any scheduler and worker can load."""
-    python = ".".join(map(str, sys.version_info[:2]))
-    given = {"source": _ENTRY_SOURCE, "arguments": (payload, python, version())}
-    return partial(eval, "exec(source, globals()) or enter(*arguments)", given)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Array, Matrix, Vector, places_before_removal, spans
+from hch_core.arrays import Array, Matrix, Vector, rows_before_removal, spans
 from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.threads import Map
 from hch_core.training.stages.sample import first_distinct
@@ -17,7 +17,7 @@ from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
 from hch_storage.objects.row_reader import take_rows
-from hch_storage.sources import read_all
+from hch_storage.tables.columns import read_all
 
 _NORMALIZER_ROWS = 2048
 
@@ -48,7 +48,7 @@ class Bench:
         return self.take(np.r_[self.shards[number]])
 
     def take(self, rows: Vector) -> Matrix:
-        return take_rows(self.dataset.vectors, places_before_removal(rows, self._held))
+        return take_rows(self.dataset.vectors, rows_before_removal(rows, self._held))
 
     def labels(self) -> Array | None:
         stored = self.dataset.arrays.get("labels")

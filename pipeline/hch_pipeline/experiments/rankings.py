@@ -7,7 +7,7 @@ import numpy as np
 
 from hch_core.arrays import Array, Codes, Matrix, Vector, spans
 from hch_core.metrics import Histograms, histograms
-from hch_core.search.index import HammingIndex
+from hch_core.search.hamming_index import HammingIndex
 from hch_core.search.rescoring import top_k
 from hch_pipeline.inputs.queries import Queries
 

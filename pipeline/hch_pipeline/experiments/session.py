@@ -20,8 +20,8 @@ from hch_pipeline.training import CheckedRequest
 from hch_storage.folder.scratch import remove_workspaces
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import describe
+from hch_storage.sources.description import describe
+from hch_storage.sources.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from hch_pipeline.execution.cluster import Cluster

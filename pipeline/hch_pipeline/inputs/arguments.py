@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from hch_storage.sources.in_memory import Given, is_frame, path_or_data
+from hch_storage.sources.in_memory import is_frame, path_or_data
+from hch_storage.tables.table import Given
 
 _DATA_OPTIONS = ("ids", "labels", "queries", "query_labels", "true_neighbors")
 _COLUMN_OPTIONS = {"ids": "id_column", "labels": "label_column"}

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hch_core.arrays import Vector, group_indices, places_before_removal, spans
+from hch_core.arrays import Vector, group_indices, rows_before_removal, spans
 from hch_core.errors import InputError
 from hch_core.settings import MIN_ROWS
 from hch_pipeline.inputs.opening import Inputs
-from hch_storage.sources import Column
-from hch_storage.sources.columns import numbered_pieces
+from hch_storage.tables.columns import numbered_pieces
+from hch_storage.tables.table import Column
 
 _ROWS_AT_ONCE = 1 << 18
 
@@ -28,7 +28,7 @@ def held_out_rows(inputs: Inputs, skipped: Vector, seed: int) -> Vector:
     if per_class and table.labels and len(table.labels.shape) == 1:
         return _from_each_class(table.labels, per_class, skipped, rng)
     places = np.sort(rng.choice(table.vectors.shape[0] - len(skipped), inputs.holdout, replace=False))
-    return places_before_removal(places, skipped)
+    return rows_before_removal(places, skipped)
 
 
 def _from_each_class(labels: Column, count: int, skipped: Vector, rng: np.random.Generator) -> Vector:

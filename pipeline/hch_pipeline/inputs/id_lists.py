@@ -14,14 +14,14 @@ from hch_core.errors import InputError
 from hch_pipeline.inputs.opening import first_that_opens
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
-from hch_storage.searching.ids import as_ids
-from hch_storage.sources import read_all
+from hch_storage.search.ids import as_ids
 from hch_storage.sources.detection import suffix_of
 from hch_storage.sources.opening import open_ids
+from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.refusals import reading
-from hch_storage.sources.table import Wanted
 from hch_storage.sources.text.lines import encoding_of
+from hch_storage.tables.columns import read_all
+from hch_storage.tables.table import Wanted
 
 _TEXT_SUFFIXES = ("", ".txt", ".ids", ".lst", ".list", ".csv", ".tsv", ".json")
 

@@ -12,12 +12,20 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import DATA, RECORD
 from hch_storage.folder.series import LATEST
 from hch_storage.objects.location import Location
-from hch_storage.read_options import NONE, ReadOptions
-from hch_storage.sources import Source, Table, fingerprint, open_labels, open_neighbors, open_source, read_all
-from hch_storage.sources.in_memory import Given, InMemory, Readable, located
+from hch_storage.sources.fingerprints import fingerprint
+from hch_storage.sources.in_memory import located
 from hch_storage.sources.inference.forms import in_column_order, validated
-from hch_storage.sources.opening import files_of, ids_beside_labels, open_ids
-from hch_storage.sources.table import EVERYTHING, Wanted
+from hch_storage.sources.opening import (
+    files_of,
+    ids_beside_labels,
+    open_ids,
+    open_labels,
+    open_neighbors,
+    open_source,
+)
+from hch_storage.sources.read_options import NONE, ReadOptions
+from hch_storage.tables.columns import read_all
+from hch_storage.tables.table import EVERYTHING, Given, InMemory, Readable, Source, Table, Wanted
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from hch_core.arrays import Array, Matrix, Vector
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.search.rescoring import without_own
 from hch_storage.folder.dataset import Dataset
-from hch_storage.folder.kept import Kept, take_kept
+from hch_storage.folder.live_rows import LiveRows, take_live
 from hch_storage.folder.reader import RunReader
-from hch_storage.sources import read_all
+from hch_storage.tables.columns import read_all
 
 _SAMPLE_QUERIES = 1000
 _RECALL_PRODUCTS = 1e11  # what finding the true neighbours may cost, in multiplications
@@ -37,7 +37,8 @@ class Queries:
             return cls(vectors, labels, None if truth is None else truth[:, :TRUE_NEIGHBORS])  # type: ignore[arg-type]
         whole = np.empty(0, np.int64)
         return cls._sampled(
-            [Kept(dataset.vectors, whole)], [Kept(arrays["labels"], whole)] if "labels" in arrays else []
+            [LiveRows(dataset.vectors, whole)],
+            [LiveRows(arrays["labels"], whole)] if "labels" in arrays else [],
         )
 
     @classmethod
@@ -54,10 +55,10 @@ class Queries:
         return cls._sampled([rows for rows, _ in alike], [labels for _, labels in alike if labels])
 
     @classmethod
-    def _sampled(cls, vectors: list[Kept], labels: list[Kept]) -> "Queries":
+    def _sampled(cls, vectors: list[LiveRows], labels: list[LiveRows]) -> "Queries":
         count = sum(part.shape[0] for part in vectors)
         rows = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE_QUERIES), replace=False))
-        return cls(take_kept(vectors, rows), take_kept(labels, rows) if labels else None, None, rows)
+        return cls(take_live(vectors, rows), take_live(labels, rows) if labels else None, None, rows)
 
     def for_recall(self, rows: int) -> Vector:
         """The queries to measure recall on: all, unless an exact search of `rows` costs too much."""

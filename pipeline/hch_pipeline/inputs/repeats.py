@@ -6,9 +6,9 @@ import numpy as np
 
 from hch_core.arrays import Array, Vector, spans
 from hch_pipeline.progress import log
-from hch_storage.sources import Column
-from hch_storage.sources.columns import all_pieces
 from hch_storage.sources.refusals import shown
+from hch_storage.tables.columns import all_pieces
+from hch_storage.tables.table import Column
 
 _MOST_COMPARED = 1 << 23  # of more ids, only a share is compared, chosen by value so that equal ones meet
 _ROWS_AT_ONCE = 1 << 16

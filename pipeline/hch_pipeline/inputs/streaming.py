@@ -6,16 +6,15 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.checks import invalid_rows
+from hch_pipeline.inputs.invalid import refuse_invalid, report_skipped
 from hch_pipeline.inputs.opening import first_that_opens, fitted, for_ids_file, identified
 from hch_pipeline.inputs.repeats import warn_of_repeats
 from hch_pipeline.progress import log
-from hch_pipeline.stages.ingest import refuse_invalid, report_skipped
 from hch_storage.folder.dataset import RangeIds
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import Table, describe, read_all
-from hch_storage.sources.columns import all_pieces, even_pieces
-from hch_storage.sources.in_memory import Readable
-from hch_storage.sources.table import Wanted
+from hch_storage.sources.description import describe
+from hch_storage.sources.read_options import ReadOptions
+from hch_storage.tables.columns import all_pieces, even_pieces, read_all
+from hch_storage.tables.table import Readable, Table, Wanted
 
 
 class Stream:

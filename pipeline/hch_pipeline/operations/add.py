@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Vector
+from hch_core.arrays import TEXT, Vector
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
@@ -22,11 +22,11 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import CODES, DATA, MODEL
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
-from hch_storage.searching.ids import as_ids, rows_with
-from hch_storage.sources import Table, describe, read_all
-from hch_storage.sources.columns import TEXT, common_type
+from hch_storage.search.ids import as_ids, rows_with
+from hch_storage.sources.description import describe
 from hch_storage.sources.in_memory import located
-from hch_storage.sources.table import Wanted
+from hch_storage.tables.columns import common_type, read_all
+from hch_storage.tables.table import Table, Wanted
 
 
 class Added(NamedTuple):
@@ -73,14 +73,14 @@ def add(
         if not replace:
             _warn_of_doubles(reader, inputs.source.rows, fingerprints["source"])
         first_id = sum(dataset.source_rows for dataset in reader.datasets)
-        dataset = ingest(inputs, change.place / DATA, on_threads(), 0, first_id)[0]
+        dataset = ingest(inputs, change.path / DATA, on_threads(), 0, first_id)[0]
         outdated = (
             _outdated(reader, inputs.source.rows.name, dataset, first_id)
             if replace
             else np.empty(0, np.int64)
         )
         bits = reader.model().bits
-        codes = encode(reader.place / MODEL, bits, dataset.vectors, change.place / CODES, on_threads())
+        codes = encode(reader.path / MODEL, bits, dataset.vectors, change.path / CODES, on_threads())
         entry = {
             "source": str(location),
             "contents": fingerprints,

@@ -7,15 +7,15 @@ import numpy as np
 from hch_core.errors import InputError
 from hch_core.model.hamming import HammingModel
 from hch_pipeline.inputs.streaming import Stream
+from hch_storage.folder.model_file import load_model, save_model
 from hch_storage.folder.reader import RunReader, finished_run
-from hch_storage.model_file import load_model, save_model
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.outputs.exports import WRITERS, Export, export_format, files_of, write_codes
 from hch_storage.outputs.onnx_encoder import onnx_encoder
 from hch_storage.outputs.targets import check_no_input, output_file
-from hch_storage.read_options import ReadOptions
 from hch_storage.run import Run
+from hch_storage.sources.read_options import ReadOptions
 
 
 class Written(NamedTuple):

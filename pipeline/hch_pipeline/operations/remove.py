@@ -8,9 +8,9 @@ from hch_pipeline.progress import log
 from hch_storage.folder.change import changing
 from hch_storage.folder.vacuum import vacuum_run
 from hch_storage.objects.location import Location, Place
-from hch_storage.searching.ids import rows_with
-from hch_storage.sources.columns import common_type
+from hch_storage.search.ids import rows_with
 from hch_storage.sources.refusals import shown
+from hch_storage.tables.columns import common_type
 
 
 class Removed(NamedTuple):

@@ -13,8 +13,8 @@ from hch_pipeline.inputs.streaming import Stream
 from hch_pipeline.stages.evaluate import evaluate, score_rescoring
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import read_all
+from hch_storage.sources.read_options import ReadOptions
+from hch_storage.tables.columns import read_all
 
 
 def score_run(

@@ -27,10 +27,10 @@ from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.outputs.hit_files import HitList, HitStream, hits_format, write_hits
 from hch_storage.outputs.targets import check_no_input, output_file
-from hch_storage.searcher import SteadySearcher
-from hch_storage.searching.ids import stored_queries
-from hch_storage.searching.rules import Rules
-from hch_storage.sources.columns import Joined, even_pieces
+from hch_storage.search.ids import stored_queries
+from hch_storage.search.options import SearchOptions
+from hch_storage.search.searcher import SteadySearcher
+from hch_storage.tables.columns import Joined, even_pieces
 
 _STRETCH_BYTES = 16 << 20  # of codes
 _BATCH_HITS = 1 << 19
@@ -119,7 +119,7 @@ class Search:
                 for name, given in lists.items()
             )
         k = 10 if request.k is None and request.radius is None else request.k
-        rules = Rules(
+        rules = SearchOptions(
             1 if k is None else k,
             request.rescore,
             request.shortlist,

@@ -18,7 +18,7 @@ from hch_pipeline.reports.drawing import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY
 from hch_pipeline.reports.measures import MEANINGS, SCORES, measured, query_count
 from hch_pipeline.reports.page import Chart, Report
 from hch_pipeline.reports.tables import Table
-from hch_storage.folder.kept import shards_of
+from hch_storage.folder.live_rows import shards_of
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import IngestSummary
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from hch_core.errors import InputError
 from hch_pipeline.options import Compute, pop_options, read_options
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)  # its URLs may hold credentials

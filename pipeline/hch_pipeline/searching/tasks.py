@@ -14,10 +14,10 @@ from hch_pipeline.searching.found import Found
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
 from hch_storage.objects.location import Location
-from hch_storage.searcher import Searcher, SteadySearcher
-from hch_storage.searching.catalog import Filter, read_span
-from hch_storage.searching.rules import Rules
-from hch_storage.sources.columns import Joined
+from hch_storage.search.attributes import Filter
+from hch_storage.search.options import SearchOptions
+from hch_storage.search.searcher import Searcher, SteadySearcher
+from hch_storage.tables.columns import Joined, read_span
 
 _KEPT_STRETCHES = 2  # by a worker, for its next tasks
 
@@ -32,7 +32,7 @@ class Stretch:
     stop: int
 
     def __hash__(self) -> int:
-        return hash((self.folder, self.record.edition, self.start, self.stop))
+        return hash((self.folder, self.record.content_version, self.start, self.stop))
 
 
 @lru_cache(_KEPT_STRETCHES)
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
 class Question:
     """The same for all tasks of a search."""
 
-    rules: Rules  # which count a query's own row, if it has one
+    rules: SearchOptions  # which count a query's own row, if it has one
     k: int | None
     radius: int | None
     within: float | None

@@ -6,7 +6,7 @@ import numpy as np
 
 from hch_core.arrays import spans
 from hch_core.numerics.threads import Map
-from hch_storage.model_file import read_model
+from hch_storage.folder.model_file import read_model
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 

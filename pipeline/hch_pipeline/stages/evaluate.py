@@ -19,17 +19,17 @@ from hch_core.metrics import (
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map
 from hch_core.search.compact_index import CompactIndex, default_probe
-from hch_core.search.index import HammingIndex
+from hch_core.search.hamming_index import HammingIndex
 from hch_core.search.rescoring import RESCORERS
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import QUERIES_PER_TASK, QUERY_VALUES, Ranked, folded, ranked, true_neighbors
-from hch_storage.folder.kept import Kept, Shard, shards_of
+from hch_storage.folder.live_rows import LiveRows, Shard, shards_of
+from hch_storage.folder.model_file import read_model
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import MODEL
-from hch_storage.model_file import read_model
 from hch_storage.objects.location import Location
-from hch_storage.searcher import Searcher
-from hch_storage.searching.rules import Rules
+from hch_storage.search.options import SearchOptions
+from hch_storage.search.searcher import Searcher
 
 _CODE_BYTES_PER_TASK = 8 << 20
 
@@ -44,7 +44,7 @@ def evaluate(
         truth = true_neighbors(list(shards_of(reader.vectors)), reader.rows, model.normalizer, queries, run)
     task: Callable[..., Ranked] = _nearest_codes
     if isinstance(model, CompactModel):
-        task = partial(_nearest_decoded, reader.place / MODEL, default_probe(model, reader.rows))
+        task = partial(_nearest_decoded, reader.path / MODEL, default_probe(model, reader.rows))
     found = ranked(task, encoded[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
     counted = queries.have_neighbors(asked, model.normalizer.cosine)
     scores = {
@@ -74,7 +74,7 @@ def score_rescoring(
     asked, depth = asked[counted], RECALL_DEPTH + (queries.own_rows is not None)
     for rescore in (None, *RESCORERS) if hamming else RESCORERS:
         listed = shortlist if rescore == "exact" or (rescore and hamming) else None
-        rules = Rules(min(depth, listed or depth), rescore, listed, probe)
+        rules = SearchOptions(min(depth, listed or depth), rescore, listed, probe)
         found = searcher.search(queries.vectors[asked], rules, None)[1]
         scores[rescore or "hamming"] = {
             f"recall_at_{k}": neighbor_recall(truth[counted], queries.others(found, asked, k))
@@ -103,7 +103,7 @@ def score_labels(
     return scores | {"labelled_rows": sum(part.shape[0] for part in stored)}
 
 
-def _code_stretches(parts: list[Kept], codes: list[Kept] | None = None) -> list[list[Shard]]:
+def _code_stretches(parts: list[LiveRows], codes: list[LiveRows] | None = None) -> list[list[Shard]]:
     """The shards of `parts` in stretches of even length, sized for the `codes` that go with them."""
     shards, first = list(shards_of(parts)), (codes or parts)[0].stored
     most = max(_CODE_BYTES_PER_TASK // (first.shard_rows * max(first.shape[1], 8)), 1)

@@ -5,25 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, places_before_removal, spans
-from hch_core.checks import invalid_rows, invalid_rows_error
-from hch_core.errors import InputError
+from hch_core.arrays import Array, Vector, rows_before_removal, spans
+from hch_core.checks import invalid_rows
 from hch_core.numerics.threads import Map
 from hch_core.training.job import shard_rows
 from hch_pipeline.inputs.holdout import held_out_rows
+from hch_pipeline.inputs.invalid import invalid_in, refuse_invalid, report_skipped
 from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.inputs.repeats import warn_of_repeats
-from hch_pipeline.progress import log
 from hch_storage.folder.dataset import Dataset, RangeIds, write_group
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.sources import Column, Table, read_all
-from hch_storage.sources.columns import InMemoryColumn, numbered_pieces
+from hch_storage.tables.columns import InMemoryColumn, numbered_pieces, read_all
+from hch_storage.tables.table import Column, Table
 
 _SHARDS_PER_TASK = 4
 _NONE = np.empty(0, np.int64)
 _ROW_NAMES, _QUERY_NAMES = ("vectors", "labels", "ids"), ("queries", "query_labels", "query_ids")
-SKIP_REMEDY = ", or pass --skip-invalid"
 
 
 def ingest(
@@ -55,28 +53,9 @@ def ingest(
 def _skipped_rows(table: Table, run: Map) -> Vector:
     count, columns = table.vectors.shape
     size = _SHARDS_PER_TASK * shard_rows(columns) if table.vectors.seekable else count
-    skipped = np.concatenate(list(run(partial(_invalid_in, table.vectors), spans(count, size))))
+    skipped = np.concatenate(list(run(partial(invalid_in, table.vectors), spans(count, size))))
     report_skipped(table, skipped)
     return skipped
-
-
-def report_skipped(table: Table, skipped: Vector) -> None:
-    if len(skipped) == table.vectors.shape[0]:
-        raise InputError(f"{table.name}: every row holds NaN or infinity. Check for an empty column.")
-    if len(skipped):
-        shown = ", ".join(map(str, skipped[:10])) + (", ..." if len(skipped) > 10 else "")
-        log.warning(f"{table.name}: skipped {len(skipped):,} row(s) with NaN or infinity: {shown}")
-
-
-def _invalid_in(column: Column, span: slice) -> Vector:
-    return np.concatenate([first + invalid_rows(piece) for first, piece in numbered_pieces(column, span)])
-
-
-def refuse_invalid(name: str, vectors: Column, first: int) -> InputError:
-    """The error for a column whose rows are sound before `first`; it reads on, to count the others."""
-    invalid = _invalid_in(vectors, slice(first, vectors.shape[0]))
-    row = next(iter(vectors.pieces(int(invalid[0]), int(invalid[0]) + 1)))
-    return invalid_rows_error(name, invalid[0], row, len(invalid), SKIP_REMEDY)
 
 
 @dataclass(frozen=True)
@@ -122,7 +101,7 @@ def _copies(column: Column, target: StoredArray, left_out: Vector, held: Vector)
     together = _SHARDS_PER_TASK if len(column.shape) > 1 else 8 * _SHARDS_PER_TASK
     parts = list(spans(len(target.shards), together if column.seekable else len(target.shards)))
     kept = np.array([part.start * target.shard_rows for part in parts[1:]], np.int64)
-    edges = [0, *places_before_removal(kept, left_out).tolist(), column.shape[0]]
+    edges = [0, *rows_before_removal(kept, left_out).tolist(), column.shape[0]]
     return [
         _Copy(
             column, target, target.shards[part], slice(a, b), _between(left_out, a, b), _between(held, a, b)

@@ -21,30 +21,30 @@ class Build:
     """A claimed folder, and the run that grows in it or, beside an older run, in its subfolder."""
 
     out: Location
-    place: Location
+    path: Location
     record: Record
     check_claim: Callable[[], None]
 
     @property
     def scratch(self) -> Location:
         """Named by the run, so that a straggling task of an abandoned run cannot write into this one."""
-        return self.place / SCRATCH / self.record.id
+        return self.path / SCRATCH / self.record.id
 
     def commit(self) -> None:
         self.check_claim()
-        self.record.write(self.place)
+        self.record.write(self.path)
 
     def discard(self) -> None:
-        remove_run(self.place, self.record.id)
-        if self.place != self.out:
-            self.place.remove_if_empty()
+        remove_run(self.path, self.record.id)
+        if self.path != self.out:
+            self.path.remove_if_empty()
 
     def finish(self) -> None:
         if not self.record.complete:
             self.record.complete = True
             self.commit()
-        remove_leftovers(self.place, self.record.id)
-        if self.place != self.out:
+        remove_leftovers(self.path, self.record.id)
+        if self.path != self.out:
             remove_leftovers(self.out, _run_id(self.out))
             replace(self.record, folder=_NEXT).write(self.out)
             promote_staged_run(self.out)
@@ -60,7 +60,7 @@ def building(out: Location, fresh: Record, overwrite: bool) -> Iterator[Build]:
             try:
                 yield build
             except DamageError:
-                if not build.record.complete or build.place != out:
+                if not build.record.complete or build.path != out:
                     build.record.damaged = True
                     build.commit()
                 raise
@@ -76,14 +76,14 @@ def building(out: Location, fresh: Record, overwrite: bool) -> Iterator[Build]:
 def rewrite_run(
     out: Location, old: Record, fill: Callable[[Location], Record], check_claim: Callable[[], None]
 ) -> None:
-    """Replace the run in a claimed folder by the one that `fill` stores in the place that it is given."""
-    place, begun = _begin(
+    """Replace the run in a claimed folder by the one that `fill` stores in the path that it is given."""
+    path, begun = _begin(
         out / _NEXT, Record(old.source, old.request, "", damaged=True)
     )  # never to be resumed
     try:
-        record = replace(fill(place), id=begun.id, folder=_NEXT)
+        record = replace(fill(path), id=begun.id, folder=_NEXT)
     except Exception:
-        Build(out, place, begun, check_claim).discard()
+        Build(out, path, begun, check_claim).discard()
         raise
     check_claim()
     record.write(out)
@@ -171,7 +171,7 @@ def _from_other_code(out: Location, begun: Record, fresh: Record) -> bool:
     return begun.code != fresh.code
 
 
-def _begin(place: Location, fresh: Record) -> tuple[Location, Record]:
-    remove_content(place, _run_id(place))
-    fresh.write(place)
-    return place, fresh
+def _begin(path: Location, fresh: Record) -> tuple[Location, Record]:
+    remove_content(path, _run_id(path))
+    fresh.write(path)
+    return path, fresh

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from hch_core.arrays import Vector, places_before_removal
+from hch_core.arrays import Vector, rows_before_removal
 from hch_core.training.job import shard_rows
 from hch_storage.folder.build import promote_staged_run
 from hch_storage.folder.reader import RunReader
@@ -25,20 +25,19 @@ class Change:
     check_claim: Callable[[], None]
 
     @cached_property
-    def place(self) -> Location:
+    def path(self) -> Location:
         """For all that the change stores."""
         number = len(_names(self.reader)) + 1
         return self.reader.folder / ADDED / f"{number}-{uuid.uuid4().hex[:6]}"
 
     def commit(self, removed: Vector, added: dict[str, Any] | None = None) -> None:
-        """Remove the rows at these sorted positions, and list a part that has been stored in `place`."""
-        record, name = self.reader.record, {"name": self.place.name}
+        """Remove the rows at these sorted positions, and list a part that has been stored in `path`."""
+        record, name = self.reader.record, {"name": self.path.name}
         if len(removed):
-            places = places_before_removal(removed, self.reader.removed)
-            stored = StoredArray(self.place / REMOVED, places.shape, places.dtype, shard_rows(1)).written(
-                places
-            )
-            record = replace(record, removed=[*record.removed, name | {"places": stored.entry()}])
+            rows = rows_before_removal(removed, self.reader.removed)
+            target = StoredArray(self.path / REMOVED, rows.shape, rows.dtype, shard_rows(1))
+            removal = name | {"places": target.written(rows).entry()}
+            record = replace(record, removed=[*record.removed, removal])
         if added:
             record = replace(record, added=[*record.added, name | added])
         if record is not self.reader.record:

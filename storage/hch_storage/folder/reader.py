@@ -14,17 +14,17 @@ from hch_core.errors import DamageError, InputError
 from hch_core.model.base import Model
 from hch_core.numerics.threads import Map
 from hch_storage.folder.dataset import Dataset, RangeIds
-from hch_storage.folder.kept import Kept, between
+from hch_storage.folder.live_rows import LiveRows, between
+from hch_storage.folder.model_file import read_model
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, REMOVED, TRUTH, Record
 from hch_storage.folder.series import latest
 from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
 from hch_storage.folder.watch import Watch
-from hch_storage.model_file import read_model
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.sources import Source, Table, read_all
-from hch_storage.sources.columns import Joined
+from hch_storage.tables.columns import Joined, read_all
+from hch_storage.tables.table import Source, Table
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class RunReader:
         return reader
 
     @property
-    def place(self) -> Location:
+    def path(self) -> Location:
         return self.folder / self.record.folder
 
     @property
@@ -73,30 +73,30 @@ class RunReader:
     @cached_property
     def datasets(self) -> list[Dataset]:
         entries = [self.record.summaries[IngestSummary].data, *(added["data"] for added in self.record.added)]
-        return [Dataset.of(place / DATA, entry) for place, entry in zip(self._segments, entries, strict=True)]
+        return [Dataset.of(path / DATA, entry) for path, entry in zip(self._segments, entries, strict=True)]
 
     @property
-    def codes(self) -> list[Kept]:
+    def codes(self) -> list[LiveRows]:
         entries = [
             self.record.summaries[EncodeSummary].codes,
             *(added["codes"] for added in self.record.added),
         ]
-        return self._kept(map(StoredArray.of, (place / CODES for place in self._segments), entries))
+        return self._live(map(StoredArray.of, (path / CODES for path in self._segments), entries))
 
     @property
-    def vectors(self) -> list[Kept]:
-        return self._kept(dataset.vectors for dataset in self.datasets)
+    def vectors(self) -> list[LiveRows]:
+        return self._live(dataset.vectors for dataset in self.datasets)
 
     @property
-    def ids(self) -> list[Kept]:
+    def ids(self) -> list[LiveRows]:
         firsts = accumulate((dataset.source_rows for dataset in self.datasets), initial=0)
-        return self._kept(
+        return self._live(
             d.arrays.get("ids") or RangeIds(first, d.source_rows)
             for d, first in zip(self.datasets, firsts, strict=False)
         )
 
     @property
-    def labels(self) -> list[Kept | None]:
+    def labels(self) -> list[LiveRows | None]:
         """None for a part that has none."""
         parts = zip(self.datasets, self.vectors, strict=True)
         return [
@@ -111,19 +111,19 @@ class RunReader:
 
     @cached_property
     def removed(self) -> Vector:
-        """The sorted places of the removed rows, among those of all parts end to end."""
+        """The sorted numbers of the removed rows, among all stored rows, part after part."""
         return np.sort(np.concatenate([np.empty(0, np.int64), *map(read_all, self._removals)]))
 
     @property
     def changed(self) -> bool:
         """Whether the rows are others than training stored."""
-        return self.record.edition != self.record.id
+        return self.record.content_version != self.record.id
 
     @property
     def truth(self) -> StoredArray | None:
         """The true neighbours that training found for its queries."""
         summary = self.record.summaries.get(EvaluateSummary)
-        return StoredArray.of(self.place / TRUTH, summary.truth) if summary and summary.truth else None
+        return StoredArray.of(self.path / TRUTH, summary.truth) if summary and summary.truth else None
 
     @property
     def scores(self) -> dict[str, Any]:
@@ -132,26 +132,28 @@ class RunReader:
 
     @property
     def _segments(self) -> list[Location]:
-        return [self.place, *(self.place / ADDED / added["name"] for added in self.record.added)]
+        return [self.path, *(self.path / ADDED / added["name"] for added in self.record.added)]
 
     @property
     def _removals(self) -> list[StoredArray]:
         return [
-            StoredArray.of(self.place / ADDED / each["name"] / REMOVED, each["places"])
+            StoredArray.of(self.path / ADDED / each["name"] / REMOVED, each["places"])
             for each in self.record.removed
         ]
 
-    def _kept(self, arrays: Iterable[StoredArray | RangeIds]) -> list[Kept]:
+    def _live(self, arrays: Iterable[StoredArray | RangeIds]) -> list[LiveRows]:
         edges = pairwise(accumulate((dataset.vectors.shape[0] for dataset in self.datasets), initial=0))
-        return [Kept(array, between(self.removed, *edge)) for array, edge in zip(arrays, edges, strict=True)]
+        return [
+            LiveRows(array, between(self.removed, *edge)) for array, edge in zip(arrays, edges, strict=True)
+        ]
 
     def model(self) -> Model:
-        model = read_model(self.place / MODEL, self.record.summaries[EncodeSummary].model)
+        model = read_model(self.path / MODEL, self.record.summaries[EncodeSummary].model)
         return replace(model, column_names=self.datasets[0].column_names)  # a model of format 1 lacks them
 
     @contextmanager
     def unreplaced(self, always: bool = False) -> Iterator[None]:
-        """After reads that meet damage, or `always`: raise if another run has taken this one's place."""
+        """After reads that meet damage, or `always`: raise if another run has taken this one's path."""
         try:
             yield
         except DamageError:

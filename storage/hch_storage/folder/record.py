@@ -7,9 +7,9 @@ from typing import Any
 from hch_core.settings import ADDED_SETTINGS
 from hch_core.training.summaries import Summaries
 from hch_storage.folder.migrations import record_1_to_2
+from hch_storage.objects.checksums import damaged
 from hch_storage.objects.formats import ForeignFileError, Format
 from hch_storage.objects.location import Location
-from hch_storage.objects.sealed import damaged
 
 RECORD = "run.json"
 DATA = "data.zarr"
@@ -36,13 +36,13 @@ class Record:
     checkpoint: dict[str, Any] = field(default_factory=dict)  # of the stage under way
     added: list[dict[str, Any]] = field(default_factory=list)
     removed: list[dict[str, Any]] = field(default_factory=list)
-    rewrites: str = ""  # the edition that a vacuum made this run from
+    rewrites: str = ""  # the content version that a vacuum made this run from
     complete: bool = False
     damaged: bool = False  # resuming failed on a damaged object
     folder: str = ""  # the subfolder with the files, while they replace an older run's
 
     @property
-    def edition(self) -> str:
+    def content_version(self) -> str:
         """The same for two records only if they hold the same model, and the same rows in the same order."""
         changes = " ".join(change["name"] for change in (*self.added, *self.removed))
         return (

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Arrays, Matrix
+from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum_bytes, verified, writable_bytes
 from hch_storage.objects.location import Location, finished_name
-from hch_storage.objects.sealed import SEAL_BYTES, seal, unsealed, writable_bytes
 from hch_storage.objects.stored_array import StoredArray
 
 _ALIGNMENT = 64
@@ -36,11 +36,11 @@ class Scratch:
         parts: list[Any] = [len(header).to_bytes(8, "little"), header, bytes(-(8 + len(header)) % _ALIGNMENT)]
         for array in arrays.values():
             parts += [array.reshape(-1).view(np.uint8), bytes(-array.nbytes % _ALIGNMENT)]
-        (self.location / f"{name}.bin").write(*parts, seal(*parts), durable=False)
+        (self.location / f"{name}.bin").write(*parts, checksum_bytes(*parts), durable=False)
 
     def load(self, name: str) -> Arrays:
-        place = self.location / f"{name}.bin"
-        data = unsealed(place, writable_bytes(place))
+        path = self.location / f"{name}.bin"
+        data = verified(path, writable_bytes(path))
         end, arrays = 8 + int.from_bytes(data[:8], "little"), {}
         for key, (dtype, shape) in json.loads(bytes(data[8:end])).items():
             start = end + -end % _ALIGNMENT
@@ -75,4 +75,4 @@ def _was_saved(file: Location) -> bool:
         if stream.read(9)[8:] != b"{":
             return False
     data = file.read()
-    return seal(data[:-SEAL_BYTES]) == data[-SEAL_BYTES:]
+    return checksum_bytes(data[:-CHECKSUM_BYTES]) == data[-CHECKSUM_BYTES:]

@@ -2,9 +2,9 @@
 
 import json
 
+from hch_storage.objects.checksums import damaged
 from hch_storage.objects.formats import Format
 from hch_storage.objects.location import Location
-from hch_storage.objects.sealed import damaged
 
 LATEST = "latest"
 _FORMAT = Format("hch-latest", "a pointer to a run")  # without a checksum, so that it can be edited by hand

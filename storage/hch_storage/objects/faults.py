@@ -30,8 +30,8 @@ def storage_faults(location: object) -> Iterator[None]:
     except Exception as error:
         if not isinstance(error, OSError) and not type(error).__module__.startswith(_CLIENTS):
             raise
-        place, number = str(getattr(error, "filename", None) or location), getattr(error, "errno", None)
-        fault = redact(f"{place}: {getattr(error, 'strerror', None) or error}").rstrip(".")
+        path, number = str(getattr(error, "filename", None) or location), getattr(error, "errno", None)
+        fault = redact(f"{path}: {getattr(error, 'strerror', None) or error}").rstrip(".")
         if number in _FULL:
             raise ResourceError(
                 f"{fault}. The disk is full: free space, and run the same command again."
@@ -40,7 +40,7 @@ def storage_faults(location: object) -> Iterator[None]:
             isinstance(error, _REFUSALS) or number == errno.EROFS or "Credentials" in type(error).__name__
         )
         if refused and not outage_behind(error):
-            by_store = isinstance(error, PermissionError) and "://" in place
+            by_store = isinstance(error, PermissionError) and "://" in path
             remedy = _RIGHTS if by_store else "Check the path, and your right to use it"
             raise InputError(f"{fault}. {remedy}.") from error
         raise ResourceError(f"{fault}. Once the storage answers, run the same command again.") from error

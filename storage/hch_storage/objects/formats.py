@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from hch_core.errors import InputError
+from hch_storage.objects.checksums import damaged, json_checksum
 from hch_storage.objects.location import Location
-from hch_storage.objects.sealed import damaged, json_checksum
 
 Content: TypeAlias = dict[str, Any]
 

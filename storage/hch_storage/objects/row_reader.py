@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hch_core.arrays import Array, Vector, group_indices
+from hch_core.arrays import TEXT, Array, Vector, group_indices
 from hch_core.numerics.threads import on_threads
+from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum, damaged, stored_bytes
 from hch_storage.objects.mapping import map_into, reserve, whole_pages
-from hch_storage.objects.sealed import SEAL_BYTES, checksum, damaged, stored_bytes
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.sources.columns import TEXT
 
 _KEPT_BYTES = 256 << 20  # of an array in a store, up to this size, what has been fetched stays in memory
 _BRIDGED_CHUNKS = 4  # a request takes longer than fetching so many that nobody wants
@@ -38,14 +37,14 @@ class Located(NamedTuple):
 class RowReader:
     """For an array of numbers. Threads may share it.
 
-    Mapped pages count against a worker's memory limit, so a `frugal` reader lets go of a large array's.
+    Mapped pages count against a worker's memory limit, so a `low_memory` reader lets go of a large array's.
     """
 
-    def __init__(self, array: StoredArray, frugal: bool = False) -> None:
-        self.array, self._seals = array, dict[int, Vector]()
+    def __init__(self, array: StoredArray, low_memory: bool = False) -> None:
+        self.array, self._checksums = array, dict[int, Vector]()
         size = array.shape[0] * array.row_bytes
-        kept = size <= _KEPT_BYTES // 2 if frugal else array.location.local or size <= _KEPT_BYTES
-        self._window = _Window(array, array.shards, self._seals) if kept and size else None
+        kept = size <= _KEPT_BYTES // 2 if low_memory else array.location.local or size <= _KEPT_BYTES
+        self._window = _Window(array, array.shards, self._checksums) if kept and size else None
 
     def locate(self, rows: Vector) -> Iterator[Located]:
         if self._window:
@@ -53,7 +52,7 @@ class RowReader:
             return
         for which in group_indices(rows // self.array.shard_rows):
             shard = int(rows[which[0]] // self.array.shard_rows)
-            window = _Window(self.array, range(shard, shard + 1), self._seals)
+            window = _Window(self.array, range(shard, shard + 1), self._checksums)
             yield Located(which, window.memory, window.starts(rows[which] - shard * self.array.shard_rows))
 
 
@@ -73,8 +72,8 @@ def take_rows(array: StoredArray, rows: Vector) -> Array:
 class _Window:
     """Room for consecutive shards, which is filled and checked chunk by chunk as rows are asked for."""
 
-    def __init__(self, array: StoredArray, shards: range, seals: dict[int, Vector]) -> None:
-        self._array, self._shards, self._seals = array, shards, seals
+    def __init__(self, array: StoredArray, shards: range, checksums: dict[int, Vector]) -> None:
+        self._array, self._shards, self._checksums = array, shards, checksums
         self._chunks, self._lock = array.chunks_in(0), threading.Lock()  # in a whole shard
         self._slot = whole_pages(self._chunks * array.stride)
         size, self._local = len(shards) * self._slot, array.location.local is not None
@@ -103,46 +102,46 @@ class _Window:
         if self._local and shard not in self._opened:
             self._map(shard, room.ravel())
         elif not self._local:
-            whole = not (array.lists_seals or shard in self._seals)
+            whole = not (array.has_checksum_table or shard in self._checksums)
             self._fetch(shard, room, np.arange(len(room)) if whole else chunks)
-        if shard not in self._seals:
-            self._seals[shard] = self._vouched_seals(shard, room)
-        shown, body = self.memory[first:].data, array.stride - SEAL_BYTES
+        if shard not in self._checksums:
+            self._checksums[shard] = self._verified_checksums(shard, room)
+        shown, body = self.memory[first:].data, array.stride - CHECKSUM_BYTES
         for chunk in chunks.tolist():
-            if checksum(shown[chunk * array.stride :][:body]) != self._seals[shard][chunk]:
+            if checksum(shown[chunk * array.stride :][:body]) != self._checksums[shard][chunk]:
                 raise damaged(array.object_of(shard), "does not match its checksum")
         self._chunk_starts[number * self._chunks + chunks] = first + chunks * array.stride
 
     def _map(self, shard: int, room: Vector) -> None:
-        place = self._array.object_of(shard)
-        assert place.local is not None
+        path = self._array.object_of(shard)
+        assert path.local is not None
         try:
-            map_into(room, place.local)
+            map_into(room, path.local)
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-            raise damaged(place, "is missing") from None
+            raise damaged(path, "is missing") from None
         except EOFError:
-            raise damaged(place, "is cut short") from None
+            raise damaged(path, "is cut short") from None
         self._opened.add(shard)
 
     def _fetch(self, shard: int, room: Array, chunks: Vector) -> None:
         """Only `chunks` are kept: the others may have been checked already, and be in use."""
-        place, stride = self._array.object_of(shard), self._array.stride
+        path, stride = self._array.object_of(shard), self._array.stride
 
         def fetch(some: Vector) -> None:
-            data = stored_bytes(place, int(some[0]) * stride, int(some[-1] + 1) * stride)
+            data = stored_bytes(path, int(some[0]) * stride, int(some[-1] + 1) * stride)
             if len(data) != (some[-1] + 1 - some[0]) * stride:
-                raise damaged(place, "is cut short")
+                raise damaged(path, "is cut short")
             room[some] = np.frombuffer(data, np.uint8).reshape(-1, stride)[some - some[0]]
 
         stretches = np.split(chunks, np.flatnonzero(np.diff(chunks) > _BRIDGED_CHUNKS + 1) + 1)
         list(on_threads(min(_REQUESTS, len(stretches)))(fetch, stretches))
 
-    def _vouched_seals(self, shard: int, room: Array) -> Vector:
-        if self._array.lists_seals:
-            seals = bytes(
-                stored_bytes(self._array.object_of(shard), room.size, room.size + len(room) * SEAL_BYTES)
+    def _verified_checksums(self, shard: int, room: Array) -> Vector:
+        if self._array.has_checksum_table:
+            checksums = bytes(
+                stored_bytes(self._array.object_of(shard), room.size, room.size + len(room) * CHECKSUM_BYTES)
             )
         else:
-            seals = room[:, -SEAL_BYTES:].tobytes()
-        self._array.check_digest(shard, checksum(seals))
-        return np.frombuffer(seals, "<u4")
+            checksums = room[:, -CHECKSUM_BYTES:].tobytes()
+        self._array.check_digest(shard, checksum(checksums))
+        return np.frombuffer(checksums, "<u4")

@@ -12,10 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, spans
+from hch_core.arrays import TEXT, Array, spans
+from hch_storage.objects.checksums import (
+    CHECKSUM_BYTES,
+    checksum,
+    checksum_bytes,
+    damaged,
+    stored_bytes,
+    verified,
+)
 from hch_storage.objects.location import Location
-from hch_storage.objects.sealed import SEAL_BYTES, checksum, damaged, seal, stored_bytes, unsealed
-from hch_storage.sources.columns import TEXT
 
 _CHUNK_BYTES = 32 << 10
 _BYTES_WITH_CRC = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
@@ -30,7 +36,9 @@ class StoredArray:
     dtype: np.dtype
     shard_rows: int  # a power of two
     digests: tuple[int, ...] = ()
-    lists_seals: bool = True  # whether a shard repeats its chunks' checksums together, before its index
+    has_checksum_table: bool = (
+        True  # whether a shard repeats its chunks' checksums together, before its index
+    )
     seekable = True
 
     @classmethod
@@ -43,7 +51,7 @@ class StoredArray:
         """All but the location, for a run's record."""
         kind = "string" if self.dtype == TEXT else self.dtype.name
         layout = {"shape": self.shape, "type": kind, "shard_rows": self.shard_rows}
-        return layout | {"digests": self.digests, "lists_seals": self.lists_seals}
+        return layout | {"digests": self.digests, "lists_seals": self.has_checksum_table}
 
     @property
     def shards(self) -> range:
@@ -67,12 +75,12 @@ class StoredArray:
         return self.completed([self.write_shard(shard, rows[self.rows_of(shard)]) for shard in self.shards])
 
     def shard(self, shard: int) -> Array:
-        place, rows = self.object_of(shard), self.rows_of(shard)
-        data, count = stored_bytes(place), rows.stop - rows.start
+        path, rows = self.object_of(shard), self.rows_of(shard)
+        data, count = stored_bytes(path), rows.stop - rows.start
         if self.dtype == TEXT:
             from numcodecs import VLenUTF8
 
-            body = unsealed(place, data)
+            body = verified(path, data)
             found, digest = VLenUTF8().decode(body)[:count].astype(TEXT), checksum(body)
         else:
             found, digest = self._numbers_in(shard, data)
@@ -116,7 +124,7 @@ class StoredArray:
     @property
     def stride(self) -> int:
         """The bytes of a chunk and its checksum."""
-        return self.chunk_rows * self.row_bytes + SEAL_BYTES
+        return self.chunk_rows * self.row_bytes + CHECKSUM_BYTES
 
     def _index(self, chunks: int) -> Array:
         """Offset and length of each chunk; all ones for those past the last row."""
@@ -128,29 +136,31 @@ class StoredArray:
         flat = np.ascontiguousarray(rows, self.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
         chunks = np.empty((-(-len(rows) // self.chunk_rows), self.stride), np.uint8)
         chunks[-1] = 0
-        for chunk, span in zip(chunks, spans(len(flat), self.stride - SEAL_BYTES), strict=True):
+        for chunk, span in zip(chunks, spans(len(flat), self.stride - CHECKSUM_BYTES), strict=True):
             chunk[: span.stop - span.start] = flat[span]
-            chunk[-SEAL_BYTES:] = np.frombuffer(seal(chunk[:-SEAL_BYTES]), np.uint8)
-        seals = chunks[:, -SEAL_BYTES:].tobytes()
-        return [chunks, self._tail(seals)], checksum(seals)
+            chunk[-CHECKSUM_BYTES:] = np.frombuffer(checksum_bytes(chunk[:-CHECKSUM_BYTES]), np.uint8)
+        checksums = chunks[:, -CHECKSUM_BYTES:].tobytes()
+        return [chunks, self._tail(checksums)], checksum(checksums)
 
-    def _tail(self, seals: bytes) -> bytes:
+    def _tail(self, checksums: bytes) -> bytes:
         """What follows the chunks that have these checksums."""
-        index = self._index(len(seals) // SEAL_BYTES)
-        return seals * self.lists_seals + index.tobytes() + seal(index)
+        index = self._index(len(checksums) // CHECKSUM_BYTES)
+        return checksums * self.has_checksum_table + index.tobytes() + checksum_bytes(index)
 
     def _numbers_in(self, shard: int, data: memoryview) -> tuple[Array, int]:
         """The checked rows of a whole object, and the digest of its chunks' checksums."""
-        place, end = self.object_of(shard), self.chunks_in(shard) * self.stride
+        path, end = self.object_of(shard), self.chunks_in(shard) * self.stride
         if len(data) < end:
-            raise damaged(place, "is cut short")
+            raise damaged(path, "is cut short")
         for span in spans(end, self.stride):
-            unsealed(place, data[span])
+            verified(path, data[span])
         chunks = np.frombuffer(data, np.uint8, end).reshape(-1, self.stride)
-        if data[end:] != self._tail(seals := chunks[:, -SEAL_BYTES:].tobytes()):
-            raise damaged(place, "is cut short, or its index is damaged")
-        rows = chunks[:, :-SEAL_BYTES].copy().view(self.dtype.newbyteorder("<")).reshape(-1, *self.shape[1:])
-        return rows, checksum(seals)
+        if data[end:] != self._tail(checksums := chunks[:, -CHECKSUM_BYTES:].tobytes()):
+            raise damaged(path, "is cut short, or its index is damaged")
+        rows = (
+            chunks[:, :-CHECKSUM_BYTES].copy().view(self.dtype.newbyteorder("<")).reshape(-1, *self.shape[1:])
+        )
+        return rows, checksum(checksums)
 
     def _text_shard(self, rows: Array) -> tuple[list[Any], int]:
         from numcodecs import VLenUTF8
@@ -158,7 +168,7 @@ class StoredArray:
         padded = np.full(min(self.shard_rows, self.shape[0]), "", object)
         padded[: len(rows)] = rows
         body = bytes(VLenUTF8().encode(padded))
-        return [body, seal(body)], checksum(body)
+        return [body, checksum_bytes(body)], checksum(body)
 
     def _metadata(self) -> bytes:
         grid = [self.shard_rows, *self.shape[1:]]

@@ -13,10 +13,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, spans
+from hch_core.arrays import TEXT, Array, Vector, spans
 from hch_storage.objects.location import Location
 from hch_storage.outputs.exports import arrow_column, format_by_suffix, without_pickle
-from hch_storage.sources.columns import TEXT
 
 _SUFFIXES = {".npz": "npz", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
 _FORMULA_STARTS = ("=", "+", "-", "@")

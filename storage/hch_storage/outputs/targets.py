@@ -6,40 +6,39 @@ from hch_core.errors import InputError
 from hch_storage.folder.record import CONTENT, RECORD
 from hch_storage.folder.series import LATEST
 from hch_storage.objects.location import Location
-from hch_storage.sources.in_memory import Readable
+from hch_storage.tables.table import Readable
 
 
 def output_file(out: str) -> Location:
-    """The place for one file."""
+    """The path for one file."""
     target = Location(out)
     if target.is_folder():
         raise InputError(f"{target}: is a folder. Give --out the name of a file.")
-    place = Location(str(target.local.resolve())) if target.local else target
-    while (name := place.name) and (folder := place.sibling("")).url not in ("", place.url):
-        in_run = name in (RECORD, *CONTENT) and place.sibling(RECORD).exists()
-        if in_run or (name == LATEST and place.exists() and not place.is_folder()):
+    path = Location(str(target.local.resolve())) if target.local else target
+    while (name := path.name) and (folder := path.sibling("")).url not in ("", path.url):
+        in_run = name in (RECORD, *CONTENT) and path.sibling(RECORD).exists()
+        if in_run or (name == LATEST and path.exists() and not path.is_folder()):
             raise InputError(
                 f"{target}: would overwrite a part of the run in {folder}. Choose another --out."
             )
-        place = folder
+        path = folder
     return target
 
 
 def check_no_input(targets: Iterable[Location], inputs: Iterable[Readable]) -> None:
     """`inputs` are all the files that are read. A folder, such as a Zarr store, stands for all in it."""
-    read = {_canonical(place): place for place in inputs if isinstance(place, Location)}
+    read = {_canonical(file): file for file in inputs if isinstance(file, Location)}
     for target in targets:
-        own = _canonical(target)
-        if found := next(
-            (place for path, place in read.items() if own.startswith(path) or path.startswith(own)), None
-        ):
-            raise InputError(
-                f"{target}: would overwrite this command's input, {found}. Choose another --out."
-            )
+        written = _canonical(target)
+        for path, file in read.items():
+            if written.startswith(path) or path.startswith(written):
+                raise InputError(
+                    f"{target}: would overwrite this command's input, {file}. Choose another --out."
+                )
 
 
 def _canonical(location: Location) -> str:
-    """The same for every way to spell a place."""
+    """The same for every way to spell a path."""
     if location.local:
         return f"{location.local.resolve()}/"
     filesystem, path = location.filesystem()

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Array, spans
-from hch_storage.sources.columns import piece_rows
 from hch_storage.sources.packed import c_ordered
 from hch_storage.sources.refusals import reading
+from hch_storage.tables.columns import piece_rows
 
 _MAX_BAND_PIECES = 4
 

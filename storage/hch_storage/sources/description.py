@@ -1,6 +1,6 @@
 """Saying what was read."""
 
-from hch_storage.sources.table import Source
+from hch_storage.tables.table import Source
 
 
 def describe(source: Source) -> str:

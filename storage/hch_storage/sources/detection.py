@@ -5,7 +5,6 @@ from pathlib import PurePosixPath
 
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
 from hch_storage.sources.columns import Bundle
 from hch_storage.sources.formats import headed
 from hch_storage.sources.formats.hdf5 import read_hdf5
@@ -14,13 +13,15 @@ from hch_storage.sources.formats.numpy_files import read_npy, read_npz
 from hch_storage.sources.formats.parquet import ParquetSheet
 from hch_storage.sources.formats.safetensors import read_safetensors
 from hch_storage.sources.formats.zarr_stores import MARKERS, read_zarr
-from hch_storage.sources.in_memory import InMemory, InMemoryArray, InMemoryTable, Readable
+from hch_storage.sources.in_memory import InMemoryArray, InMemoryTable
 from hch_storage.sources.inference.layouts import Layout
+from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import reading
 from hch_storage.sources.streams import Gzipped, Plain, Stream
 from hch_storage.sources.text.lines import Lines, encoding_of
 from hch_storage.sources.text.structure import read_text
+from hch_storage.tables.table import InMemory, Readable
 
 _UNMARKED = {".safetensors", *headed.TEXMEX_TYPES, *headed.DISKANN_TYPES}
 BINARY_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".parquet", ".pq", ".zarr", ".idx", *_UNMARKED}

@@ -3,8 +3,8 @@
 import hashlib
 from collections.abc import Sequence
 
-from hch_storage.sources.in_memory import InMemory, Readable
 from hch_storage.sources.refusals import reading
+from hch_storage.tables.table import InMemory, Readable
 
 _VERSION_FIELDS = ("etag", "md5hash", "crc32c", "content-md5", "digest", "sha256", "sha", "checksum")
 

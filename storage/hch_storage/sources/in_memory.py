@@ -2,36 +2,20 @@
 
 import hashlib
 import os
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, Self, TypeAlias
+from typing import Any
 from uuid import UUID
 
 import numpy as np
 
-from hch_core.arrays import Array
+from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location, Place
-from hch_storage.sources.columns import TEXT, Deferred, InMemoryColumn, Stored, all_pieces
+from hch_storage.sources.columns import Deferred, Stored
 from hch_storage.sources.refusals import shown
-
-
-@dataclass(frozen=True, eq=False)
-class InMemory(ABC):
-    """Stands where a file's `Location` would. Only this process can read it."""
-
-    name: str
-
-    def __str__(self) -> str:
-        return self.name
-
-    def absolute(self) -> Self:
-        return self
-
-    @abstractmethod
-    def digest(self) -> str:
-        """Of the content, as a file's checksum is."""
+from hch_storage.tables.columns import InMemoryColumn, all_pieces
+from hch_storage.tables.table import Given, InMemory, Readable
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +37,6 @@ class InMemoryTable(InMemory):
 
     def digest(self) -> str:
         return hashlib.sha256(self.parquet).hexdigest()
-
-
-Given: TypeAlias = str | InMemory  # a path or URL, or data from a Python program
-Readable: TypeAlias = Location | InMemory
 
 
 def located(place: Place | InMemory) -> Readable:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hch_core.errors import ResourceError
-from hch_storage.sources.columns import InMemoryColumn
-from hch_storage.sources.table import Source, Table
+from hch_storage.tables.columns import InMemoryColumn
+from hch_storage.tables.table import Source, Table
 
 _OPENML_IDS = {"mnist": 554, "fashion-mnist": 40996}
 _OPENML_TRAIN_ROWS = 60_000

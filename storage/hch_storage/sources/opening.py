@@ -8,14 +8,13 @@ from dataclasses import replace
 
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.read_options import AUTOMATIC, NONE, ReadOptions
-from hch_storage.sources.columns import Joined
 from hch_storage.sources.detection import open_file, suffix_of
-from hch_storage.sources.in_memory import InMemory, Readable, located
+from hch_storage.sources.in_memory import located
 from hch_storage.sources.inference.forms import check_length, unified_labels, validated
 from hch_storage.sources.inference.names import names_ids
 from hch_storage.sources.listing import Listing, list_files
 from hch_storage.sources.named import NAMES, open_named
+from hch_storage.sources.read_options import AUTOMATIC, NONE, ReadOptions
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import listed, reading
 from hch_storage.sources.shards import (
@@ -26,7 +25,8 @@ from hch_storage.sources.shards import (
     row_count,
     with_misnamed_shards,
 )
-from hch_storage.sources.table import EVERYTHING, Column, Source, Wanted
+from hch_storage.tables.columns import Joined
+from hch_storage.tables.table import EVERYTHING, Column, InMemory, Readable, Source, Wanted
 
 Place = str | os.PathLike[str] | Location | InMemory
 

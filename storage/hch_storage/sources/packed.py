@@ -10,9 +10,9 @@ from typing import IO, Any, cast
 import numpy as np
 
 from hch_core.arrays import Array
-from hch_storage.sources.columns import piece_spans
 from hch_storage.sources.refusals import reading
 from hch_storage.sources.streams import Plain, Stream, blocks, opened_at, verify_rest
+from hch_storage.tables.columns import piece_spans
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from hch_storage.read_options import AUTOMATIC, ReadOptions
-from hch_storage.sources.columns import InMemoryColumn, read_all
 from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.inference.forms import as_ids, as_labels, as_neighbors, as_vectors
 from hch_storage.sources.inference.names import role
 from hch_storage.sources.inference.roles import Roles
+from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
 from hch_storage.sources.refusals import check_width, listed
-from hch_storage.sources.table import Column, Source, Table, Wanted
+from hch_storage.tables.columns import InMemoryColumn, read_all
+from hch_storage.tables.table import Column, Source, Table, Wanted
 
 
 class Sheet(Protocol):

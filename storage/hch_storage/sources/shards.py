@@ -7,18 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from hch_core.arrays import TEXT
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.read_options import AUTOMATIC, ReadOptions
-from hch_storage.sources.columns import TEXT, InMemoryColumn, Joined
 from hch_storage.sources.detection import open_file, suffix_of
 from hch_storage.sources.inference.forms import in_column_order
 from hch_storage.sources.inference.names import names_labels, words
 from hch_storage.sources.lakes import partitions_of
 from hch_storage.sources.listing import Listing
+from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import listed
-from hch_storage.sources.table import Column, Source, Table, Wanted
+from hch_storage.tables.columns import InMemoryColumn, Joined
+from hch_storage.tables.table import Column, Source, Table, Wanted
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _MEDIA = {"image": {"img", "image", "images"}, "text": {"txt", "text", "texts", "caption", "captions"}}

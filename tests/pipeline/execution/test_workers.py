@@ -12,7 +12,8 @@ from distributed.core import Status
 
 from hch_core.errors import ResourceError
 from hch_pipeline.execution import cluster as clusters
-from hch_pipeline.execution.remote import StorageProbe, worker_call
+from hch_pipeline.execution.cluster import worker_call
+from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.progress import Progress, log
 from hch_storage.objects.location import Location
 from tests.pipeline.execution.test_cluster import scheduler, worker

@@ -8,7 +8,7 @@ from hch_pipeline.inputs.opening import open_inputs
 from hch_pipeline.options import Compute, EvaluationInputs
 from hch_pipeline.stages.ingest import ingest
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from hch_pipeline.operations.score import score_run
 from hch_storage import open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 from tests.pipeline.operations.conftest import COLUMNS, random_rows, saved
 from tests.processes import hch
 from tests.released.conftest import RELEASED

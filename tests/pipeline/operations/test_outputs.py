@@ -13,7 +13,7 @@ from hch_pipeline.operations.encode import encode_file
 from hch_pipeline.progress import Progress
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 from tests.released.conftest import RELEASED
 
 

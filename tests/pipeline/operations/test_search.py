@@ -15,7 +15,7 @@ from hch_pipeline.operations.encode import encode_file
 from hch_pipeline.progress import Progress
 from hch_pipeline.searching.request import SearchRequest
 from hch_storage import open_run
-from hch_storage.read_options import ReadOptions
+from hch_storage.sources.read_options import ReadOptions
 from tests.pipeline.operations.conftest import COLUMNS, random_rows, saved, without_cluster
 
 RNG = np.random.default_rng(1)

@@ -6,12 +6,12 @@ from scipy.spatial.distance import cdist
 
 from hch_core.errors import DamageError
 from hch_core.method.normalizing import Normalizer
-from hch_storage.folder.kept import Kept
+from hch_storage.folder.live_rows import LiveRows
 from hch_storage.objects import row_reader
 from hch_storage.objects.location import Location
 from hch_storage.objects.row_reader import RowReader, take_rows
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.searching.exact_rows import ExactRows
+from hch_storage.search.exact_rows import ExactRows
 
 VALUES = np.random.default_rng(0).random((150, 4096), np.float32)  # two rows to a chunk
 
@@ -27,7 +27,9 @@ def place(request, tmp_path, monkeypatch):
 
 @pytest.fixture(params=[True, False], ids=["format 2", "format 1"])
 def array(request, place):
-    return StoredArray(place, VALUES.shape, VALUES.dtype, 64, lists_seals=request.param).written(VALUES)
+    return StoredArray(place, VALUES.shape, VALUES.dtype, 64, has_checksum_table=request.param).written(
+        VALUES
+    )
 
 
 def read(reader, rows):
@@ -92,7 +94,7 @@ def test_exact_distances_are_scipys_for_every_type_and_across_parts(tmp_path, me
     ]
     normalizer, shortlists = Normalizer.fit(rows, metric == "cosine"), rng.integers(0, 90, (5, 40))
     squares = (
-        ExactRows([Kept(array, np.empty(0, int)) for array in arrays], normalizer).distances(
+        ExactRows([LiveRows(array, np.empty(0, int)) for array in arrays], normalizer).distances(
             queries, shortlists
         )
         * normalizer.radius**2

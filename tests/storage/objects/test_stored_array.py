@@ -8,7 +8,7 @@ from hch_core.errors import DamageError
 from hch_storage.objects.location import Location
 from hch_storage.objects.row_reader import take_rows
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.sources import read_all
+from hch_storage.tables.columns import read_all
 
 TEXT = np.dtypes.StringDType()
 

@@ -8,7 +8,7 @@ import sqlite_vec
 
 from hch_pipeline import train
 from hch_pipeline.operations.encode import encode_file, export_run
-from hch_storage.read_options import AUTOMATIC
+from hch_storage.sources.read_options import AUTOMATIC
 from tests.postgres import postgres
 
 QUERIES = 20

@@ -10,7 +10,7 @@ from hch_pipeline import train
 from hch_pipeline.operations.encode import encode_file, export_run
 from hch_storage import load_model
 from hch_storage.outputs.onnx_encoder import onnx_encoder
-from hch_storage.read_options import AUTOMATIC
+from hch_storage.sources.read_options import AUTOMATIC
 
 onnxruntime.disable_telemetry_events()
 

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from hch_core.errors import InputError
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import columns, open_source, read_all
+from hch_storage.sources.opening import open_source
+from hch_storage.sources.read_options import ReadOptions
+from hch_storage.tables import columns
+from hch_storage.tables.columns import read_all
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import describe, open_source
+from hch_storage.sources.description import describe
+from hch_storage.sources.opening import open_source
+from hch_storage.sources.read_options import ReadOptions
 
 IDS = [f"photo {row}, left" for row in range(30)]
 

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 from safetensors.numpy import save_file
 
-from hch_storage.sources import describe, open_neighbors, open_source
+from hch_storage.sources.description import describe
 from hch_storage.sources.formats import numpy_files
+from hch_storage.sources.opening import open_neighbors, open_source
 
 TYPES = ["f2", "f4", "f8", "u1", "i1", "i2", "u2", "i4", "i8", "u8"]
 SHAPES = npst.array_shapes(min_dims=2, max_dims=3, max_side=12)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import open_labels, open_source
+from hch_storage.sources.opening import open_labels, open_source
+from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.text import lines
 
 IDS = [f"doc-{row}" for row in range(30)]

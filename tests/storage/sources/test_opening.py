@@ -14,7 +14,10 @@ import sklearn.datasets
 import zarr
 
 from hch_core.errors import InputError, ResourceError
-from hch_storage.sources import describe, fingerprint, open_source, read_all
+from hch_storage.sources.description import describe
+from hch_storage.sources.fingerprints import fingerprint
+from hch_storage.sources.opening import open_source
+from hch_storage.tables.columns import read_all
 
 
 @pytest.fixture
@@ -48,7 +51,8 @@ def test_shards_join_in_natural_order_and_strays_are_reported(shards, assert_hol
 def test_a_relative_glob_is_read_from_another_process_and_folder(shards, monkeypatch, rows):
     monkeypatch.chdir(shards)
     script = (
-        "import os, sys; from hch_storage.sources import open_source, read_all;"
+        "import os, sys; from hch_storage.sources.opening import open_source;"
+        "from hch_storage.tables.columns import read_all;"
         "vectors = open_source('emb_?.npy').rows.vectors; os.chdir('/'); print(read_all(vectors).sum());"
         "print(*{'h5py', 'pyarrow', 'scipy', 'sklearn', 'zarr'} & set(sys.modules))"
     )

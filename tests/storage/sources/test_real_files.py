@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from hch_storage.sources import open_labels, open_neighbors, open_source, read_all
+from hch_storage.sources.opening import open_labels, open_neighbors, open_source
+from hch_storage.tables.columns import read_all
 
 
 @pytest.fixture(autouse=True, scope="module")

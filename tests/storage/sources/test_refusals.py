@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from safetensors.numpy import save_file
 
 from hch_core.errors import InputError
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import open_source, read_all
+from hch_storage.sources.opening import open_source
+from hch_storage.sources.read_options import ReadOptions
+from hch_storage.tables.columns import read_all
 
 
 @pytest.fixture(scope="module")

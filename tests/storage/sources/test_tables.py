@@ -8,8 +8,9 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import describe, open_source
+from hch_storage.sources.description import describe
+from hch_storage.sources.opening import open_source
+from hch_storage.sources.read_options import ReadOptions
 
 
 def write_json(frame, path):

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import open_source
+from hch_storage.sources.opening import open_source
+from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.text import lines
 
 NAN = np.nan

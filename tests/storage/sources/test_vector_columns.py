@@ -11,9 +11,10 @@ import pytest
 import scipy.io
 from pyarrow import parquet
 
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import describe, open_source
-from hch_storage.sources.table import Wanted
+from hch_storage.sources.description import describe
+from hch_storage.sources.opening import open_source
+from hch_storage.sources.read_options import ReadOptions
+from hch_storage.tables.table import Wanted
 
 IDS = [f"doc-{row}" for row in range(30)]
 OTHERS = {"id": IDS, "price": np.linspace(1, 99, 30), "rating": np.linspace(0, 5, 30)}

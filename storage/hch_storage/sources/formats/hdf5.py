@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array
+from hch_core.arrays import TEXT, Array
 from hch_storage.objects.location import Location
 from hch_storage.sources.chunked import Chunked
-from hch_storage.sources.columns import TEXT, Bundle, Deferred, InMemoryColumn, Stored
+from hch_storage.sources.columns import Bundle, Deferred, Stored
 from hch_storage.sources.streams import Plain
+from hch_storage.tables.columns import InMemoryColumn
 
 
 def read_hdf5(location: Location) -> Bundle:

@@ -8,9 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from hch_core.arrays import Array
+from hch_core.arrays import TEXT, Array
 from hch_storage.objects.location import Location
-from hch_storage.sources.columns import TEXT, Bundle, Deferred, Stored
+from hch_storage.sources.columns import Bundle, Deferred, Stored
 from hch_storage.sources.packed import Packed
 from hch_storage.sources.refusals import truncated
 from hch_storage.sources.streams import Deflated, Plain, Stream, exactly, inflating

@@ -10,10 +10,11 @@ from numpy.lib import format as npy
 
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.sources.columns import PIECE_BYTES, Bundle, Deferred, Stored, read_all
+from hch_storage.sources.columns import Bundle, Deferred, Stored
 from hch_storage.sources.packed import Packed
 from hch_storage.sources.refusals import check_size, shown, truncated
 from hch_storage.sources.streams import Plain, Stream, Zipped, exactly
+from hch_storage.tables.columns import PIECE_BYTES, read_all
 
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a ZIP member: the lengths of its name and extra field
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array
+from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.sources.columns import TEXT, InMemoryColumn, read_all
 from hch_storage.sources.formats import arrow_lists
 from hch_storage.sources.formats.arrow_lists import is_list, item_type, to_numpy
 from hch_storage.sources.formats.parquet_columns import ParquetColumn, opened
 from hch_storage.sources.in_memory import InMemoryTable
 from hch_storage.sources.inference.fields import Field, Kind
 from hch_storage.sources.refusals import check_width, listed, shown
-from hch_storage.sources.table import Column
 from hch_storage.sources.text.cells import ELLIPSIS, is_absent, is_vector
+from hch_storage.tables.columns import InMemoryColumn, read_all
+from hch_storage.tables.table import Column
 
 _SAMPLE_ROWS, _SAMPLE_VALUES = 1000, 1 << 20
 _FEW_ROWS = 16

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array
+from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.sources.columns import PIECE_BYTES, TEXT, piece_rows
 from hch_storage.sources.formats.arrow_lists import to_numpy, unpacked
 from hch_storage.sources.in_memory import InMemoryTable
 from hch_storage.sources.refusals import reading, shown
 from hch_storage.sources.streams import Plain
+from hch_storage.tables.columns import PIECE_BYTES, piece_rows
 
 
 @dataclass(frozen=True)

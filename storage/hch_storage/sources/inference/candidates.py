@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from hch_core.errors import InputError
-from hch_storage.sources.inference.fields import Field
+from hch_storage.sources.inference.fields import WIDEST_BOX, Field
 from hch_storage.sources.inference.names import names_vectors, words
-from hch_storage.sources.text.cells import WIDEST_BOX
 
 _SHORTEST_SERIES = 4
 _FEWEST_BYTES = 16

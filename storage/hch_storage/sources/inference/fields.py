@@ -12,6 +12,7 @@ from hch_core.arrays import Array
 from hch_storage.sources.inference.names import squeezed
 from hch_storage.sources.refusals import shown
 
+WIDEST_BOX = 4  # so few numbers are more often a point, a colour or a box than an embedding
 Kind = Literal["number", "text", "list", "other", "blank"]
 
 _INDEX_NAME = re.compile(r"index|idx|row|rownum(ber)?|rownames|no|nr|(index)?level\d+|unnamed\d+")

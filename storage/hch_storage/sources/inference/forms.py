@@ -7,19 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from hch_core.arrays import Array
+from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
-from hch_storage.sources.columns import (
-    TEXT,
-    Converted,
-    InMemoryColumn,
-    Stored,
-    all_pieces,
-    common_type,
-    read_all,
-)
+from hch_storage.sources.columns import Converted, Stored
 from hch_storage.sources.refusals import check_width, listed
-from hch_storage.sources.table import Column, Source, Table
+from hch_storage.tables.columns import InMemoryColumn, all_pieces, common_type, read_all
+from hch_storage.tables.table import Column, Source, Table
 
 NUMERIC = "biuf"
 _INT64 = np.dtype(np.int64)

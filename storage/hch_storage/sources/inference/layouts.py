@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from hch_core.errors import InputError
-from hch_storage.read_options import NONE, ReadOptions
 from hch_storage.sources.columns import Bundle, Stored
 from hch_storage.sources.inference.forms import (
     NUMERIC,
@@ -16,8 +15,9 @@ from hch_storage.sources.inference.forms import (
     upright,
 )
 from hch_storage.sources.inference.names import VECTORS, Key, role
+from hch_storage.sources.read_options import NONE, ReadOptions
 from hch_storage.sources.refusals import listed, shown
-from hch_storage.sources.table import Column, Source, Table, Wanted
+from hch_storage.tables.table import Column, Source, Table, Wanted
 
 _METRICS = {"angular": "cosine", "cosine": "cosine", "euclidean": "euclidean", "l2": "euclidean"}
 _OPTIONS = {"labels": "--label-column", "ids": "--id-column"}

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from hch_core.errors import InputError
-from hch_storage.read_options import NONE, ReadOptions
 from hch_storage.sources.inference.candidates import list_columns, series_among, unreadable
 from hch_storage.sources.inference.fields import Field, odd_columns
 from hch_storage.sources.inference.names import IDS, names_ids, names_labels, names_vectors, squeezed, words
+from hch_storage.sources.read_options import NONE, ReadOptions
 from hch_storage.sources.refusals import listed, shown
-from hch_storage.sources.table import EVERYTHING, Wanted
+from hch_storage.tables.table import EVERYTHING, Wanted
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from hch_storage.sources.inference.fields import WIDEST_BOX
 from hch_storage.sources.text.numbers import is_missing, is_number
 
 ELLIPSIS = "..."  # NumPy and PyTorch print it for the middle of a long vector
@@ -13,7 +14,6 @@ _SCALAR = re.compile(r"[A-Za-z][\w.]*\('?([-+\w.]+)'?(?:, *\w+=[^(),]*)*\)")  # 
 _WRAPPED = re.compile(r"(?:[\[(<]|[A-Za-z][\w.]*\()[^\]]*\[([^\[\]]*)\][^\[]*[\])>]|\[([^\[\]]*)\]")
 _TUPLE = re.compile(r"\w*\(([^()]*)\)")
 _FEWEST_FRACTIONS, _FEWEST_INTEGERS = 3, 8  # that make a list, where no square brackets mark one
-WIDEST_BOX = 4  # so few numbers are more often a point, a colour or a box than an embedding
 
 
 def list_items(cell: Any, bare: bool = True) -> list[Any] | None:

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from hch_core.errors import InputError
-from hch_storage.read_options import ReadOptions
 from hch_storage.sources.inference.names import names_ids, names_labels
+from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.refusals import shown
 from hch_storage.sources.text.cells import list_items
 from hch_storage.sources.text.dialects import Row, usual_width

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array
+from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
-from hch_storage.sources.columns import TEXT, InMemoryColumn, piece_spans
 from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.refusals import check_width, reading, shown, truncated
-from hch_storage.sources.table import Column
 from hch_storage.sources.text.cells import ELLIPSIS, is_absent, list_items
 from hch_storage.sources.text.dialects import Row
 from hch_storage.sources.text.lines import UNDECODED
 from hch_storage.sources.text.numbers import is_missing, is_number, number
+from hch_storage.tables.columns import InMemoryColumn, piece_spans
+from hch_storage.tables.table import Column
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _WHOLE_FLOAT = re.compile(r"-?[0-9]{1,15}\.0+|-?[0-9]\.[0-9]+e\+(0[0-9]|1[0-4])")

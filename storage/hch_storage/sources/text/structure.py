@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hch_core.errors import InputError
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources.inference.fields import Field, Kind
+from hch_storage.sources.inference.fields import WIDEST_BOX, Field, Kind
 from hch_storage.sources.inference.names import names_ids, names_labels, names_vectors
+from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.refusals import MAX_COLUMNS, check_width, shown
-from hch_storage.sources.text.cells import WIDEST_BOX, is_absent, is_vector, list_items
+from hch_storage.sources.text.cells import is_absent, is_vector, list_items
 from hch_storage.sources.text.dialects import (
     SPACE,
     Delimited,

@@ -3,8 +3,9 @@ import pytest
 import scipy.io
 
 from hch_core.errors import InputError
-from hch_storage.read_options import ReadOptions
-from hch_storage.sources import describe, open_labels, open_source
+from hch_storage.sources.description import describe
+from hch_storage.sources.opening import open_labels, open_source
+from hch_storage.sources.read_options import ReadOptions
 
 
 @pytest.fixture

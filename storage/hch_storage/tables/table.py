@@ -1,15 +1,35 @@
 """What every reader returns, whatever the format."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
 from hch_core.arrays import Array
+from hch_storage.objects.location import Location
 
-if TYPE_CHECKING:
-    from hch_storage.sources.in_memory import Readable
+
+@dataclass(frozen=True, eq=False)
+class InMemory(ABC):
+    """Stands where a file's `Location` would. Only this process can read it."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+    def absolute(self) -> Self:
+        return self
+
+    @abstractmethod
+    def digest(self) -> str:
+        """Of the content, as a file's checksum is."""
+
+
+Given: TypeAlias = str | InMemory  # a path or URL, or data from a Python program
+Readable: TypeAlias = Location | InMemory
 
 
 class Column(Protocol):
@@ -49,7 +69,7 @@ class Source:
     """All that a file, or a set of files, holds."""
 
     rows: Table
-    files: "tuple[Readable, ...]"  # everything that was read, for the fingerprint
+    files: tuple[Readable, ...]  # everything that was read, for the fingerprint
     queries: Table | None = None  # the source's own test split
     neighbors: Column | None = None  # (queries, k) row numbers of the true neighbours, nearest first
     metric: str | None = None  # "cosine" or "euclidean", where the source names one

@@ -43,7 +43,7 @@ class HammingIndex:
     def __len__(self) -> int:
         return self._count
 
-    def narrowed(self, allowed: Vector) -> Self:
+    def filtered(self, allowed: Vector) -> Self:
         """An index of the same codes, whose `search` finds only the rows where `allowed` is true."""
         narrow = copy(self)
         narrow._allowed, narrow._found = _as_bits(allowed), np.count_nonzero(allowed)

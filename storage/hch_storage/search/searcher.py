@@ -14,14 +14,14 @@ from hch_core.model.hamming import HammingModel
 from hch_core.numerics.threads import Result, in_batches
 from hch_core.search.compact_index import CompactIndex, batch_size
 from hch_core.search.decoder import decoded_distances
-from hch_core.search.index import HammingIndex
+from hch_core.search.hamming_index import HammingIndex
 from hch_core.search.keys import as_keys, check_searchable, split_keys
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
-from hch_storage.searching.catalog import Catalog, Filter, read_span
-from hch_storage.searching.exact_rows import ExactRows
-from hch_storage.searching.rules import Rules
-from hch_storage.sources.columns import Joined
+from hch_storage.search.attributes import Filter, RowAttributes
+from hch_storage.search.exact_rows import ExactRows
+from hch_storage.search.options import SearchOptions
+from hch_storage.tables.columns import Joined, read_span
 
 Index: TypeAlias = HammingIndex | CompactIndex
 
@@ -37,7 +37,7 @@ class Searcher:
     """
 
     def __init__(self, reader: RunReader, span: slice | None = None) -> None:
-        self.reader, self.span, self._frugal = reader, span or slice(0, reader.rows), span is not None
+        self.reader, self.span, self._low_memory = reader, span or slice(0, reader.rows), span is not None
         self._narrow: tuple[Filter, Index] | None = None  # a filter is often used again
 
     @cached_property
@@ -50,15 +50,15 @@ class Searcher:
         return self._read_codes()
 
     @cached_property
-    def catalog(self) -> Catalog:
+    def catalog(self) -> RowAttributes:
         with self.reader.unreplaced():
-            return Catalog(self.reader, self.span)
+            return RowAttributes(self.reader, self.span)
 
     def index(self, wanted: Filter | None) -> Index:
         if wanted is None:
             return self._index
         if not (narrow := self._narrow) or narrow[0] != wanted:
-            self._narrow = narrow = wanted.copy(), self._index.narrowed(self.catalog.allowed(wanted))
+            self._narrow = narrow = wanted.copy(), self._index.filtered(self.catalog.allowed(wanted))
         return narrow[1]
 
     def cell_sizes(self, wanted: Filter | None) -> Vector:
@@ -68,11 +68,11 @@ class Searcher:
         passing = ~model.are_zero(codes) & (True if wanted is None else self.catalog.allowed(wanted))
         return np.bincount(model.cells_of(codes)[passing], minlength=len(model.centres))
 
-    def rescores(self, rules: Rules) -> bool:
+    def rescores(self, rules: SearchOptions) -> bool:
         """`compact` ranks by the decoder already."""
         return rules.rescore == "exact" or bool(rules.rescore and self.model.ranks_by_hamming)
 
-    def search(self, vectors: Matrix, rules: Rules, n_jobs: int | None) -> tuple[Matrix, Matrix]:
+    def search(self, vectors: Matrix, rules: SearchOptions, n_jobs: int | None) -> tuple[Matrix, Matrix]:
         """Threads share the queries, or a lone one's scan."""
         index = self.index(rules.filter)
         if not self.rescores(rules):
@@ -118,7 +118,7 @@ class Searcher:
             self.model.encode_queries(self.model.checked_rows("queries", vectors), n_jobs), k, n_jobs
         )
 
-    def squares(self, queries: Matrix, shortlists: Matrix, rules: Rules) -> Matrix:
+    def squares(self, queries: Matrix, shortlists: Matrix, rules: SearchOptions) -> Matrix:
         """The squared distances to rescore by, as between normalized rows."""
         if not shortlists.size:
             return np.empty(shortlists.shape, np.float32)
@@ -149,12 +149,12 @@ class Searcher:
         """It holds the codes in its own order, so those in source order are not kept for it."""
         codes = vars(self)["codes"] if "codes" in vars(self) else self._read_codes()
         if isinstance(self.model, CompactModel):
-            return CompactIndex(self.model, codes, 1 if self._frugal else None)
+            return CompactIndex(self.model, codes, 1 if self._low_memory else None)
         return HammingIndex(codes)
 
     @cached_property
     def _exact(self) -> ExactRows:
-        return ExactRows(self.reader.vectors, self.model.normalizer, self._frugal)
+        return ExactRows(self.reader.vectors, self.model.normalizer, self._low_memory)
 
     def _read_codes(self) -> Codes:
         with self.reader.unreplaced():
@@ -173,7 +173,10 @@ class SteadySearcher:
                 return work(self.current)
             except ReplacedError:
                 old = self.current.reader
-                if not (record := Record.read(old.folder)) or record.edition != old.record.edition:
+                if (
+                    not (record := Record.read(old.folder))
+                    or record.content_version != old.record.content_version
+                ):
                     raise
                 self.current = Searcher(RunReader(old.folder, record), self._span)
         return work(self.current)

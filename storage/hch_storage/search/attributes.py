@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector
+from hch_core.arrays import TEXT, Array, Vector
 from hch_core.errors import InputError
 from hch_storage.folder.dataset import RangeIds
 from hch_storage.folder.reader import RunReader
-from hch_storage.searching.ids import as_ids, having, id_keys
-from hch_storage.sources import Column
-from hch_storage.sources.columns import TEXT, Joined, common_type
+from hch_storage.search.ids import as_ids, having, id_keys
 from hch_storage.sources.refusals import shown
+from hch_storage.tables.columns import Joined, common_type, read_span
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +36,7 @@ class Filter:
         )
 
 
-def read_span(column: Column, span: slice) -> Array:
-    return np.concatenate(
-        [np.empty((0, *column.shape[1:]), column.dtype), *column.pieces(span.start, span.stop)]
-    )
-
-
-class Catalog:
+class RowAttributes:
     """Rows count from the start of the stretch. Each array is loaded when it is first needed."""
 
     def __init__(self, reader: RunReader, span: slice) -> None:

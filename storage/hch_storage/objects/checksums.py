@@ -11,7 +11,7 @@ import numpy as np
 from hch_core.errors import DamageError
 from hch_storage.objects.location import Location
 
-SEAL_BYTES = 4
+CHECKSUM_BYTES = 4
 
 
 def checksum(*parts: Any) -> int:
@@ -25,9 +25,9 @@ def json_checksum(content: Any) -> int:
     return checksum(json.dumps(content, sort_keys=True).encode())
 
 
-def seal(*parts: Any) -> bytes:
+def checksum_bytes(*parts: Any) -> bytes:
     """What to store after `parts`."""
-    return checksum(*parts).to_bytes(SEAL_BYTES, "little")
+    return checksum(*parts).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def damaged(location: Location, fault: str) -> DamageError:
@@ -58,8 +58,9 @@ def _present(location: Location, read: Callable[[], Any], if_empty: str) -> memo
     return data
 
 
-def unsealed(location: Location, data: memoryview) -> memoryview:
-    body = data[:-SEAL_BYTES]
-    if seal(body) != data[-SEAL_BYTES:]:
+def verified(location: Location, data: memoryview) -> memoryview:
+    """`data` without the checksum that it ends in."""
+    body = data[:-CHECKSUM_BYTES]
+    if checksum_bytes(body) != data[-CHECKSUM_BYTES:]:
         raise damaged(location, "does not match its checksum")
     return body

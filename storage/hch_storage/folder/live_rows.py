@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, places_before_removal
+from hch_core.arrays import Array, Vector, rows_before_removal
 from hch_storage.folder.dataset import RangeIds
 from hch_storage.objects.row_reader import take_rows
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.sources.columns import Joined, numbered_pieces
+from hch_storage.tables.columns import Joined, numbered_pieces
 
 
 def between(rows: Vector, start: int, stop: int) -> Vector:
@@ -19,11 +19,11 @@ def between(rows: Vector, start: int, stop: int) -> Vector:
 
 
 @dataclass(frozen=True, eq=False)
-class Kept:
+class LiveRows:
     """A `Column` of one part of a run."""
 
     array: StoredArray | RangeIds
-    removed: Vector  # sorted places in the array
+    removed: Vector  # sorted row numbers in the array
     seekable = True
 
     @property
@@ -41,13 +41,13 @@ class Kept:
 
     def pieces(self, start: int, stop: int) -> Iterator[Array]:
         if start < (stop := min(stop, self.shape[0])):
-            first, last = places_before_removal(np.array([start, stop - 1]), self.removed).tolist()
-            for place, piece in numbered_pieces(self.array, slice(first, last + 1)):
-                yield _without(piece, between(self.removed, place, place + len(piece)))
+            first, last = rows_before_removal(np.array([start, stop - 1]), self.removed).tolist()
+            for first_row, piece in numbered_pieces(self.array, slice(first, last + 1)):
+                yield _without(piece, between(self.removed, first_row, first_row + len(piece)))
 
 
 class Shard(NamedTuple):
-    """One shard of an array, and the position of its first kept row among all of the run's."""
+    """One shard of an array, and the position of its first live row among all of the run's."""
 
     array: StoredArray
     number: int
@@ -58,11 +58,11 @@ class Shard(NamedTuple):
         return _without(self.array.shard(self.number), self.removed)
 
 
-def _without(rows: Array, places: Vector) -> Array:
-    return np.delete(rows, places, axis=0) if len(places) else rows
+def _without(rows: Array, removed: Vector) -> Array:
+    return np.delete(rows, removed, axis=0) if len(removed) else rows
 
 
-def shards_of(parts: Sequence[Kept]) -> Iterator[Shard]:
+def shards_of(parts: Sequence[LiveRows]) -> Iterator[Shard]:
     """Those that still hold a row."""
     first = 0
     for part in parts:
@@ -74,12 +74,12 @@ def shards_of(parts: Sequence[Kept]) -> Iterator[Shard]:
                 first += count
 
 
-def take_kept(parts: Sequence[Kept], rows: Vector) -> Array:
+def take_live(parts: Sequence[LiveRows], rows: Vector) -> Array:
     """The rows at these positions among all the parts'."""
     whole = Joined(tuple(parts))
     taken, first = np.empty((len(rows), *whole.shape[1:]), whole.dtype), 0
     for part in parts:
         own = np.flatnonzero((rows >= first) & (rows < first + part.shape[0]))
-        taken[own] = take_rows(part.stored, places_before_removal(rows[own] - first, part.removed))
+        taken[own] = take_rows(part.stored, rows_before_removal(rows[own] - first, part.removed))
         first += part.shape[0]
     return taken

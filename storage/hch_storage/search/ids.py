@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Matrix, Vector
+from hch_core.arrays import TEXT, Array, Matrix, Vector
 from hch_core.errors import InputError
 from hch_core.numerics.membership import are_among
-from hch_storage.folder.kept import take_kept
+from hch_storage.folder.live_rows import take_live
 from hch_storage.folder.reader import RunReader
-from hch_storage.sources import Column
-from hch_storage.sources.columns import TEXT, Joined, common_type, numbered_pieces
 from hch_storage.sources.refusals import shown
+from hch_storage.tables.columns import Joined, common_type, numbered_pieces
+from hch_storage.tables.table import Column
 
 
 def as_ids(name: str, given: Any, dtype: np.dtype) -> Array:
@@ -93,4 +93,4 @@ def stored_queries(reader: RunReader, like: Any) -> tuple[Vector, Array, Matrix]
                 "Give the id of a stored row."
             )
         rows = np.array([newest[each] for each in wanted.tolist()], np.int64)
-        return rows, wanted, take_kept(reader.vectors, rows)
+        return rows, wanted, take_live(reader.vectors, rows)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from hch_core.checks import whole_number
 from hch_core.errors import InputError
 from hch_core.search.rescoring import RESCORERS, SHORTLIST
-from hch_storage.searching.catalog import Filter
+from hch_storage.search.attributes import Filter
 
 
 @dataclass
-class Rules:
+class SearchOptions:
     """`shortlist` is filled in where it is not given."""
 
     k: int
@@ -30,6 +30,8 @@ class Rules:
                 max(SHORTLIST, 10 * self.k) if given is None else whole_number("shortlist", given, self.k)
             )
 
-    def with_own_row(self) -> "Rules":
+    def with_own_row(self) -> "SearchOptions":
         """For queries that are stored rows, and will each find itself."""
-        return Rules(self.k + 1, self.rescore, self.shortlist and self.shortlist + 1, self.probe, self.filter)
+        return SearchOptions(
+            self.k + 1, self.rescore, self.shortlist and self.shortlist + 1, self.probe, self.filter
+        )

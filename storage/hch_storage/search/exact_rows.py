@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector, places_before_removal, spans
+from hch_core.arrays import Matrix, Vector, rows_before_removal, spans
 from hch_core.method.normalizing import Normalizer
 from hch_core.search.rescoring import exact_distances, exact_queries
-from hch_storage.folder.kept import Kept
+from hch_storage.folder.live_rows import LiveRows
 from hch_storage.objects.row_reader import Located, RowReader
 from hch_storage.objects.stored_array import StoredArray
 
@@ -15,10 +15,10 @@ _WIDENED_BYTES = 1 << 18
 class ExactRows:
     """Reads only the rows that it is asked about. Threads may share it."""
 
-    def __init__(self, parts: list[Kept], normalizer: Normalizer, frugal: bool = False) -> None:
+    def __init__(self, parts: list[LiveRows], normalizer: Normalizer, low_memory: bool = False) -> None:
         self._parts, self._normalizer = parts, normalizer
-        self._readers = [RowReader(part.stored, frugal) for part in parts]
-        self._places = [_places(part) if len(part.removed) and not frugal else None for part in parts]
+        self._readers = [RowReader(part.stored, low_memory) for part in parts]
+        self._places = [_places(part) if len(part.removed) and not low_memory else None for part in parts]
 
     def distances(self, queries: Matrix, shortlists: Matrix) -> Matrix:
         """Squared, as between normalized rows, from each query to the rows at its shortlist's positions."""
@@ -35,7 +35,7 @@ class ExactRows:
     def _within(self, number: int, queries: Matrix, query_of: Vector, rows: Vector) -> Vector:
         reader, places = self._readers[number], self._places[number]
         rows = (
-            places_before_removal(rows, self._parts[number].removed)
+            rows_before_removal(rows, self._parts[number].removed)
             if places is None
             else places[rows].astype(np.int64)
         )
@@ -64,7 +64,7 @@ class ExactRows:
         return squares
 
 
-def _places(part: Kept) -> Vector:
+def _places(part: LiveRows) -> Vector:
     """Each kept row's place in the stored array."""
     count = part.stored.shape[0]
     return np.delete(np.arange(count, dtype=np.min_scalar_type(count)), part.removed)

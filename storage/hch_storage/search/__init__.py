@@ -1,0 +1,1 @@
+"""Searching a stored run: filters, ids, rescoring and hits."""

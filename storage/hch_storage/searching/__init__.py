@@ -1,1 +1,0 @@
-"""The parts of searching a stored run: its ids and labels, filters, and its vectors."""

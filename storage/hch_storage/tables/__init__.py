@@ -1,0 +1,1 @@
+"""Columns, tables and sources, which the readers and the run folder both give."""

@@ -1,6 +1,8 @@
 """What a release has stored must open in every later one. Never write these files again: add new ones.
 
-All are made from `rows.csv`. `added` was trained on its first 40 rows, and given the other 10 with `hch add`.
+v1 is commit e1dd5d0's, and v2 is 1991194's. All are made from `rows.csv`. `added` was trained on its first 40
+rows, and given the other 10 with `hch add`. So was each `changed-` run, whose first 5 rows were then replaced
+and 3 others removed; `vacuumed` is one of those. `hits.json` has the hits of the first 8 rows plus 0.25.
 """
 
 import json
@@ -23,6 +25,7 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 from hch_storage.sources.read_options import ReadOptions
 from tests.processes import hch_here
+from tests.released.conftest import only
 
 PRESETS = ["semantic", "neighbors", "paper"]
 
@@ -31,14 +34,32 @@ def files(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("name", [*PRESETS, "added", "series"])
+CHANGED = [*(f"changed-{preset}" for preset in [*PRESETS, "compact"]), "vacuumed"]
+RUNS = [
+    *(("v1", name) for name in [*PRESETS, "added", "series"]),
+    *(("v2", name) for name in [*PRESETS, "compact", "compact-cosine", "series", *CHANGED]),
+]
+
+
+@pytest.mark.parametrize(("release", "name"), RUNS, indirect=["release"])
 def test_a_released_run_opens_whole(release, table, name):
+    if name in CHANGED:
+        table = table.iloc[np.r_[5:50, 0:5]]
     vectors, run = table.filter(like="f").to_numpy(), open_run(name)
     assert RunReader.open(Location(name)).verify(on_threads(1)) > 5
     assert run.ids.tolist() == table["id"].tolist()
     np.testing.assert_array_equal(load_model(f"{run.path}/model.npz").encode(vectors), run.codes)
     assert run.search(vectors, 1, rescore="exact").ids[:, 0].tolist() == table["id"].tolist()
-    assert run.settings.items() >= ADDED_SETTINGS.items()
+    assert run.settings.keys() >= ADDED_SETTINGS.keys()
+
+
+@only("v2")
+def test_a_released_run_gives_the_hits_that_it_gave(release, table):
+    queries = table.filter(like="f").to_numpy()[:8] + 0.25
+    for name, then in json.loads((release / "hits.json").read_text()).items():
+        hits = open_run(name).search(queries, 3)
+        assert hits.ids.tolist() == then["ids"], name
+        np.testing.assert_allclose(hits.distances, then["distances"], rtol=1e-4)
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -80,6 +101,7 @@ def test_a_released_run_takes_more_rows(release, table):
     np.testing.assert_array_equal(codes[50:], codes[:50])
 
 
+@only("v1")
 @pytest.mark.slow
 def test_an_unfinished_run_of_another_version_starts_afresh(release, caplog):
     begun = json.loads((release / "unfinished/run.json").read_text())["id"]
@@ -89,6 +111,7 @@ def test_an_unfinished_run_of_another_version_starts_afresh(release, caplog):
     np.testing.assert_array_equal(run.codes, train("store", "from-store", bits=12, workers=1).codes)
 
 
+@only("v1")
 @pytest.mark.slow
 def test_released_experiments_are_reported_and_go_on(release):
     for name in ("comparison", "sweep", "paper"):

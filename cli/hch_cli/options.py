@@ -10,6 +10,7 @@ from hch_core.errors import InputError
 from hch_core.settings import PARAMETERS, PRESETS, Settings
 
 Command = Callable[..., None]
+RANKING = "Ranking"
 RunArgument = Annotated[str, typer.Argument(metavar="RUN", help="A run's folder or URL.")]
 SourceArgument = Annotated[
     str, typer.Argument(metavar="SOURCE", help="A file, folder, glob, URL or ingested store; or `digits`.")
@@ -18,11 +19,16 @@ Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace what --out holds, once the new one is whole.")
 ]
 Ids = Annotated[str | None, typer.Option(metavar="FILE", help="A file of the rows' ids, in their order.")]
+Prefect = Annotated[bool, typer.Option("--prefect", help="Run as a Prefect flow.", rich_help_panel="Cluster")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Probe = Annotated[
     int | None,
     typer.Option(
-        min=1, metavar="N", help="Cells that a query scans, under compact.", show_default="set in training"
+        min=1,
+        metavar="N",
+        help="Cells that a query scans, under compact.",
+        show_default="set in training",
+        rich_help_panel=RANKING,
     ),
 ]
 TopK = Annotated[
@@ -31,7 +37,11 @@ TopK = Annotated[
 Shortlist = Annotated[
     int | None,
     typer.Option(
-        min=1, metavar="N", help="How many nearest codes are rescored.", show_default="1000, or 10 k"
+        min=1,
+        metavar="N",
+        help="How many nearest codes are rescored.",
+        show_default="1000, or 10 k",
+        rich_help_panel=RANKING,
     ),
 ]
 
@@ -59,14 +69,22 @@ def with_options(*shared: inspect.Parameter) -> Callable[[Command], Command]:
     return extend
 
 
+_METHOD_PANELS = {
+    "Options": ("preset", "bits", "metric"),
+    "Method: every preset": ("seed", "train_rows", "components"),
+    "Method: compact": ("cells",),
+}
+_HAMMING_PANEL = "Method: semantic, neighbors and paper"
+
+
 def _method_option(name: str) -> inspect.Parameter:
     parameter, default = PARAMETERS[name], getattr(Settings, name)
     shown = "by preset" if name in PRESETS["semantic"] else False if default is None else str(default)
     about = parameter.about + (f" One of: {', '.join(parameter.choices)}." if parameter.choices else "")
     aliases = {"lam": ["--lambda"], "hyper_classes": ["-c"]}.get(name, [])
-    return option(
-        name, str if name == "alpha" else parameter.kind, about, "Method", *aliases, show_default=shown
-    )
+    panel = next((title for title, names in _METHOD_PANELS.items() if name in names), _HAMMING_PANEL)
+    kind = str if name == "alpha" else parameter.kind
+    return option(name, kind, about, panel, *aliases, show_default=shown)
 
 
 METHOD = {name: _method_option(name) for name in PARAMETERS}

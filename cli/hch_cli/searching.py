@@ -5,7 +5,18 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from hch_cli.options import COMPUTE, READING, Probe, RunArgument, Shortlist, once, option, with_options
+from hch_cli.options import (
+    COMPUTE,
+    RANKING,
+    READING,
+    Prefect,
+    Probe,
+    RunArgument,
+    Shortlist,
+    once,
+    option,
+    with_options,
+)
 from hch_cli.terminal import progress, show, table, tell
 from hch_core.errors import InputError
 from hch_pipeline.searching.request import SearchRequest
@@ -36,7 +47,10 @@ def search(
     ] = None,
     each_row: Annotated[bool, typer.Option("--self", help="Use every stored row as a query.")] = False,
     radius: Annotated[
-        int | None, typer.Option(min=0, metavar="N", help="All rows within this Hamming distance.")
+        int | None,
+        typer.Option(
+            min=0, metavar="N", help="All rows within this Hamming distance.", rich_help_panel=RANKING
+        ),
     ] = None,
     rescore: Annotated[
         Literal["decoder", "exact"] | None,
@@ -48,9 +62,14 @@ def search(
         str | None, typer.Option(metavar="HITS", help="A .npz, .csv, .jsonl or .parquet file.")
     ] = None,
     ids: Annotated[
-        str | None, typer.Option(metavar="FILE", help="A file of the queries' ids, in their order.")
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="A file of the queries' ids, in their order.",
+            rich_help_panel="Reading files",
+        ),
     ] = None,
-    prefect: Annotated[bool, typer.Option("--prefect", help="Run as a Prefect flow.")] = False,
+    prefect: Prefect = False,
     **options: Any,
 ) -> None:
     """Find the rows nearest to each query. With --workers or --scheduler, the work is shared on Dask."""
@@ -61,6 +80,7 @@ def search(
         raise InputError("--prefect writes the hits to a file. Give --out too.")
 
     from hch_pipeline.operations.search import Search
+    from hch_storage.outputs.hit_files import table_rows
 
     with progress("Interrupted. No hits were written.") as shown:
         opened = Search(request, out)
@@ -72,8 +92,8 @@ def search(
             totals = opened.write(shown)
         else:
             with opened.hits(shown) as hits:
-                batches = list(hits.batches)
+                batches = list(hits.tables())
     if out:
         tell(f"Wrote {totals.hits:,} hits of {totals.queries:,} queries to {opened.target}")
     else:
-        show(table([list(batches[0].columns()), *chain.from_iterable(batch.rows() for batch in batches)]))
+        show(table([list(batches[0]), *chain.from_iterable(map(table_rows, batches))]))

@@ -11,6 +11,7 @@ from hch_cli.options import (
     METHOD,
     READING,
     Overwrite,
+    Prefect,
     SourceArgument,
     with_options,
 )
@@ -18,11 +19,11 @@ from hch_cli.terminal import progress, show
 from hch_pipeline.options import Request
 
 
-@with_options(*METHOD.values(), *EVALUATION, *COMPUTE, *READING)
+@with_options(*EVALUATION, *COMPUTE, *READING, *METHOD.values())
 def train(
     source: SourceArgument,
     out: Annotated[str, typer.Option(metavar="RUN", help="The run's folder or URL.")],
-    prefect: Annotated[bool, typer.Option("--prefect", help="Run as a Prefect flow.")] = False,
+    prefect: Prefect = False,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:

@@ -43,8 +43,8 @@ class SpectralHasher(Hasher):
         return np.column_stack([function(components) for function in self.functions]) - self.thresholds
 
     @property
-    def ranks_by_hamming(self) -> bool:
-        return False
+    def ranked_by(self) -> str:
+        return "affinity"
 
     def affinity(self, query_codes: Codes, stored_codes: Codes) -> Matrix:
         """Weighted agreement over the bits, and over every product of bits from different axes.

@@ -131,14 +131,10 @@ def _carry_on(factor: Matrix, panel: int, decided: Matrix, parents: Vector, rest
     for later in range((panel + 1) * PANEL, size, PANEL):
         for path in range(0, WIDTH, 4):
             signs = decided[path : path + 4]
-            a, b = (
-                load(rests, (now + parents[path]) * size + later, PANEL),
-                load(rests, (now + parents[path + 1]) * size + later, PANEL),
-            )
-            c, d = (
-                load(rests, (now + parents[path + 2]) * size + later, PANEL),
-                load(rests, (now + parents[path + 3]) * size + later, PANEL),
-            )
+            a = load(rests, (now + parents[path]) * size + later, PANEL)
+            b = load(rests, (now + parents[path + 1]) * size + later, PANEL)
+            c = load(rests, (now + parents[path + 2]) * size + later, PANEL)
+            d = load(rests, (now + parents[path + 3]) * size + later, PANEL)
             for step in range(PANEL):
                 column = load(factor, (panel * PANEL + step) * size + later, PANEL)
                 a, b = multiply_add(column, signs[0, step], a), multiply_add(column, signs[1, step], b)

@@ -7,9 +7,9 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.beam import Beam
 
-_KEPT = 0.33  # of an axis's variance, once it has been given one more bit
-_TAKEN = 0.8  # the bit's own: more than the rest, so that the codes reach into heavy tails
-_MIXED = 64  # bits
+_VARIANCE_LEFT = 0.33  # of an axis's variance, once it has been given one more bit
+_VARIANCE_TAKEN = 0.8  # the bit's own: more than the rest, so that the codes reach into heavy tails
+_MIXED_BITS = 64  # bits
 _ROUNDS = 3
 _RIDGE = 20  # rows that hold each round to the one before
 _PULL = 10  # rows a bit that hold it to the start, which has seen the neighbouring cells too
@@ -28,9 +28,9 @@ def first_decoder(centre: Vector, covariance: Matrix, bits: int, rng: np.random.
     left, decoder = np.maximum(left, floor), np.empty((bits, len(axes)))
     for bit in range(bits):
         axis = left.argmax()
-        decoder[bit] = axes[:, axis] * np.sqrt(left[axis] * _TAKEN)
-        left[axis] = max(left[axis] * _KEPT, floor)
-    for part in np.array_split(decoder, -(-bits // _MIXED)):
+        decoder[bit] = axes[:, axis] * np.sqrt(left[axis] * _VARIANCE_TAKEN)
+        left[axis] = max(left[axis] * _VARIANCE_LEFT, floor)
+    for part in np.array_split(decoder, -(-bits // _MIXED_BITS)):
         part[:] = np.linalg.qr(rng.standard_normal((len(part), len(part))))[0] @ part
     longest_first = np.argsort(-np.einsum("ij,ij->i", decoder, decoder), kind="stable")
     return CellDecoder(centre, decoder[longest_first].astype(np.float32), float(left.max() / 2))

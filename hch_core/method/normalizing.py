@@ -6,6 +6,7 @@ import numpy as np
 
 from hch_core.arrays import Arrays, Matrix, Vector
 from hch_core.errors import InputError
+from hch_core.method.metric import COSINE, EUCLIDEAN, Metric
 from hch_core.numerics.compiled import lean_kernel
 
 _OUTLIER_RADII = 5.0  # a row this many radii from the centre takes no part in training
@@ -22,23 +23,23 @@ class NoVariationError(InputError):
 class Normalizer:
     """Maps a row x to (x - centre) / radius in float32, after scaling it to unit length under cosine."""
 
-    cosine: bool
+    metric: Metric
     precise: bool  # otherwise rows are first rounded to float32, so that their file type cannot matter
     centre: Vector  # (d,) float64
     radius: float  # nine rows in ten lie within it
 
     @classmethod
-    def fit(cls, rows: Matrix, cosine: bool) -> "Normalizer":
+    def fit(cls, rows: Matrix, metric: Metric) -> "Normalizer":
         """Fit to a sample by medians and quantiles, which a few outliers do not move."""
         exact, rounded = rows.astype(np.float64), _rounded(rows).astype(np.float64)
         with np.errstate(over="ignore", invalid="ignore"):
             precise = bool(_usual_size(exact - rounded) > _ROUNDING * _usual_size(exact - _middle(exact)))
             points = exact if precise else rounded
-            if cosine:
+            if metric.unit_length:
                 points = points * np.array([inverse_length(row) for row in points])[:, None]
             centre = _middle(points)
             radius = _usual_size(points - centre)
-        noise = np.finfo(np.float64 if precise else np.float32).eps / 4 if cosine else 0
+        noise = np.finfo(np.float64 if precise else np.float32).eps / 4 if metric.unit_length else 0
         if radius <= noise:
             if len(np.unique(exact, axis=0)) > 1:
                 raise NoVariationError(
@@ -46,12 +47,14 @@ class Normalizer:
                     "Choose the euclidean metric."
                 )
             raise NoVariationError("no variation: the rows are all the same. Give rows that differ.")
-        return cls(cosine, precise, centre, radius)
+        return cls(metric, precise, centre, radius)
 
     def __call__(self, rows: Matrix) -> Matrix:
         source = rows.astype(np.float64, copy=False) if self.precise else _rounded(rows)
         normalized = np.empty(rows.shape, np.float32)
-        _normalize(np.ascontiguousarray(source), self.cosine, self.centre, 1 / self.radius, normalized)
+        _normalize(
+            np.ascontiguousarray(source), self.metric.unit_length, self.centre, 1 / self.radius, normalized
+        )
         return normalized
 
     def drop_outliers(self, rows: Matrix) -> Matrix:
@@ -62,9 +65,14 @@ class Normalizer:
 
     def are_zero(self, normalized: Matrix) -> Vector:
         """For each normalized row, whether it has no direction: it was all zeros, under cosine."""
-        if not self.cosine:
+        if not self.metric.unit_length:
             return np.zeros(len(normalized), bool)
         return (normalized == self(np.zeros((1, len(self.centre)), np.float32))).all(axis=1)
+
+    @property
+    def right_angle(self) -> float:
+        """The score of unit vectors at right angles, and so of a zero vector under cosine."""
+        return 2 / self.radius**2
 
     def restore(self, normalized: Matrix) -> Matrix:
         """Back in the source's units; under cosine, in those of unit rows."""
@@ -75,11 +83,13 @@ class Normalizer:
         return replace(self, centre=self.centre + self.radius * point)
 
     def arrays(self) -> Arrays:
-        return {name: np.asarray(value) for name, value in vars(self).items()}
+        own = {"precise": self.precise, "centre": self.centre, "radius": self.radius}
+        return {name: np.asarray(value) for name, value in ({"cosine": self.metric == COSINE} | own).items()}
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Normalizer":
-        return cls(bool(arrays["cosine"]), bool(arrays["precise"]), arrays["centre"], float(arrays["radius"]))
+        metric = COSINE if arrays["cosine"] else EUCLIDEAN
+        return cls(metric, bool(arrays["precise"]), arrays["centre"], float(arrays["radius"]))
 
 
 def are_inliers(normalized: Matrix) -> Vector:
@@ -120,8 +130,8 @@ def inverse_length(row: Vector) -> float:
 
 
 @lean_kernel
-def _normalize(rows: Matrix, cosine: bool, centre: Vector, scale: float, normalized: Matrix) -> None:
+def _normalize(rows: Matrix, unit_length: bool, centre: Vector, scale: float, normalized: Matrix) -> None:
     for i in range(len(rows)):
-        gain = inverse_length(rows[i]) if cosine else 1.0
+        gain = inverse_length(rows[i]) if unit_length else 1.0
         for j in range(len(centre)):
             normalized[i, j] = min(max((rows[i, j] * gain - centre[j]) * scale, -FAR), FAR)

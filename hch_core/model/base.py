@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hch_core.arrays import Arrays, Codes, Matrix, spans
+from hch_core.arrays import Arrays, Codes, Matrix, Vector, spans
 from hch_core.checks import as_rows, check_finite
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.encoder import Encoder
@@ -37,6 +37,22 @@ class Model(Encoder):
     def tile_rows(self) -> int:
         """How many rows `codes_of` is given at once."""
         return max(_TILE_VALUES // max(self.columns, self.bits), 256)
+
+    @property
+    def cell_count(self) -> int:
+        """The cells that a search may probe; Hamming codes have none."""
+        return 0
+
+    def default_probe(self, rows: int) -> int | None:
+        """The cells that a search of so many rows scans."""
+        return None
+
+    def cell_sizes(self, codes: Codes) -> Vector:
+        """How many of the codes lie in each cell."""
+        return np.zeros(0, np.int64)
+
+    def require_hamming(self, run: object, purpose: str) -> None:
+        """Refuse that run for the `purpose`, unless Hamming distance compares its codes."""
 
     def checked_rows(self, name: str, vectors: Any) -> Matrix:
         rows = as_rows(name, vectors, self.columns, self.column_names)

@@ -15,8 +15,9 @@ from hch_core.model.base import Model
 from hch_core.numerics.products import PANEL, as_panels, from_bfloat16, padded, product, to_bfloat16
 from hch_core.numerics.threads import serial_blas
 
+FEW_ROWS = 8192  # by default a search scans at least so many, which costs next to nothing
 _TRIED_CELLS = 3
-_FARTHER = 0.5  # times the loss so far
+_DETOUR_PER_LOSS = 0.5  # how much farther than the nearest a cell may be, as a share of the loss so far
 _TILE_VALUES = 1 << 22  # large, since a tile's rows are searched cell by cell
 
 
@@ -65,8 +66,24 @@ class CompactModel(Model):
         return self.cell_bits + self.signs
 
     @property
-    def ranks_by_hamming(self) -> bool:
-        return False
+    def ranked_by(self) -> str:
+        return "decoder"
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.centres)
+
+    def default_probe(self, rows: int) -> int:
+        return max(self.probe, -(-self.cell_count * FEW_ROWS // max(rows, 1)))
+
+    def require_hamming(self, run: object, purpose: str) -> None:
+        raise InputError(
+            f"{run}: its codes are of the preset compact, which Hamming distance cannot compare, and "
+            f"{purpose} needs that. Train with --preset neighbors, or semantic."
+        )
+
+    def cell_sizes(self, codes: Codes) -> Vector:
+        return np.bincount(self.cells_of(codes)[~self.are_zero(codes)], minlength=self.cell_count)
 
     @property
     def tile_rows(self) -> int:
@@ -76,14 +93,10 @@ class CompactModel(Model):
         """Queries stay floats."""
         return self.checked_rows("queries", vectors)
 
-    def affinity(self, queries: Matrix, codes: Codes) -> Matrix:
-        decoded = self.normalizer(self.decode(codes))
-        return 2 * self.normalizer(queries) @ decoded.T - np.einsum("ij,ij->i", decoded, decoded)
-
     def codes_of(self, normalized: Matrix) -> Codes:
         cells, signs = self.choose(product(normalized, self._axis_panels)[:, : self.axes.shape[1]])
         bits = np.hstack([(cells[:, None] >> np.arange(self.cell_bits) & 1).astype(bool), signs])
-        if self.normalizer.cosine:
+        if self.normalizer.metric.unit_length:
             bits[:, -1] |= ~bits.any(axis=1)
             bits[self.normalizer.are_zero(normalized)] = False
         return np.packbits(bits, axis=1, bitorder="little")
@@ -101,7 +114,7 @@ class CompactModel(Model):
         least = np.full(len(reduced), np.inf, np.float32)
         for _ in range(min(_TRIED_CELLS, len(self.centres))):
             tried = scores.argmax(axis=1)
-            trying = np.flatnonzero(nearest - scores[every, tried] <= _FARTHER * least)
+            trying = np.flatnonzero(nearest - scores[every, tried] <= _DETOUR_PER_LOSS * least)
             scores[every, tried] = -np.inf
             for rows in (trying[some] for some in group_indices(tried[trying])):
                 cell = tried[rows[0]]
@@ -127,7 +140,9 @@ class CompactModel(Model):
 
     def are_zero(self, codes: Codes) -> Vector:
         """For each code, whether it is the one kept for the zero vector."""
-        return np.all(codes == 0, axis=1) if self.normalizer.cosine else np.zeros(len(codes), bool)
+        return (
+            np.all(codes == 0, axis=1) if self.normalizer.metric.unit_length else np.zeros(len(codes), bool)
+        )
 
     def decode(self, codes: Any) -> Matrix:
         """The vectors that codes stand for, (n, columns). Under cosine they stand for unit rows."""

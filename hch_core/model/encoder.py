@@ -19,9 +19,9 @@ class Encoder(ABC):
         return self.encode(vectors, n_jobs)
 
     @property
-    def ranks_by_hamming(self) -> bool:
-        """False where `affinity` is the method's own."""
-        return True
+    def ranked_by(self) -> str:
+        """How codes rank: by "hamming" distance, through a "decoder", or by the method's own "affinity"."""
+        return "hamming"
 
     def affinity(self, queries: Matrix, codes: Codes) -> Matrix:
         """(queries, codes) float32 scores to rank by, highest first, for encoded queries."""

@@ -12,9 +12,9 @@ from hch_core.method.smoothing import Smoother, anchor_weights
 from hch_core.model.base import Model
 
 
-def reduced(components: Matrix, cosine: bool) -> Matrix:
+def reduced(components: Matrix, unit_length: bool) -> Matrix:
     """r(x), from a row's whitened principal components."""
-    return unit(components) if cosine else components
+    return unit(components) if unit_length else components
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,11 @@ class HammingModel(Model):
 
     def codes_of(self, normalized: Matrix) -> Codes:
         """sgn(Phi(x) U), or once refined sgn(r(x) W + z(x) V + b), for normalized rows."""
-        rows = normalized if self.axes is None else reduced(normalized @ self.axes, self.normalizer.cosine)
+        rows = (
+            normalized
+            if self.axes is None
+            else reduced(normalized @ self.axes, self.normalizer.metric.unit_length)
+        )
         projections = (self.smoother(rows) if self.smoother else rows) @ self.projection
         if term := self.anchor_term:
             add_anchored(projections, *anchor_weights(rows, term.anchors), term.anchor_projection)

@@ -29,8 +29,8 @@ from hch_core.search.keys import NO_KEY, distance_of, key_of, select_smallest
 BLOCK = 64  # rows
 _HALF = BLOCK // 2
 _ENTRIES = 16
-_MOST = 16_383  # of a row's summed bytes, and of its |bD|^2 in the same levels
-_ALL = 2 * _MOST + 1  # a level above every bound
+_TOP_LEVEL = 16_383  # of a row's summed bytes, and of its |bD|^2 in the same levels
+_ALL = 2 * _TOP_LEVEL + 1  # a level above every bound
 _ROUNDING = np.float32(4e-6)  # what float32 sums may be off by, for their size
 _FACTORS = np.float32(2 - 4 * (np.arange(_ENTRIES) >> np.arange(4)[:, None] & 1))  # -2 b, of four bits
 
@@ -84,7 +84,7 @@ def _fill(weights: Vector, tables: Tables) -> tuple[float, float]:
     for byte in range(len(exact) // 2):
         pair = depths[2 * byte] + depths[2 * byte + 1]
         total, deepest = total + pair, max(deepest, pair)
-    scale = np.float32(min(255, 2 * _MOST // len(exact)) / 2) / deepest
+    scale = np.float32(min(255, 2 * _TOP_LEVEL // len(exact)) / 2) / deepest
     for table in range(len(exact)):
         store(
             rounded,
@@ -101,7 +101,7 @@ def _bound_rows(blocks: Blocks, first: int, last: int, tables: Tables, scale: fl
     for block in range(np.uint64(first), np.uint64(last)):
         if blocks.allowed[block]:
             lift = np.int16(
-                min((blocks.least_terms[block] - blocks.least_terms[first]) * scale, np.float32(_MOST))
+                min((blocks.least_terms[block] - blocks.least_terms[first]) * scale, np.float32(_TOP_LEVEL))
             )
             both = odd = zeros(np.int16, _HALF)
             for byte in range(width):

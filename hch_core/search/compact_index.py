@@ -8,22 +8,15 @@ import numpy as np
 from hch_core.arrays import Codes, Matrix, Vector, aligned_zeros, spans
 from hch_core.checks import as_codes, whole_number
 from hch_core.errors import InputError
-from hch_core.model.compact import CompactModel
+from hch_core.model.compact import FEW_ROWS, CompactModel
 from hch_core.numerics.products import as_panels, padded, product
 from hch_core.numerics.threads import in_batches, on_threads
 from hch_core.search.cell_scan import BLOCK, Blocks, allowed_bits
-from hch_core.search.keys import as_keys, check_searchable, rows_of, split_keys
+from hch_core.search.keys import as_keys, batch_size, check_searchable, split_keys
 from hch_core.search.probing import Cells, nearest_keys
 
-_FEW_ROWS = 8192  # by default at least so many are scanned, which costs next to nothing
-_BATCH = 4096
-_BATCH_HITS = 1 << 19
 _HIT_WORK = 100
 _DECODED_ROWS = 4096
-
-
-def default_probe(model: CompactModel, rows: int) -> int:
-    return max(model.probe, -(-len(model.centres) * _FEW_ROWS // max(rows, 1)))
 
 
 class CompactIndex:
@@ -83,56 +76,46 @@ class CompactIndex:
             keys.sort(axis=1)
             return keys
 
-        work = len(queries) * (
-            self._blocks.signs.size * probe // (8 * len(self._stored)) + _HIT_WORK * (k + 50)
-        )
+        scanned_words = self._blocks.signs.size * probe // (8 * len(self._stored))
+        work = len(queries) * (scanned_words + _HIT_WORK * (k + 50))
         found = in_batches(search_span, len(queries), work, n_jobs, batch_size(min(k, self._count)))
-        return split_keys(
-            found[0] if len(found) == 1 else np.vstack(found), normalizer.radius, normalizer.cosine
-        )
+        return split_keys(np.concatenate(found), normalizer)
 
-    def shortlists(self, queries: Matrix, length: int, probe: int | None) -> Matrix:
-        """The rows of `search` in no order, for a batch of checked queries, on this thread."""
-        return rows_of(self._keys(self._model.normalizer(queries), length, self._probe(probe)))
+    def shortlists(self, queries: Matrix, length: int, probe: int | None, n_jobs: int | None) -> Matrix:
+        return self._keys(self._model.normalizer(queries), length, self._probe(probe))
+
+    def search_radius(
+        self, vectors: Matrix, radius: int, n_jobs: int | None
+    ) -> tuple[Vector, Vector, Vector]:
+        raise InputError("Hamming distance cannot compare codes of the preset compact. Use `search`.")
 
     def filtered(self, allowed: Vector) -> Self:
-        """An index of the same codes, which finds only the rows where `allowed` is true."""
-        narrow = copy(self)
-        narrow._allow(allowed)
-        return narrow
+        filtered = copy(self)
+        filtered._allow(allowed)
+        return filtered
 
     def as_part(self, cell_sizes: Vector) -> Self:
-        """An index of the same codes, which probes the cells that one would whose cells had these sizes.
-
-        So its hits include its own share of that index's. Where those cells hold too few of its rows, the
-        rest are at an infinite distance.
-        """
         part = copy(self)
         part._set_sizes(cell_sizes)
         return part
 
     def _allow(self, allowed: Vector) -> None:
         bits, sizes = allowed_bits(self._blocks, self._stored, allowed)
-        self._blocks, self._zero_rows = (
-            self._blocks._replace(allowed=bits),
-            self._zero_rows[allowed[self._zero_rows]],
-        )
+        self._blocks = self._blocks._replace(allowed=bits)
+        self._zero_rows = self._zero_rows[allowed[self._zero_rows]]
         self._count = int(sizes.sum()) + len(self._zero_rows)
         self._allowed = np.packbits(allowed)
         self._set_sizes(sizes)
 
     def _set_sizes(self, sizes: Vector) -> None:
-        self._cells, self._in_cells, self._filled = (
-            self._cells._replace(sizes=sizes),
-            int(sizes.sum()),
-            np.count_nonzero(sizes),
-        )
+        self._cells = self._cells._replace(sizes=sizes)
+        self._in_cells = int(sizes.sum())
+        self._filled_cells = int(np.count_nonzero(sizes))
 
     def _probe(self, probe: int | None) -> int:
-        wanted = (
-            default_probe(self._model, self._in_cells) if probe is None else whole_number("probe", probe, 1)
-        )
-        return min(wanted, int(self._filled))
+        if probe is None:
+            probe = self._model.default_probe(self._in_cells)
+        return min(whole_number("probe", probe, 1), self._filled_cells)
 
     def _keys(self, normalized: Matrix, k: int, probe: int) -> Matrix:
         """The best `k`, or as many as there are, in no order."""
@@ -140,7 +123,7 @@ class CompactIndex:
         keys = np.empty((len(normalized), 0), np.int64)
         if self._in_cells:
             keys = nearest_keys(self._cells, self._blocks, normalized, min(k, self._in_cells), probe)
-        if not normalizer.cosine and keys.shape[1] == kept:
+        if not normalizer.metric.unit_length and keys.shape[1] == kept:
             return keys
         if len(self._zero_rows) or keys.shape[1] > kept:
             zero_keys = np.tile(self._at_right_angles(self._zero_rows[:k]), (len(keys), 1))
@@ -151,13 +134,8 @@ class CompactIndex:
 
     def _at_right_angles(self, rows: Vector) -> Matrix:
         """The keys of rows that a zero vector is compared with, under cosine."""
-        square = 2 / self._model.normalizer.radius**2 if len(rows) else 0
+        square = self._model.normalizer.right_angle if len(rows) else 0
         return as_keys(np.full((1, len(rows)), square, np.float32), rows[None])
-
-
-def batch_size(k: int) -> int:
-    """Queries to search together: many share each cell, and their hits stay within a few megabytes."""
-    return min(max(_BATCH_HITS // max(k, 1), 1), _BATCH)
 
 
 def _cells(model: CompactModel, sizes: Vector) -> Cells:
@@ -198,6 +176,6 @@ def _blocks(model: CompactModel, codes: Codes, by_cell: Vector, sizes: Vector, n
         packed[: len(rows)] = packed[order]
         signs[first:last] = packed.reshape(-1, BLOCK, width).transpose(0, 2, 1)
 
-    list(on_threads(n_jobs if len(codes) > _FEW_ROWS else 1)(fill, np.flatnonzero(sizes).tolist()))
+    list(on_threads(n_jobs if len(codes) > FEW_ROWS else 1)(fill, np.flatnonzero(sizes).tolist()))
     least_terms = (entries[::BLOCK] >> 32).astype(np.int32).view(np.float32)
     return Blocks(signs, entries, least_terms, np.empty(0, np.int64), starts, int(np.diff(starts).max()))

@@ -1,8 +1,12 @@
 """A least-squares map from bits back to vectors, and distances through it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hch_core.arrays import Codes, Matrix
+from hch_core.model.base import Model
+from hch_core.model.hamming import HammingModel
 from hch_core.numerics.compiled import kernel
 
 _RIDGE = 1e-4
@@ -24,6 +28,13 @@ def decoder_sums(codes: Codes, rows: Matrix, bits: int) -> tuple[Matrix, Matrix]
 def solve_decoder(gram: Matrix, cross: Matrix) -> Matrix:
     """The (bits + 1, d) map that takes B nearest to X."""
     return np.linalg.solve(gram + _RIDGE * gram[-1, -1] * np.eye(len(gram)), cross).astype(np.float32)
+
+
+def decoder_scorer(model: Model, codes: Callable[[], Codes]) -> Callable[[Matrix, Matrix], Matrix] | None:
+    """Scores for a shortlist by what its codes decode to. None if the model's index ranks so already."""
+    if not isinstance(model, HammingModel) or (decoder := model.decoder) is None:
+        return None
+    return lambda queries, rows: decoded_distances(decoder, model.normalizer(queries), codes(), rows)
 
 
 def decoded_distances(decoder: Matrix, queries: Matrix, codes: Codes, shortlists: Matrix) -> Matrix:

@@ -36,7 +36,8 @@ class HammingIndex:
         codes = as_codes("codes", codes)
         self._count, self._bytes = codes.shape
         self._groups = as_groups(as_words(codes))
-        self._allowed, self._found = _as_bits(np.ones(self._count, bool)), self._count
+        self._allowed = _as_bits(np.ones(self._count, bool))
+        self._allowed_count = self._count
         self._tables: tuple[int, MultiIndex] | None = None  # with the largest radius that it serves
         self._scans = 0
 
@@ -44,17 +45,18 @@ class HammingIndex:
         return self._count
 
     def filtered(self, allowed: Vector) -> Self:
-        """An index of the same codes, whose `search` finds only the rows where `allowed` is true."""
-        narrow = copy(self)
-        narrow._allowed, narrow._found = _as_bits(allowed), np.count_nonzero(allowed)
-        return narrow
+        """An index of the same codes, which finds only the rows where `allowed` is true."""
+        filtered = copy(self)
+        filtered._allowed = _as_bits(allowed)
+        filtered._allowed_count = np.count_nonzero(allowed)
+        return filtered
 
     def search(self, queries: Codes, k: int = 10, n_jobs: int | None = None) -> tuple[Matrix, Matrix]:
         """Distances and row numbers of the `k` nearest codes, each (queries, min(k, n)), nearest first.
 
         `queries` are codes of shape (queries, bytes). `n_jobs` counts threads, by default one for each core.
         """
-        k, words = min(whole_number("k", k, 1), self._found), self._words(queries)
+        k, words = min(whole_number("k", k, 1), self._allowed_count), self._words(queries)
         if not (k and len(words)):
             return split_hits(np.empty((len(words), k), np.int64))
         work = len(words) * (self._groups.size + _HEAP_WORK * k)
@@ -88,11 +90,14 @@ class HammingIndex:
         def find(span: slice) -> tuple[Vector, Vector]:
             return hits_within(groups, rows, words[span], starts[span], stops[span], radius)
 
-        hits, counts = zip(
-            *in_batches(find, len(words), words.shape[1] * (stops - starts).sum(), n_jobs, _BATCH),
-            strict=True,
-        )
-        return np.concatenate([[0], *counts]).cumsum(), *split_hits(np.concatenate(hits))
+        work = words.shape[1] * (stops - starts).sum()
+        hits, counts = zip(*in_batches(find, len(words), work, n_jobs, _BATCH), strict=True)
+        offsets = np.concatenate([[0], *counts]).cumsum()
+        distances, rows = split_hits(np.concatenate(hits))
+        if self._allowed_count == self._count:
+            return offsets, distances, rows
+        kept = self._allowed[rows // GROUP] >> rows % GROUP & 1 == 1
+        return np.append(0, kept.cumsum())[offsets], distances[kept], rows[kept]
 
     def _tables_for(self, radius: int, queries: int) -> MultiIndex | None:
         if (built := self._tables) and built[0] >= radius:
@@ -101,9 +106,8 @@ class HammingIndex:
         if self._scans < _SCANS_PER_TABLE * (radius + 1):
             return None
         used = np.bitwise_or.reduce(self._groups, axis=(0, 2))  # padding bits would make useless keys
-        if not (
-            fields := key_fields(int.from_bytes(used.tobytes(), "little").bit_length(), self._count, radius)
-        ):
+        bits = int.from_bytes(used.tobytes(), "little").bit_length()
+        if not (fields := key_fields(bits, self._count, radius)):
             return None
         words = self._groups.transpose(0, 2, 1).reshape(-1, len(used))[: self._count]
         self._tables = built = radius, MultiIndex(words, fields)

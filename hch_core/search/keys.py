@@ -4,10 +4,13 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.errors import InputError
+from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.compiled import kernel, subkernel
 
 NO_KEY = 0x7F800000 << 32  # at an infinite distance
 _ROWS = 1 << 32
+_BATCH_QUERIES = 4096
+_BATCH_HITS = 1 << 19
 
 
 def check_searchable(rows: int) -> None:
@@ -27,19 +30,20 @@ def as_keys(distances: Matrix, rows: Matrix) -> Matrix:
     return keys
 
 
-@kernel
-def split_keys(keys: Matrix, radius: float, cosine: bool) -> tuple[Matrix, Matrix]:
-    """Keys of squared distances between normalized rows, as distances in the source's units, and rows.
+def split_keys(keys: Matrix, normalizer: Normalizer) -> tuple[Matrix, Matrix]:
+    """Keys of scores, as the distances that users see, and rows."""
+    scores = (keys >> 32).astype(np.int32).view(np.float32)
+    return normalizer.metric.distances(scores, normalizer.radius), rows_of(keys)
 
-    Those are Euclidean distances, or under cosine 1 - cos.
-    """
-    distances, rows = np.empty(keys.shape, np.float64), np.empty(keys.shape, np.int64)
-    for query in range(len(keys)):
-        for place in range(keys.shape[1]):
-            length = np.sqrt(np.float64(distance_of(keys[query, place]))) * radius
-            distances[query, place] = length * length / 2 if cosine else length
-            rows[query, place] = keys[query, place] & _ROWS - 1
-    return distances, rows
+
+def smallest_keys(k: int, *keys: Matrix) -> Matrix:
+    """Each query's best `k` among several rankings of different rows, in order."""
+    return np.sort(np.hstack(keys), axis=1)[:, :k]
+
+
+def batch_size(k: int) -> int:
+    """Queries to search together: many share each cell, and their hits stay within a few megabytes."""
+    return min(max(_BATCH_HITS // max(k, 1), 1), _BATCH_QUERIES)
 
 
 def rows_of(keys: Array) -> Array:

@@ -15,7 +15,7 @@ _PREFETCHED_BYTES = 1024
 
 def exact_queries(queries: Matrix, stored: np.dtype, normalizer: Normalizer) -> Matrix:
     """For `exact_distances`: as floats wide enough for rows of that type, and under cosine at unit length."""
-    if normalizer.cosine:
+    if normalizer.metric.unit_length:
         return _unit_rows(np.ascontiguousarray(queries, np.float64))
     real = np.float64 if normalizer.precise else np.promote_types(stored, np.float32)
     if queries.dtype == real:
@@ -48,7 +48,9 @@ def exact_distances(
     angles to all others.
     """
     squares, scale = np.empty(len(starts), np.float32), queries.dtype.type(1 / normalizer.radius)
-    _measure_pairs(memory, starts, np.empty(0, stored), queries, query_of, normalizer.cosine, scale, squares)
+    _measure_pairs(
+        memory, starts, np.empty(0, stored), queries, query_of, normalizer.metric.unit_length, scale, squares
+    )
     return squares
 
 
@@ -82,12 +84,6 @@ def top_k(distances: Matrix, rows: Matrix, k: int) -> tuple[Matrix, Matrix]:
         near = np.flatnonzero(distances[query] <= limit)
         chosen[query] = near[np.lexsort((rows[query, near], distances[query, near]))[:k]]
     return np.take_along_axis(distances, chosen, axis=1), np.take_along_axis(rows, chosen, axis=1)
-
-
-def merged_top_k(k: int, *rankings: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-    """`top_k` over rankings of the same queries against different rows."""
-    distances, rows = map(np.hstack, zip(*rankings, strict=True))
-    return top_k(distances, rows, k)
 
 
 def without_own(distances: Matrix, rows: Matrix, own: Vector, k: int) -> tuple[Matrix, Matrix]:

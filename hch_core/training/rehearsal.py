@@ -19,10 +19,8 @@ _ROWS, _WIDTH = 4 * PAIRS, 32
 def rehearse(refined: bool, labelled: bool) -> None:
     """For a training of Hamming codes."""
     rng = np.random.default_rng(0)
-    rows, ids = (
-        rng.random((_ROWS, _WIDTH), np.float32),
-        rng.integers(_ROWS, size=(_ROWS, _WIDTH), dtype=np.int32),
-    )
+    rows = rng.random((_ROWS, _WIDTH), np.float32)
+    ids = rng.integers(_ROWS, size=(_ROWS, _WIDTH), dtype=np.int32)
     codes = np.packbits(rows > 0.5, axis=1)
     HammingIndex(codes).search(codes[:2], n_jobs=1)
     if labelled:

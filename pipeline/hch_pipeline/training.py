@@ -187,10 +187,8 @@ class Training:
         from hch_pipeline.execution.cluster import open_cluster
 
         rows, columns = self._checked.inputs.source.rows.vectors.shape
-        probe, useful = (
-            StorageProbe(self._build.path / RECORD, self.record.id),
-            rows // shard_rows(columns) + 2,
-        )
+        probe = StorageProbe(self._build.path / RECORD, self.record.id)
+        useful = rows // shard_rows(columns) + 2
         return self._stack.enter_context(
             open_cluster(self._checked.request.compute, probe, self._progress, useful)
         )

@@ -11,8 +11,9 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
 from hch_storage.search.hits import Hits, RadiusHits
 from hch_storage.search.ids import stored_queries
+from hch_storage.search.open_run import OpenRun
 from hch_storage.search.options import SearchOptions
-from hch_storage.search.searcher import Searcher, SteadySearcher
+from hch_storage.search.searcher import Searcher
 
 
 def open_run(path: Place) -> "Run":
@@ -34,7 +35,8 @@ class Run:
     """Get one from `open_run`. Ids are the source's own where it has them, else its row numbers."""
 
     def __init__(self, reader: RunReader) -> None:
-        self._reader, self._steady = reader, SteadySearcher(reader)
+        self._reader = reader
+        self._open = OpenRun(reader)
 
     def __len__(self) -> int:
         return self._reader.rows
@@ -55,17 +57,17 @@ class Run:
 
     @property
     def model(self) -> Model:
-        return self._steady(lambda searcher: searcher.model)
+        return self._open.call(lambda searcher: searcher.model)
 
     @property
     def codes(self) -> Codes:
         """The stored rows' codes, in source order."""
-        return self._steady(lambda searcher: searcher.codes)
+        return self._open.call(lambda searcher: searcher.codes)
 
     @property
     def ids(self) -> Array:
         """The stored rows' ids, in the order of `codes`."""
-        return self._steady(lambda searcher: searcher.catalog.ids)
+        return self._open.call(lambda searcher: searcher.attributes.ids)
 
     def search(
         self,
@@ -112,15 +114,19 @@ class Run:
             raise InputError("Give either vectors or like, which names stored rows by id.")
 
         def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
-            rules = SearchOptions(k, rescore, shortlist, probe, searcher.catalog.filter(only, exclude, label))
+            options = SearchOptions(
+                k, rescore, shortlist, probe, searcher.attributes.filter(only, exclude, label)
+            )
             if vectors is None:
                 own, _, queries = stored_queries(searcher.reader, like)
-                distances, rows = without_own(*searcher.search(queries, rules.with_own_row(), n_jobs), own, k)
+                distances, rows = without_own(
+                    *searcher.search(queries, options.with_own_row(), n_jobs), own, k
+                )
             else:
-                distances, rows = searcher.search(vectors, rules, n_jobs)
-            return distances, rows, searcher.catalog.ids_at(rows)
+                distances, rows = searcher.search(vectors, options, n_jobs)
+            return distances, rows, searcher.attributes.ids_at(rows)
 
-        distances, rows, ids = self._steady(find)
+        distances, rows, ids = self._open.call(find, check_first=rescore == "exact")
         return Hits(distances, ids).labelled_by(self._labels_of(rows, ids))
 
     def search_radius(
@@ -152,14 +158,13 @@ class Run:
         """
 
         def find(searcher: Searcher) -> tuple[Vector, Vector, Vector, Array]:
-            found = searcher.search_radius(
-                vectors, radius, searcher.catalog.filter(only, exclude, label), n_jobs
-            )
-            return *found, searcher.catalog.ids_at(found[2])
+            options = SearchOptions(1, filter=searcher.attributes.filter(only, exclude, label))
+            found = searcher.search_radius(vectors, radius, options, n_jobs)
+            return *found, searcher.attributes.ids_at(found[2])
 
-        offsets, distances, rows, ids = self._steady(find)
+        offsets, distances, rows, ids = self._open.call(find)
         return RadiusHits(offsets, distances, ids).labelled_by(self._labels_of(rows, ids))
 
     def _labels_of(self, rows: Array, ids: Array) -> Callable[[], Array | None]:
         rows = rows.copy() if rows is ids else rows  # the caller may change `ids`
-        return lambda: self._steady(lambda searcher: searcher.catalog.labels_at(rows))
+        return lambda: self._open.call(lambda searcher: searcher.attributes.labels_at(rows))

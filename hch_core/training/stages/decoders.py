@@ -5,12 +5,12 @@ from functools import partial, reduce
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector, even_spans
+from hch_core.arrays import Matrix, even_spans
 from hch_core.method.cell_decoders import CellDecoder, first_decoder, fitted_decoder
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.nearest import nearest
-from hch_core.search.rescoring import merged_top_k
+from hch_core.search.keys import as_keys, rows_of, smallest_keys
 from hch_core.training.job import Context, Job, Piece
 from hch_core.training.stages.cells import near_cells
 from hch_core.training.stages.reduce import Reduction
@@ -78,15 +78,17 @@ def _enough_cells(job: Job, tasks: list[list[Piece]], centres: Matrix) -> int:
     """
     queries = job.space.load("reduced_sample")["rows"][:_PROBE_QUERIES]
     found = job.map(_neighbor_cells, tasks, job.put("probe-queries", queries))
-    homes = reduce(partial(merged_top_k, TRUE_NEIGHBORS + 1), found)[1][:, 1:]  # the first is the row itself
+    keys = reduce(partial(smallest_keys, TRUE_NEIGHBORS + 1), found)
+    homes = rows_of(keys)[:, 1:]  # the first is the row itself
     ranks = np.argsort(nearest(queries, centres, len(centres))[1], axis=1)
     needed = 1 + np.take_along_axis(ranks, homes, axis=1)
     return int(np.quantile(needed, _PROBE_COVERAGE, method="higher")) if needed.size else len(centres)
 
 
-def _neighbor_cells(context: Context, queries: Piece, pieces: list[Piece]) -> tuple[Matrix, Vector]:
-    """The distances to the queries' nearest among some rows, and the cells that those are encoded in."""
+def _neighbor_cells(context: Context, queries: Piece, pieces: list[Piece]) -> Matrix:
+    """Keys of the distances to the queries' nearest among some rows, and of the cells that encode those."""
     rows = context.gather(pieces)
     distances, ids = nearest(context.gather([queries]), rows, TRUE_NEIGHBORS + 1)
     wanted, places = np.unique(ids, return_inverse=True)
-    return distances, CompactModel.of(context.space.load("encoder")).choose(rows[wanted])[0][places]
+    cells = CompactModel.of(context.space.load("encoder")).choose(rows[wanted])[0]
+    return as_keys(distances, cells[places])

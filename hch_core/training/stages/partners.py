@@ -68,11 +68,9 @@ def round_batches(context: Context, number: int, walk_length: int) -> Iterator[I
 def _draw_from_group(context: Context, number: int) -> None:
     """Save a group's share of the sample, and of each draw of near pairs."""
     space, rng = context.space, context.rng("partners", number)
-    plan, rows, graph = (
-        space.load("partners/plan"),
-        _group_inputs(context, number),
-        space.load(f"graphs/{number}"),
-    )
+    plan = space.load("partners/plan")
+    rows = _group_inputs(context, number)
+    graph = space.load(f"graphs/{number}")
     chosen = rng.permutation(len(rows.reduced))[: plan["sampled"][number]]
     space.save(f"partners/sampled/{number}", **rows.take(chosen)._asdict())
     for draw in np.flatnonzero(plan["draws"][:, number]):

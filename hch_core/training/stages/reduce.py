@@ -6,6 +6,7 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.components import leading_axes
+from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.hamming import reduced
 from hch_core.training.job import Context, Job, Piece
@@ -45,7 +46,7 @@ class Reduction:
     def load(cls, context: Context) -> "Reduction":
         arrays = context.space.load("reduction")
         normalizer = Normalizer.of(arrays)
-        unit_length = normalizer.cosine and not context.settings.compact
+        unit_length = normalizer.metric.unit_length and not context.settings.compact
         return cls(normalizer, arrays["axes"], arrays["variances"], int(arrays["components"]), unit_length)
 
 
@@ -55,7 +56,7 @@ def reduce(job: Job) -> ReduceSummary:
     tasks = sample_batches(job, pieces)
     share = min(_PILOT_ROWS, _DRIVER_VALUES // 4 // columns + 32) / sum(piece.rows for piece in pieces)
     pilot = np.concatenate(list(job.map(_pilot_rows, tasks, share)))
-    normalizer = Normalizer.fit(pilot[first_distinct(pilot, len(pilot))], settings.metric == "cosine")
+    normalizer = Normalizer.fit(pilot[first_distinct(pilot, len(pilot))], METRICS[settings.metric])
 
     components = settings.components if settings.compact else max(settings.components, settings.bits)
     width = components

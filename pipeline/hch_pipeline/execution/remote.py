@@ -27,7 +27,7 @@ COMPILING = "hch-compiling"  # the topic under which a worker tells the driver s
 def version() -> str:
     """The release, and a digest of the code that decides the result: installs from git share a number."""
     digest = hashlib.sha256()
-    for package in (*hch_core.__path__, *hch_storage.__path__, Path(__file__).parents[1]):
+    for package in (*hch_core.__path__, *hch_storage.__path__, str(Path(__file__).parents[1])):
         for file in sorted(Path(package).rglob("*.py")):
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return f"{metadata.version('hch')}+{digest.hexdigest()[:8]}"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector, rows_before_removal, spans
+from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.threads import Map
 from hch_core.training.stages.sample import first_distinct
@@ -78,9 +79,8 @@ class Bench:
     def key(self, *more: Any) -> str:
         """A file name for something that depends on this bench, and on `more`."""
         stored = {name: array.digests for name, array in self.dataset.arrays.items()}
-        metric = self.metric.replace(
-            "cosine", "1 - cos"
-        )  # files named for "cosine" took zero rows to be near all
+        # Files named for "cosine" took zero rows to be near all others.
+        metric = self.metric.replace("cosine", "1 - cos")
         text = json.dumps([stored, metric, self.max_queries, self.held_out, *more], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
@@ -109,7 +109,7 @@ class Bench:
 
 def fit_normalizer(rows: Matrix, metric: str) -> Normalizer:
     """The normalizer that HCH would fit to these rows, from the first that differ."""
-    return Normalizer.fit(rows[first_distinct(rows, _NORMALIZER_ROWS)], metric == "cosine")
+    return Normalizer.fit(rows[first_distinct(rows, _NORMALIZER_ROWS)], METRICS[metric])
 
 
 class _Shard(NamedTuple):

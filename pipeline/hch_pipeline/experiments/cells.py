@@ -7,8 +7,6 @@ from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
 from hch_core.errors import DamageError
-from hch_core.model.compact import CompactModel
-from hch_core.model.encoder import Encoder
 from hch_core.settings import ADDED_SETTINGS
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.encoders import trained
@@ -45,7 +43,7 @@ class Cells:
                 cell = {
                     "train_seconds": time.perf_counter() - started,
                     "train_rows": train_rows,
-                    "ranked_by": _ranked_by(encoder),
+                    "ranked_by": encoder.ranked_by,
                     "settings": asdict(trial),
                 }
                 _FORMAT.write(self._file(trial), cell | scores(self.bench, encoder, trial.bits))
@@ -62,9 +60,3 @@ class Cells:
             / CELLS
             / f"{self.bench.key(named, _SCORED_AS_IN, *filter(None, [self.bench.top_k]))}.json"
         )
-
-
-def _ranked_by(encoder: Encoder) -> str:
-    if encoder.ranks_by_hamming:
-        return "hamming"
-    return "decoder" if isinstance(encoder, CompactModel) else "affinity"

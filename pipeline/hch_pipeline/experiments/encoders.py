@@ -40,8 +40,8 @@ class _Normalized(Encoder):
         return self.inner.encode_queries(self.normalizer(vectors), n_jobs)
 
     @property
-    def ranks_by_hamming(self) -> bool:
-        return self.inner.ranks_by_hamming
+    def ranked_by(self) -> str:
+        return self.inner.ranked_by
 
     def affinity(self, queries: Matrix, codes: Codes) -> Matrix:
         return self.inner.affinity(queries, codes)

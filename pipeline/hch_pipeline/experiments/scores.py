@@ -2,15 +2,16 @@
 
 import time
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from hch_core.arrays import Codes, Matrix
+from hch_core.method.metric import METRICS
 from hch_core.metrics import RECALL_DEPTH, Histograms, label_scores, neighbor_recall
-from hch_core.model.compact import CompactModel
+from hch_core.model.base import Model
 from hch_core.model.encoder import Encoder
-from hch_core.search.compact_index import CompactIndex
+from hch_core.search.index import index_for
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.rankings import AffinityRanking, HammingRanking
 
@@ -24,21 +25,23 @@ def scores(bench: Bench, encoder: Encoder, bits: int) -> dict[str, Any]:
     by_label = dict.fromkeys(
         ["map", "precision_radius_2", "precision_by_recall", *["map_at_k"] * bool(bench.top_k)]
     )
-    if isinstance(encoder, CompactModel):
-        found = CompactIndex(encoder, codes, 1).search(encoded[asked], RECALL_DEPTH + 1, n_jobs=1)[1]
+    if encoder.ranked_by == "decoder":
+        found = index_for(cast(Model, encoder), codes, 1).search(encoded[asked], RECALL_DEPTH + 1, n_jobs=1)[
+            1
+        ]
     else:
         hamming = HammingRanking(encoded, codes, bits)
-        ranking = hamming if encoder.ranks_by_hamming else AffinityRanking(encoded, codes, encoder.affinity)
+        ranking = (
+            hamming if encoder.ranked_by == "hamming" else AffinityRanking(encoded, codes, encoder.affinity)
+        )
         found = ranking.first(asked, RECALL_DEPTH + 1)
         if labels is not None and queries.labels is not None:
             by_distance = list(hamming.levels(queries, labels))
             by_label |= _mean_precisions(
                 by_distance if ranking is hamming else ranking.levels(queries, labels), bench.top_k
             )
-            by_label["precision_radius_2"] = label_scores(by_distance)[
-                "precision_radius_2"
-            ]  # always by Hamming
-    counted = queries.have_neighbors(asked, bench.metric == "cosine")
+            by_label["precision_radius_2"] = label_scores(by_distance)["precision_radius_2"]  # by Hamming
+    counted = queries.have_neighbors(asked, METRICS[bench.metric])
     recall = neighbor_recall(bench.truth()[counted], queries.others(found, asked, RECALL_DEPTH)[counted])
     return by_label | {"recall": recall, "encode_seconds": seconds}
 

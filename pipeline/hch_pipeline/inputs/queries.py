@@ -6,6 +6,7 @@ from itertools import takewhile
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
+from hch_core.method.metric import Metric
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.search.rescoring import without_own
 from hch_storage.folder.dataset import Dataset
@@ -67,9 +68,9 @@ class Queries:
         wanted = count if self.truth is not None else min(count, affordable)
         return np.arange(wanted) * count // wanted
 
-    def have_neighbors(self, asked: Vector, cosine: bool) -> Vector:
+    def have_neighbors(self, asked: Vector, metric: Metric) -> Vector:
         """For each query `asked`, whether recall counts it: under cosine, a zero vector has no nearest."""
-        counted = np.any(self.vectors[asked] != 0, axis=1) | (not cosine)
+        counted = metric.have_neighbors(self.vectors[asked])
         return counted if counted.any() else ~counted
 
     def others(self, found: Matrix, asked: Vector, k: int) -> Matrix:

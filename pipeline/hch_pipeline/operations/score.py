@@ -42,10 +42,8 @@ def score_run(
     else:
         # In format 1, the true neighbours under cosine took zero rows for near everything.
         sound = reader.record.code or reader.record.settings["metric"] != "cosine"
-        asking, truth = (
-            Queries.of(reader.datasets[0]),
-            read_all(reader.truth) if reader.truth and sound else None,
-        )
+        asking = Queries.of(reader.datasets[0])
+        truth = read_all(reader.truth) if reader.truth and sound else None
     scores, truth = evaluate(reader, asking, on_threads(), truth, top_k)
     return scores | ({"search": score_rescoring(reader, asking, truth, shortlist, probe)} if rescore else {})
 

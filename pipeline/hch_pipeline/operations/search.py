@@ -13,23 +13,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hch_core.arrays import Array, even_spans, spans
-from hch_core.errors import hamming_only
 from hch_core.numerics.threads import Map
+from hch_core.search.hit_table import HitTable
 from hch_pipeline.inputs.id_lists import listed_ids
 from hch_pipeline.inputs.streaming import Stream
 from hch_pipeline.progress import Progress, log
-from hch_pipeline.searching.found import Found
 from hch_pipeline.searching.request import SearchRequest
 from hch_pipeline.searching.tasks import Batch, Question, Stretch, cell_sizes_in
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import RECORD
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
-from hch_storage.outputs.hit_files import HitList, HitStream, hits_format, write_hits
+from hch_storage.outputs.hit_files import HitStream, hits_format, write_hits
 from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.search.ids import stored_queries
+from hch_storage.search.open_run import OpenRun
 from hch_storage.search.options import SearchOptions
-from hch_storage.search.searcher import SteadySearcher
 from hch_storage.tables.columns import Joined, even_pieces
 
 _STRETCH_BYTES = 16 << 20  # of codes
@@ -40,6 +39,7 @@ _BATCHES = 32  # at least, unless they would be smaller than
 _FEW_QUERIES = 256
 
 Named = tuple[Array, Batch]  # the queries' ids, and the queries
+Answers = Iterator[tuple[Array, HitTable]]  # the ids of each batch's queries, and their hits
 
 
 class Searched(NamedTuple):
@@ -93,43 +93,39 @@ class Search:
     """A request whose run and files are open and checked."""
 
     def __init__(self, request: SearchRequest, out: Place | None) -> None:
-        self._request, self._totals = request, Searched(0, 0)
+        self._request = request
+        self._totals = Searched(0, 0)
         with storage_faults(location := Location.of(request.run)):
-            self._reader = reader = RunReader.open(location.absolute())
-            self._steady = SteadySearcher(reader)
-            model, catalog = self._steady(lambda searcher: (searcher.model, searcher.catalog))
-            if request.radius is not None and not model.ranks_by_hamming:
-                raise hamming_only(reader.folder, "a search by radius")
-            self._stream = (
-                None
-                if request.queries is None
-                else Stream.open(
-                    Location.of(request.queries).url,
-                    request.reading,
-                    model.columns,
-                    model.column_names,
-                    True,
-                    request.ids,
-                )
-            )
+            self._reader = RunReader.open(location.absolute())
+            self._run = OpenRun(self._reader)
+            self._model = self._run.call(lambda searcher: searcher.model)
+            self._attributes = self._run.call(lambda searcher: searcher.attributes)
+            if request.radius is not None:
+                self._model.require_hamming(self._reader.folder, "a search by radius")
+            self._stream = self._open_queries()
             self.target = None if out is None else self._checked_target(out)
-            lists = {"only": request.only, "exclude": request.exclude}
-            only, exclude = (
-                given if given is None else listed_ids(name, given, catalog.id_type, request.reading)
-                for name, given in lists.items()
-            )
+            only = self._listed_ids("only", request.only)
+            exclude = self._listed_ids("exclude", request.exclude)
         k = 10 if request.k is None and request.radius is None else request.k
-        rules = SearchOptions(
-            1 if k is None else k,
-            request.rescore,
-            request.shortlist,
-            request.probe,
-            catalog.filter(only, exclude, request.label),
+        wanted = self._attributes.filter(only, exclude, request.label)
+        options = SearchOptions(
+            1 if k is None else k, request.rescore, request.shortlist, request.probe, wanted
         )
-        self._question = Question(
-            rules if self._stream else rules.with_own_row(), k, request.radius, request.within
-        )
-        self._model, self._catalog = model, catalog
+        if not self._stream:
+            options = options.with_own_row()
+        self._question = Question(options, k, request.radius, request.within)
+
+    def _open_queries(self) -> Stream | None:
+        request, model = self._request, self._model
+        if request.queries is None:
+            return None
+        url = Location.of(request.queries).url
+        return Stream.open(url, request.reading, model.columns, model.column_names, True, request.ids)
+
+    def _listed_ids(self, name: str, given: Any) -> Array | None:
+        if given is None:
+            return None
+        return listed_ids(name, given, self._attributes.id_type, self._request.reading)
 
     def write(self, progress: Progress) -> Searched:
         assert self.target is not None
@@ -139,24 +135,21 @@ class Search:
 
     @contextmanager
     def hits(self, progress: Progress) -> Iterator[HitStream]:
-        request, started = self._request, monotonic()
-        ragged, compute = request.radius is not None or request.within is not None, request.compute
+        compute, started = self._request.compute, monotonic()
         self._totals = Searched(0, 0)
         with storage_faults(self._reader.folder):
             if not (compute.workers or compute.scheduler or compute.memory_limit) or not self._reader.rows:
-                yield HitStream(self._listed(self._here()), ragged, self._catalog.label_type)
+                yield self._stream_of(self._here())
                 return
             from hch_pipeline.execution.cluster import open_cluster
             from hch_pipeline.execution.remote import StorageProbe
 
-            probe, (count, batches) = (
-                StorageProbe(self._reader.folder / RECORD, self._reader.record.id),
-                self._batches(),
-            )
+            probe = StorageProbe(self._reader.folder / RECORD, self._reader.record.id)
+            count, batches = self._batches()
             tasks = _Tasks(batches, count, self._stretches(), deque())
             with open_cluster(compute, probe, progress, len(tasks)) as cluster:
                 progress.stage_started("search")
-                yield HitStream(self._listed(self._on(cluster, tasks)), ragged, self._catalog.label_type)
+                yield self._stream_of(self._on(cluster, tasks))
                 progress.stage_finished("search", monotonic() - started)
 
     def _checked_target(self, out: Place) -> Location:
@@ -166,31 +159,32 @@ class Search:
         check_no_input([target], [*read, *(self._stream.files if self._stream else ())])
         return target
 
-    def _here(self) -> Iterator[tuple[Array, Found]]:
+    def _here(self) -> Answers:
         for ids, batch in self._batches(shared=False)[1]:
-            found = self._steady(partial(self._question.answer, batch=batch, n_jobs=None))
-            yield ids, self._question.hits([found], batch.own_rows)
+            hits = self._question.answer(self._run, batch, None)
+            yield ids, self._question.hits([hits], batch.own_rows)
 
-    def _on(self, cluster: Map, tasks: _Tasks) -> Iterator[tuple[Array, Found]]:
+    def _on(self, cluster: Map, tasks: _Tasks) -> Answers:
         question = self._question
-        if len(tasks.stretches) > 1 and not self._model.ranks_by_hamming:
-            sizes = cluster(partial(cell_sizes_in, question.rules.filter), tasks.stretches)
+        if len(tasks.stretches) > 1 and self._model.cell_count:
+            sizes = cluster(partial(cell_sizes_in, question.options.filter), tasks.stretches)
             question = replace(question, cell_sizes=np.sum(list(sizes), axis=0))
         results = cluster(question.on_stretch, tasks)
         for first in results:
             ids, batch = tasks.begun.popleft()
-            yield (
-                ids,
-                question.hits(chain([first], islice(results, len(tasks.stretches) - 1)), batch.own_rows),
-            )
+            others = islice(results, len(tasks.stretches) - 1)
+            yield ids, question.hits(chain([first], others), batch.own_rows)
 
-    def _listed(self, batches: Iterator[tuple[Array, Found]]) -> Iterator[HitList]:
-        for ids, found in batches:
-            self._totals = Searched(self._totals.queries + len(ids), self._totals.hits + len(found.row))
-            yield HitList(
-                ids, np.bincount(found.query, minlength=len(ids)), found.id, found.distance, found.label
-            )
-        if self._question.rules.filter and not self._totals.hits:
+    def _stream_of(self, answers: Answers) -> HitStream:
+        ragged = self._request.radius is not None or self._request.within is not None
+        attributes = self._attributes
+        return HitStream(self._counted(answers), ragged, attributes.label_type, attributes.label_matrix)
+
+    def _counted(self, answers: Answers) -> Answers:
+        for ids, hits in answers:
+            self._totals = Searched(self._totals.queries + len(ids), self._totals.hits + len(hits.row))
+            yield ids, hits
+        if self._question.options.filter and not self._totals.hits:
             log.warning("There are no hits. Check that some row passes the filters.")
 
     def _stretches(self) -> list[Stretch]:
@@ -203,24 +197,20 @@ class Search:
     def _batches(self, shared: bool = True) -> tuple[int, Iterable[Named]]:
         """Their number, and the batches; at least one. If they are `shared` among workers, there are many."""
         if self._request.like is not None:
-            rows, ids, vectors = self._steady(
+            rows, ids, vectors = self._run.call(
                 lambda searcher: stored_queries(searcher.reader, self._request.like)
             )
             return 1, [(ids, Batch(vectors, rows))]
-        count, rules = (
-            self._stream.table.vectors.shape[0] if self._stream else self._reader.rows,
-            self._question.rules,
-        )
+        count = self._stream.table.vectors.shape[0] if self._stream else self._reader.rows
+        options = self._question.options
         whole = not shared or len(self._stretches()) == 1  # else a task returns its part of the shortlists
-        size = min(
-            _BATCH_QUERIES,
-            _BATCH_VALUES // self._model.columns,
-            _BATCH_HITS // (rules.k if whole else rules.shortlist or rules.k),
-        )
-        size = max(min(size, max(-(-count // _BATCHES), _FEW_QUERIES) if shared else size), 1)
+        hits = options.k if whole else options.shortlist or options.k
+        size = max(min(_BATCH_QUERIES, _BATCH_VALUES // self._model.columns, _BATCH_HITS // hits), 1)
+        if shared:
+            size = min(size, max(-(-count // _BATCHES), _FEW_QUERIES))
         if self._stream:
             return -(-count // size), ((ids, Batch(rows, None)) for ids, rows in self._stream.batches(size))
         if not count:
-            return 1, [(np.empty(0, self._catalog.id_type), Batch(slice(0, 0), np.empty(0, np.int64)))]
+            return 1, [(np.empty(0, self._attributes.id_type), Batch(slice(0, 0), np.empty(0, np.int64)))]
         named = zip(even_pieces(Joined(tuple(self._reader.ids)), size), spans(count, size), strict=True)
         return -(-count // size), ((ids, Batch(span, np.r_[span])) for ids, span in named)

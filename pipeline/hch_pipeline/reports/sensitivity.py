@@ -79,10 +79,8 @@ def score_cube(results: dict[str, Any], score: str) -> Matrix:
 def _draw(results: dict[str, Any], score: str, figure: "Figure") -> None:
     """One map for each pair of settings, through the best cell."""
     grid, cube = results["axes"], score_cube(results, score)
-    names, best = (
-        list(grid),
-        [values.index(results["best"]["settings"][name]) for name, values in grid.items()],
-    )
+    names = list(grid)
+    best = [values.index(results["best"]["settings"][name]) for name, values in grid.items()]
     varied = [axis for axis, size in enumerate(cube.shape) if size > 1] or [0]
     pairs = list(combinations(varied, min(len(varied), 2)))
     maps = [

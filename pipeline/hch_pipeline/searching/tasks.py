@@ -2,21 +2,21 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.search.compact_index import CompactIndex
-from hch_core.search.keys import as_keys, split_keys
-from hch_pipeline.searching.found import Found
+from hch_core.search.hit_table import HitTable
+from hch_core.search.keys import NO_KEY, split_keys
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
 from hch_storage.objects.location import Location
 from hch_storage.search.attributes import Filter
+from hch_storage.search.open_run import OpenRun
 from hch_storage.search.options import SearchOptions
-from hch_storage.search.searcher import Searcher, SteadySearcher
+from hch_storage.search.searcher import Searcher
 from hch_storage.tables.columns import Joined, read_span
 
 _KEPT_STRETCHES = 2  # by a worker, for its next tasks
@@ -36,8 +36,8 @@ class Stretch:
 
 
 @lru_cache(_KEPT_STRETCHES)
-def _loaded(stretch: Stretch) -> SteadySearcher:
-    return SteadySearcher(RunReader(stretch.folder, stretch.record), slice(stretch.start, stretch.stop))
+def _loaded(stretch: Stretch) -> OpenRun:
+    return OpenRun(RunReader(stretch.folder, stretch.record), slice(stretch.start, stretch.stop))
 
 
 class Batch(NamedTuple):
@@ -49,70 +49,60 @@ class Batch(NamedTuple):
 class Question:
     """The same for all tasks of a search."""
 
-    rules: SearchOptions  # which count a query's own row, if it has one
+    options: SearchOptions  # which count a query's own row, if it has one
     k: int | None
     radius: int | None
     within: float | None
     cell_sizes: Vector | None = None  # of the whole run, where it is `compact` and in several stretches
 
-    def on_stretch(self, task: tuple[Batch, Stretch]) -> Found:
+    def on_stretch(self, task: tuple[Batch, Stretch]) -> HitTable:
         batch, stretch = task
-        return _loaded(stretch)(lambda searcher: self.answer(searcher, batch, 1))
+        return self.answer(_loaded(stretch), batch, 1)
 
-    def answer(self, searcher: Searcher, batch: Batch, n_jobs: int | None) -> Found:
+    def answer(self, run: OpenRun, batch: Batch, n_jobs: int | None) -> HitTable:
         """For a part of the run, its share of the shortlists; so merging gives what one search would."""
-        queries, rules, rescored = batch.vectors, self.rules, None
+        return run.call(partial(self._answer, batch, n_jobs), check_first=self.options.rescore == "exact")
+
+    def _answer(self, batch: Batch, n_jobs: int | None, searcher: Searcher) -> HitTable:
+        queries, rescored = batch.vectors, None
         if isinstance(queries, slice):
-            with searcher.reader.unreplaced():
-                queries = read_span(Joined(tuple(searcher.reader.vectors)), queries)
+            queries = read_span(Joined(tuple(searcher.reader.vectors)), queries)
         if self.radius is not None:
-            offsets, distances, rows = searcher.search_radius(queries, self.radius, rules.filter, n_jobs)
-            query = np.arange(len(queries)).repeat(np.diff(offsets))
+            offsets, distances, rows = searcher.search_radius(queries, self.radius, self.options, n_jobs)
+        elif searcher.span == slice(0, searcher.reader.rows):
+            distances, rows = searcher.search(queries, self.options, n_jobs)
         else:
-            if searcher.span == slice(0, searcher.reader.rows):
-                distances, rows = searcher.search(queries, rules, n_jobs)
-            else:
-                distances, rows, rescored = self._share(searcher, queries, n_jobs)
-            query = np.arange(len(queries)).repeat(rows.shape[1])
-        rows, catalog = rows.ravel(), searcher.catalog
-        found = Found(
-            query,
-            rows + searcher.span.start,
-            distances.ravel(),
-            catalog.ids_at(rows),
-            catalog.labels_at(rows),
-            rescored,
-        )
-        return found if self.cell_sizes is None else found.where(np.isfinite(found.distance))
+            distances, rows, rescored = self._share(searcher, queries, n_jobs)
+        query = np.arange(len(queries)).repeat(rows.shape[1] if self.radius is None else np.diff(offsets))
+        rows = rows.ravel()
+        ids, labels = searcher.attributes.ids_at(rows), searcher.attributes.labels_at(rows)
+        hits = HitTable(query, rows + searcher.span.start, distances.ravel(), ids, labels, rescored)
+        return hits if self.cell_sizes is None else hits.where(np.isfinite(hits.distance))
 
     def _share(self, searcher: Searcher, queries: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix, Any]:
-        index, rescores = searcher.index(self.rules.filter), searcher.rescores(self.rules)
-        if isinstance(index, CompactIndex) and self.cell_sizes is not None:
+        index = searcher.index(self.options)
+        if self.cell_sizes is not None:
             index = index.as_part(self.cell_sizes)
-        length = (self.rules.shortlist or 0) if rescores else self.rules.k
-        distances, rows = searcher.scan(index, queries, length, self.rules.probe, n_jobs)
-        if not rescores:
-            return distances, rows, None
-        keys, normalizer = (
-            as_keys(searcher.squares(queries, rows, self.rules), rows),
-            searcher.model.normalizer,
-        )
-        return distances, rows, split_keys(keys, normalizer.radius, normalizer.cosine)[0].ravel()
+        if not (refiner := searcher.refiner(index, self.options)):
+            return *index.search(queries, self.options.k, self.options.probe, n_jobs), None
+        scanned, rescored = refiner.shortlists(queries, n_jobs)
+        distances, rows = split_keys(rescored, refiner.normalizer)
+        return np.where(scanned < NO_KEY, scanned >> 32, np.inf), rows, distances.ravel()
 
-    def hits(self, parts: Iterable[Found], own_rows: Vector | None) -> Found:
+    def hits(self, parts: Iterable[HitTable], own_rows: Vector | None) -> HitTable:
         """From a batch's results on all the stretches, of which two are held at a time."""
 
-        def merged(one: Found, other: Found) -> Found:
-            length = self.rules.k if one.rescored is None else self.rules.shortlist
-            return Found.merged([one, other]).first(length if self.radius is None else None)
+        def merged(one: HitTable, other: HitTable) -> HitTable:
+            length = self.options.k if one.rescored is None else self.options.shortlist
+            return HitTable.merged([one, other]).first(length if self.radius is None else None)
 
-        found = reduce(merged, parts).reranked()
+        hits = reduce(merged, parts).reranked()
         if own_rows is not None:
-            found = found.where(found.row != own_rows[found.query])
-        found = found.first(self.k)
-        return found if self.within is None else found.where(found.distance <= self.within)
+            hits = hits.where(hits.row != own_rows[hits.query])
+        hits = hits.first(self.k)
+        return hits if self.within is None else hits.where(hits.distance <= self.within)
 
 
 def cell_sizes_in(wanted: Filter | None, stretch: Stretch) -> Vector:
     """How many rows that pass each cell of a `compact` run holds."""
-    return _loaded(stretch)(lambda searcher: searcher.cell_sizes(wanted))
+    return _loaded(stretch).call(lambda searcher: searcher.cell_sizes(wanted))

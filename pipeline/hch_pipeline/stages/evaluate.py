@@ -1,6 +1,5 @@
 """Evaluate: recall of the true neighbours, and with labels mAP and its kin."""
 
-from collections.abc import Callable
 from functools import partial
 from operator import add
 from typing import Any
@@ -16,13 +15,12 @@ from hch_core.metrics import (
     label_scores,
     neighbor_recall,
 )
-from hch_core.model.compact import CompactModel
+from hch_core.model.base import Model
 from hch_core.numerics.threads import Map
-from hch_core.search.compact_index import CompactIndex, default_probe
-from hch_core.search.hamming_index import HammingIndex
+from hch_core.search.index import index_for
 from hch_core.search.rescoring import RESCORERS
 from hch_pipeline.inputs.queries import Queries
-from hch_pipeline.stages.ranking import QUERIES_PER_TASK, QUERY_VALUES, Ranked, folded, ranked, true_neighbors
+from hch_pipeline.stages.ranking import QUERIES_PER_TASK, QUERY_VALUES, folded, ranked, true_neighbors
 from hch_storage.folder.live_rows import LiveRows, Shard, shards_of
 from hch_storage.folder.model_file import read_model
 from hch_storage.folder.reader import RunReader
@@ -39,27 +37,24 @@ def evaluate(
 ) -> tuple[dict, Matrix]:
     """The scores, and the true neighbours of the recall queries, which may be given to save finding them."""
     model, asked = reader.model(), queries.for_recall(reader.rows)
-    encoded = model.encode_queries(queries.vectors)
     if truth is None:
         truth = true_neighbors(list(shards_of(reader.vectors)), reader.rows, model.normalizer, queries, run)
-    task: Callable[..., Ranked] = _nearest_codes
-    if isinstance(model, CompactModel):
-        task = partial(_nearest_decoded, reader.path / MODEL, default_probe(model, reader.rows))
-    found = ranked(task, encoded[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
-    counted = queries.have_neighbors(asked, model.normalizer.cosine)
+    task = partial(_nearest_codes, reader.path / MODEL, model.default_probe(reader.rows))
+    found = ranked(task, queries.vectors[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
+    counted = queries.have_neighbors(asked, model.normalizer.metric)
     scores = {
         "rows": reader.rows,
         "bits": model.bits,
-        "queries": len(encoded),
+        "queries": len(queries.vectors),
         "queries_are_rows": queries.own_rows is not None,
         "recall": neighbor_recall(truth[counted], queries.others(found, asked, RECALL_DEPTH)[counted]),
         "recall_queries": int(counted.sum()),
         "true_neighbors": truth.shape[1],
         "map": None,
     } | ({"top_k": top_k, "map_at_k": None} if top_k else {})
-    return scores | (
-        score_labels(reader, queries, encoded, run, top_k) if model.ranks_by_hamming else {}
-    ), truth
+    if model.ranked_by == "hamming":
+        scores |= score_labels(reader, queries, model, run, top_k)
+    return scores, truth
 
 
 def score_rescoring(
@@ -67,15 +62,13 @@ def score_rescoring(
 ) -> dict[str, Any]:
     """Recall among the first 10 and 100 results of each way to search, through the code that searches."""
     asked, searcher, scores = queries.for_recall(reader.rows), Searcher(reader), {}
-    counted, hamming = (
-        queries.have_neighbors(asked, searcher.model.normalizer.cosine),
-        searcher.model.ranks_by_hamming,
-    )
+    counted = queries.have_neighbors(asked, searcher.model.normalizer.metric)
+    hamming = searcher.model.ranked_by == "hamming"
     asked, depth = asked[counted], RECALL_DEPTH + (queries.own_rows is not None)
     for rescore in (None, *RESCORERS) if hamming else RESCORERS:
         listed = shortlist if rescore == "exact" or (rescore and hamming) else None
-        rules = SearchOptions(min(depth, listed or depth), rescore, listed, probe)
-        found = searcher.search(queries.vectors[asked], rules, None)[1]
+        options = SearchOptions(min(depth, listed or depth), rescore, listed, probe)
+        found = searcher.search(queries.vectors[asked], options, None)[1]
         scores[rescore or "hamming"] = {
             f"recall_at_{k}": neighbor_recall(truth[counted], queries.others(found, asked, k))
             for k in (TRUE_NEIGHBORS, RECALL_DEPTH)
@@ -84,7 +77,7 @@ def score_rescoring(
 
 
 def score_labels(
-    reader: RunReader, queries: Queries, codes: Codes, run: Map, top_k: int | None = None
+    reader: RunReader, queries: Queries, model: Model, run: Map, top_k: int | None = None
 ) -> dict[str, Any]:
     """mAP and its kin, over the rows that have labels; nothing where either side has none."""
     parts = [
@@ -92,7 +85,8 @@ def score_labels(
     ]
     if queries.labels is None or not parts:
         return {}
-    bits, (stored, labels) = reader.record.settings["bits"], map(list, zip(*parts, strict=True))
+    bits, codes = model.bits, model.encode(queries.vectors)
+    stored, labels = map(list, zip(*parts, strict=True))
     stretches = list(zip(_code_stretches(stored), _code_stretches(labels, stored), strict=True))
     count = max(-(-len(codes) // min(QUERIES_PER_TASK, QUERY_VALUES // bits)), 2)
     batches = [(codes[span], queries.labels[span]) for span in even_spans(len(codes), count)]
@@ -121,15 +115,7 @@ def _count_distances(
     return histograms(codes, _read(code_shards), labels, _read(label_shards), bits)
 
 
-def _nearest_codes(k: int, task: tuple[Codes, list[Shard]]) -> Ranked:
-    codes, stretch = task
-    distances, rows = HammingIndex(_read(stretch)).search(codes, k, n_jobs=1)
-    return distances, rows + stretch[0].first
-
-
-def _nearest_decoded(model: Location, probe: int, k: int, task: tuple[Matrix, list[Shard]]) -> Ranked:
+def _nearest_codes(model: Location, probe: int | None, k: int, task: tuple[Matrix, list[Shard]]) -> Matrix:
     queries, stretch = task
-    distances, rows = CompactIndex(read_model(model), _read(stretch), n_jobs=1).search(
-        queries, k, probe, n_jobs=1
-    )
-    return distances, rows + stretch[0].first
+    index = index_for(read_model(model), _read(stretch), n_jobs=1)
+    return np.sort(index.shortlists(queries, k, probe, 1), axis=1) + stretch[0].first

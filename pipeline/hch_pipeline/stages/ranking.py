@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import islice
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,15 +12,13 @@ from hch_core.method.normalizing import Normalizer
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.numerics.nearest import nearest
 from hch_core.numerics.threads import Map
-from hch_core.search.rescoring import merged_top_k
+from hch_core.search.keys import as_keys, rows_of, smallest_keys
 from hch_core.training.job import shard_rows
 from hch_pipeline.inputs.queries import Queries
 
 QUERY_VALUES = 1 << 20
 QUERIES_PER_TASK = 2048
 _VALUES_PER_TASK = 1 << 24
-
-Ranked: TypeAlias = tuple[Matrix, Matrix]  # distances, and the rows' positions
 
 
 class Rows(Protocol):
@@ -58,29 +56,30 @@ def folded(
 
 
 def ranked(
-    task: Callable[..., Ranked], queries: Matrix, stretches: Sequence[Any], k: int, run: Map
+    task: Callable[..., Matrix], queries: Matrix, stretches: Sequence[Any], k: int, run: Map
 ) -> Matrix:
+    """The rows of each query's best `k`, from a `task(k, (batch, stretch))` that gives keys."""
     size = max(min(QUERIES_PER_TASK, QUERY_VALUES // queries.shape[1]), 64)
     batches = [queries[span] for span in spans(len(queries), size)]
-    folds = folded(partial(task, k), batches, stretches, partial(merged_top_k, k), run)
-    return np.concatenate([rows for _, rows in folds])
+    folds = folded(partial(task, k), batches, stretches, partial(smallest_keys, k), run)
+    return rows_of(np.concatenate(list(folds)))
 
 
-def _nearest_rows(normalizer: Normalizer, k: int, task: tuple[Matrix, Sequence[Rows]]) -> Ranked:
+def _nearest_rows(normalizer: Normalizer, k: int, task: tuple[Matrix, Sequence[Rows]]) -> Matrix:
     queries, stretch = task
-    return merged_top_k(
+    return smallest_keys(
         k, *(found for shard in stretch for found in _nearest_in(shard, normalizer, queries, k))
     )
 
 
-def _nearest_in(shard: Rows, normalizer: Normalizer, queries: Matrix, k: int) -> Iterator[Ranked]:
+def _nearest_in(shard: Rows, normalizer: Normalizer, queries: Matrix, k: int) -> Iterator[Matrix]:
     """Under cosine a zero row is at right angles to every query, and not, as its coordinates say, nearer."""
     rows = normalizer(shard.read())
     numbers, zero = shard.first + np.arange(len(rows)), normalizer.are_zero(rows)
     if zero.any():
         first = np.tile(numbers[zero][:k], (len(queries), 1))
-        yield np.full(first.shape, 2 / normalizer.radius**2, np.float32), first
+        yield as_keys(np.full(first.shape, normalizer.right_angle, np.float32), first)
         rows, numbers = rows[~zero], numbers[~zero]
     if len(rows):
-        distances, places = nearest(queries, rows, k)
-        yield distances, numbers[places]
+        distances, found = nearest(queries, rows, k)
+        yield as_keys(distances, numbers[found])

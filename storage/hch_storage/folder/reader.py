@@ -19,7 +19,6 @@ from hch_storage.folder.model_file import read_model
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, REMOVED, TRUTH, Record
 from hch_storage.folder.series import latest
 from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
-from hch_storage.folder.watch import Watch
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
@@ -150,21 +149,6 @@ class RunReader:
     def model(self) -> Model:
         model = read_model(self.path / MODEL, self.record.summaries[EncodeSummary].model)
         return replace(model, column_names=self.datasets[0].column_names)  # a model of format 1 lacks them
-
-    @contextmanager
-    def unreplaced(self, always: bool = False) -> Iterator[None]:
-        """After reads that meet damage, or `always`: raise if another run has taken this one's path."""
-        try:
-            yield
-        except DamageError:
-            self._watch.check()
-            raise
-        if always:
-            self._watch.check()
-
-    @cached_property
-    def _watch(self) -> Watch:
-        return Watch(self.folder, self.record)
 
     def as_source(self) -> Source:
         """The stored rows, to train on or to encode."""

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from hch_core.arrays import Array, Codes, spans
-from hch_core.errors import InputError, hamming_only
+from hch_core.errors import InputError
 from hch_core.model.base import Model
 from hch_storage.objects.location import Location
 
@@ -54,9 +54,9 @@ def format_by_suffix(location: Location, suffixes: Mapping[str, str]) -> str:
 def export_format(location: Location, chosen: str | None, bit_order: str, run: object, model: Model) -> str:
     """The format for the codes of that run's model."""
     form = chosen or format_by_suffix(location, _SUFFIXES)
-    if form in ("faiss", "postgres", "onnx") and not model.ranks_by_hamming:
-        raise hamming_only(run, f"the {form} format")
-    if bit_order != "little" and not model.ranks_by_hamming:
+    if form in ("faiss", "postgres", "onnx"):
+        model.require_hamming(run, f"the {form} format")
+    if bit_order != "little" and model.ranked_by != "hamming":
         raise InputError(
             f"{run}: only HCH reads the codes of compact, in its own bit order. Leave out --bit-order."
         )

@@ -14,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from hch_core.arrays import TEXT, Array, Vector, spans
+from hch_core.search.hit_table import HitTable
 from hch_storage.objects.location import Location
 from hch_storage.outputs.exports import arrow_column, format_by_suffix, without_pickle
 
@@ -22,38 +23,29 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
-class HitList:
-    """The hits of a batch of queries, end to end."""
-
-    queries: Array  # their ids
-    counts: Vector
-    ids: Array
-    distances: Vector
-    labels: Array | None
-
-    def columns(self) -> dict[str, Array]:
-        ranks = 1 + np.arange(len(self.ids)) - np.repeat(self.counts.cumsum() - self.counts, self.counts)
-        columns = {
-            "query": np.repeat(self.queries, self.counts),
-            "rank": ranks,
-            "id": self.ids,
-            "distance": self.distances,
-        }
-        return columns if self.labels is None else columns | {"label": _one_each(self.labels)}
-
-    def rows(self) -> Iterator[tuple[Any, ...]]:
-        columns = self.columns().values()
-        for span in spans(len(self.ids), 1 << 16):
-            yield from zip(*(column[span].tolist() for column in columns), strict=True)
-
-
-@dataclass(frozen=True)
 class HitStream:
-    """Batches of hits, at least one, as a search finds them."""
+    """A search's batches as it finds them, at least one: the queries' ids, and their hits."""
 
-    batches: Iterator[HitList]
+    batches: Iterator[tuple[Array, HitTable]]
     ragged: bool  # whether queries may have different numbers of hits
     label_type: np.dtype | None
+    label_matrix: bool  # whether a row has a column for each class
+
+    def tables(self) -> Iterator[dict[str, Array]]:
+        """The columns that users see, for each batch."""
+        for queries, hits in self.batches:
+            columns = {
+                "query": queries[hits.query],
+                "rank": hits.rank,
+                "id": hits.id,
+                "distance": hits.distance,
+            }
+            yield columns if hits.label is None else columns | {"label": _one_each(hits.label)}
+
+
+def table_rows(columns: dict[str, Array]) -> Iterator[tuple[Any, ...]]:
+    for span in spans(len(columns["id"]), 1 << 16):
+        yield from zip(*(column[span].tolist() for column in columns.values()), strict=True)
 
 
 def _one_each(labels: Array) -> Vector:
@@ -80,12 +72,13 @@ def spreadsheet_safe(value: Any) -> Any:
 
 def _npz(hits: HitStream, file: IO[bytes]) -> None:
     batches = list(hits.batches)
+    queries = np.concatenate([ids for ids, _ in batches])
+    counts = np.concatenate([np.bincount(found.query, minlength=len(ids)) for ids, found in batches])
     whole = {
-        name: np.concatenate([vars(batch)[name] for batch in batches])
-        for name, first in vars(batches[0]).items()
-        if first is not None
+        f"{name}s": np.concatenate([getattr(found, name) for _, found in batches])
+        for name in ("id", "distance", "label")
+        if getattr(batches[0][1], name) is not None
     }
-    queries, counts = whole.pop("queries"), whole.pop("counts")
     if "labels" in whole and whole["labels"].dtype == object:  # some rows have none
         missing = "" if hits.label_type == TEXT else np.nan
         whole["labels"] = np.array([missing if label is None else label for label in whole["labels"]])
@@ -103,10 +96,10 @@ def _csv(hits: HitStream, file: IO[bytes]) -> None:
     """Excel needs a byte-order mark for text beyond ASCII, and only the end tells whether there is any."""
     with tempfile.TemporaryFile(prefix="hch-") as spooled:
         plain = True
-        for number, batch in enumerate(hits.batches):
+        for number, batch in enumerate(hits.tables()):
             writer = csv.writer(text := io.StringIO(newline=""))
-            writer.writerows([] if number else [batch.columns()])
-            writer.writerows(map(spreadsheet_safe, row) for row in batch.rows())
+            writer.writerows([] if number else [batch])
+            writer.writerows(map(spreadsheet_safe, row) for row in table_rows(batch))
             plain &= (written := text.getvalue()).isascii()
             spooled.write(written.encode())
         spooled.seek(0)
@@ -115,33 +108,25 @@ def _csv(hits: HitStream, file: IO[bytes]) -> None:
 
 
 def _jsonl(hits: HitStream, file: IO[bytes]) -> None:
-    for batch in hits.batches:
-        names = list(batch.columns())
-        file.writelines(
-            json.dumps(dict(zip(names, row, strict=True))).encode() + b"\n" for row in batch.rows()
-        )
+    for columns in hits.tables():
+        for row in table_rows(columns):
+            file.write(json.dumps(dict(zip(columns, row, strict=True))).encode() + b"\n")
 
 
 def _parquet(hits: HitStream, file: IO[bytes]) -> None:
     import pyarrow.parquet
 
-    def as_table(batch: HitList) -> Any:
-        columns = batch.columns()
-        if batch.labels is not None and columns["label"].dtype == object:
-            kind = (
-                pyarrow.list_(pyarrow.int64())
-                if batch.labels.ndim > 1
-                else arrow_column(np.empty(0, hits.label_type)).type
-            )
-            columns["label"] = pyarrow.array(columns["label"].tolist(), kind)
-        return pyarrow.table(
-            {
-                name: arrow_column(each) if isinstance(each, np.ndarray) else each
-                for name, each in columns.items()
-            }
-        )
+    def as_column(column: Array) -> Any:
+        if column.dtype != object:
+            return arrow_column(column)
+        if hits.label_matrix:
+            return pyarrow.array(column.tolist(), pyarrow.list_(pyarrow.int64()))
+        return pyarrow.array(column.tolist(), arrow_column(np.empty(0, hits.label_type)).type)
 
-    tables = map(as_table, hits.batches)
+    def as_table(columns: dict[str, Array]) -> Any:
+        return pyarrow.table({name: as_column(column) for name, column in columns.items()})
+
+    tables = map(as_table, hits.tables())
     with pyarrow.parquet.ParquetWriter(file, (first := next(tables)).schema) as writer:
         for table in chain([first], tables):
             writer.write_table(table)

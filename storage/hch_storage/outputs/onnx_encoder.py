@@ -68,7 +68,7 @@ def _if_finite(node: _Graph, value: Any) -> str:
 
 def _normalized(node: _Graph, normalizer: Normalizer) -> str:
     rows = node("Cast", "vectors", to=_DOUBLE)
-    if normalizer.cosine:  # the peak keeps the squares within range
+    if normalizer.metric.unit_length:  # the peak keeps the squares within range
         peaks = node("ReduceMax", node("Abs", rows), axes=[1])
         rows = _unit(node, node("Div", rows, node("Max", peaks, np.float64(1e-300))), np.float64)
     rows = node("Mul", node("Sub", rows, normalizer.centre), np.float64(1 / normalizer.radius))
@@ -83,7 +83,7 @@ def _unit(node: _Graph, rows: str, real: Any = np.float32) -> str:
 def _projections(node: _Graph, model: HammingModel, rows: str) -> str:
     if model.axes is not None:
         rows = node("MatMul", rows, model.axes.astype(np.float32))
-        rows = _unit(node, rows) if model.normalizer.cosine else rows
+        rows = _unit(node, rows) if model.normalizer.metric.unit_length else rows
     features = rows
     if smoother := model.smoother:
         smoothed = _unit(node, _anchored(node, rows, smoother.anchors, smoother.table))

@@ -40,21 +40,24 @@ class RowAttributes:
     """Rows count from the start of the stretch. Each array is loaded when it is first needed."""
 
     def __init__(self, reader: RunReader, span: slice) -> None:
-        self._reader, self._span = reader, span
-        self._numbered = not reader.record.removed and all(
-            isinstance(part.array, RangeIds) for part in reader.ids
-        )
+        self._reader = reader
+        self._span = span
+        self._count = span.stop - span.start
+        unnamed = all(isinstance(part.array, RangeIds) for part in reader.ids)
+        self._numbered = unnamed and not reader.record.removed  # ids are positions
         self._labelled = [part for part in reader.labels if part]
         self.id_type = common_type(reader.ids)
         self.label_type = common_type(self._labelled) if self._labelled else None
+        self.label_matrix = any(len(part.shape) > 1 for part in self._labelled)
 
     @cached_property
     def ids(self) -> Array:
-        with self._reader.unreplaced():
-            return read_span(Joined(tuple(self._reader.ids)), self._span)
+        return read_span(Joined(tuple(self._reader.ids)), self._span)
 
     def ids_at(self, rows: Array) -> Array:
-        return (rows + self._span.start if self._span.start else rows) if self._numbered else self.ids[rows]
+        if not self._numbered:
+            return self.ids[rows]
+        return rows + self._span.start if self._span.start else rows
 
     def labels_at(self, rows: Array) -> Array | None:
         """Where only some rows have a label, the others have None, or in a matrix no class."""
@@ -71,23 +74,11 @@ class RowAttributes:
         """From what the user gave; None if that is nothing."""
         if only is None and exclude is None and label is None:
             return None
-        for given in (only, exclude):
-            if isinstance(given, str) and _is_file(given) and given not in self.ids.astype(TEXT, copy=False):
-                raise InputError(
-                    f"{given}: is a file, and no id of the run. Give the ids that it holds, as a list."
-                )
-        ids = (
-            None if given is None else as_ids(name, given, self.id_type)
-            for name, given in (("only", only), ("exclude", exclude))
-        )
-        return Filter(*ids, labels=None if label is None else self._as_labels(label))  # type: ignore[misc]
+        labels = None if label is None else self._as_labels(label)
+        return Filter(self._as_ids("only", only), self._as_ids("exclude", exclude), labels)
 
     def allowed(self, wanted: Filter) -> Vector:
-        allowed = (
-            np.ones(self._span.stop - self._span.start, bool)
-            if wanted.only is None
-            else self._having(wanted.only)
-        )
+        allowed = np.ones(self._count, bool) if wanted.only is None else self._having(wanted.only)
         if wanted.exclude is not None:
             allowed &= ~self._having(wanted.exclude)
         if wanted.labels is not None:
@@ -101,15 +92,20 @@ class RowAttributes:
     def _having(self, ids: Array) -> Vector:
         if not self._numbered:
             return having(self.ids, self._keys, ids)
-        found = np.zeros(self._span.stop - self._span.start + 2, bool)  # the two ends take the unknown ids
+        found = np.zeros(self._count + 2, bool)  # the two ends take the unknown ids
         found[np.clip(ids, self._span.start - 1, self._span.stop) - (self._span.start - 1)] = True
         return found[1:-1]
 
+    def _as_ids(self, name: str, given: Any) -> Array | None:
+        if isinstance(given, str) and _is_file(given) and given not in self.ids.astype(TEXT, copy=False):
+            raise InputError(
+                f"{given}: is a file, and no id of the run. Give the ids that it holds, as a list."
+            )
+        return None if given is None else as_ids(name, given, self.id_type)
+
     def _as_labels(self, given: Any) -> Array:
-        run, values = (
-            self._reader.folder,
-            [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given),
-        )
+        run = self._reader.folder
+        values = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
         if self.label_type is None:
             raise InputError(f"{run}: has no labels to filter by. Train with --labels, or filter by ids.")
         if self.label_type == TEXT:
@@ -131,20 +127,15 @@ class RowAttributes:
     @cached_property
     def _labels(self) -> tuple[Array, Vector | None]:
         """And which rows have one, unless all have."""
-        count, first = self._span.stop - self._span.start, -self._span.start
-        labels, known = (
-            np.zeros((count, *self._labelled[0].shape[1:]), self.label_type),
-            np.zeros(count, bool),
-        )
-        with self._reader.unreplaced():
-            for part, rows in zip(self._reader.labels, self._reader.vectors, strict=True):
-                start, stop = max(first, 0), min(first + rows.shape[0], count)
-                if part and start < stop:
-                    labels[start:stop], known[start:stop] = (
-                        read_span(part, slice(start - first, stop - first)),
-                        True,
-                    )
-                first += rows.shape[0]
+        labels = np.zeros((self._count, *self._labelled[0].shape[1:]), self.label_type)
+        known = np.zeros(self._count, bool)
+        first = -self._span.start
+        for part, rows in zip(self._reader.labels, self._reader.codes, strict=True):
+            start, stop = max(first, 0), min(first + rows.shape[0], self._count)
+            if part and start < stop:
+                labels[start:stop] = read_span(part, slice(start - first, stop - first))
+                known[start:stop] = True
+            first += rows.shape[0]
         return labels, None if len(self._labelled) == len(self._reader.datasets) else known
 
 

@@ -20,7 +20,7 @@ class ExactRows:
         self._readers = [RowReader(part.stored, low_memory) for part in parts]
         self._places = [_places(part) if len(part.removed) and not low_memory else None for part in parts]
 
-    def distances(self, queries: Matrix, shortlists: Matrix) -> Matrix:
+    def scores(self, queries: Matrix, shortlists: Matrix) -> Matrix:
         """Squared, as between normalized rows, from each query to the rows at its shortlist's positions."""
         rows, query_of = shortlists.ravel(), np.arange(len(queries)).repeat(shortlists.shape[1])
         if len(self._parts) == 1:

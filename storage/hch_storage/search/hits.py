@@ -1,4 +1,4 @@
-"""What a run's searches return."""
+"""The tuples that a run's searches return."""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -83,14 +83,13 @@ def rows_with(parts: Sequence[Column], wanted: Array) -> tuple[Vector, Array]:
 
 def stored_queries(reader: RunReader, like: Any) -> tuple[Vector, Array, Matrix]:
     """The position, id and vector of the row that has each id; of the newest, where several have."""
-    with reader.unreplaced():
-        wanted = as_ids("like", like, common_type(reader.ids))
-        found, ids = rows_with(reader.ids, wanted)
-        newest = dict(zip(ids.tolist(), found.tolist(), strict=True))
-        if unknown := [each for each in wanted.tolist() if each not in newest]:
-            raise InputError(
-                f"{reader.folder}: has no row with the id {shown(str(unknown[0]))!r}. "
-                "Give the id of a stored row."
-            )
-        rows = np.array([newest[each] for each in wanted.tolist()], np.int64)
-        return rows, wanted, take_live(reader.vectors, rows)
+    wanted = as_ids("like", like, common_type(reader.ids))
+    found, ids = rows_with(reader.ids, wanted)
+    newest = dict(zip(ids.tolist(), found.tolist(), strict=True))
+    if unknown := [each for each in wanted.tolist() if each not in newest]:
+        raise InputError(
+            f"{reader.folder}: has no row with the id {shown(str(unknown[0]))!r}. "
+            "Give the id of a stored row."
+        )
+    rows = np.array([newest[each] for each in wanted.tolist()], np.int64)
+    return rows, wanted, take_live(reader.vectors, rows)

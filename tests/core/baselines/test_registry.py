@@ -70,7 +70,7 @@ def test_duplicates_share_a_code_and_distinct_rows_do_not(name, distinct, copies
 @every_method
 def test_only_mdsh_has_a_ranking_of_its_own(name, digits):
     hasher = fit(name, digits[0], 2, digits[1])
-    assert hasher.ranks_by_hamming == (name != "mdsh")
+    assert hasher.ranked_by == ("affinity" if name == "mdsh" else "hamming")
 
 
 @every_method

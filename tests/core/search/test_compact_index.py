@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from hch_core import HCH, CompactIndex, InputError
+from hch_core.method.metric import EUCLIDEAN
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.products import from_bfloat16
@@ -26,7 +27,7 @@ def random_model(rng, cells, signs, columns=9, width=7):
         * rng.lognormal(size=(cells, signs, 1))
         / (4 * signs) ** 0.5
     )
-    normalizer = Normalizer(False, False, rng.standard_normal(columns), 3.0)
+    normalizer = Normalizer(EUCLIDEAN, False, rng.standard_normal(columns), 3.0)
     centres = rng.standard_normal((cells, width), np.float32)
     return CompactModel.with_decoders(normalizer, axes, centres, np.float32(decoders), np.ones(cells), cells)
 

@@ -34,7 +34,7 @@ def test_an_affinity_without_ties_scores_as_scikit_learn_does(bench_of, multiple
     bench.store_truth(on_threads(1))
 
     class Weighted(Encoder):
-        ranks_by_hamming = False
+        ranked_by = "affinity"
 
         def encode(self, vectors, n_jobs=None):
             return np.packbits(vectors @ projection > 0, axis=1)

@@ -27,7 +27,7 @@ from tests.released.conftest import RELEASED
 
 def by_codes(model, queries, vectors):
     codes = model.encode(vectors)
-    if model.ranks_by_hamming:
+    if model.ranked_by == "hamming":
         return np.bitwise_count(model.encode(queries)[:, None] ^ codes).sum(axis=2)
     return cdist(queries, model.decode(codes))
 

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from hch_core.errors import DamageError
+from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer
 from hch_storage.folder.live_rows import LiveRows
 from hch_storage.objects import row_reader
@@ -92,9 +93,9 @@ def test_exact_distances_are_scipys_for_every_type_and_across_parts(tmp_path, me
     arrays = [
         StoredArray(Location.of(tmp_path / str(len(p))), p.shape, p.dtype, 16).written(p) for p in parts
     ]
-    normalizer, shortlists = Normalizer.fit(rows, metric == "cosine"), rng.integers(0, 90, (5, 40))
+    normalizer, shortlists = Normalizer.fit(rows, METRICS[metric]), rng.integers(0, 90, (5, 40))
     squares = (
-        ExactRows([LiveRows(array, np.empty(0, int)) for array in arrays], normalizer).distances(
+        ExactRows([LiveRows(array, np.empty(0, int)) for array in arrays], normalizer).scores(
             queries, shortlists
         )
         * normalizer.radius**2

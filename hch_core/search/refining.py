@@ -1,0 +1,49 @@
+"""Scan, then rescore: an index gives each query a shortlist, and a finer distance ranks it again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from hch_core.arrays import Matrix
+from hch_core.method.normalizing import Normalizer
+from hch_core.numerics.threads import in_batches
+from hch_core.search.index import Index
+from hch_core.search.keys import as_keys, batch_size, rows_of, split_keys
+
+Scorer: TypeAlias = Callable[[Matrix, Matrix], Matrix]  # queries and their shortlisted rows, to scores
+
+_PAIR_WORK = 100
+_QUERY_WORK = 20_000
+
+
+@dataclass
+class Refiner:
+    """Wraps any index, as faiss's IndexRefine does. Its queries have been checked."""
+
+    index: Index
+    scorer: Scorer
+    normalizer: Normalizer
+    length: int  # of a shortlist
+    probe: int | None
+
+    def shortlists(self, queries: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix]:
+        """The keys that the scan gave, and those of the same rows after rescoring."""
+        scanned = self.index.shortlists(queries, self.length, self.probe, n_jobs)
+        if not scanned.size:
+            return scanned, scanned
+        rows = rows_of(scanned)
+        return scanned, as_keys(self.scorer(queries, rows), rows)
+
+    def search(self, queries: Matrix, k: int, n_jobs: int | None) -> tuple[Matrix, Matrix]:
+        """Threads share the queries, or a lone one's scan."""
+
+        def best(span: slice) -> Matrix:
+            keys = self.shortlists(queries[span], n_jobs if len(queries) == 1 else 1)[1]
+            keys.sort(axis=1)
+            return keys[:, :k].copy()
+
+        work = len(queries) * (_PAIR_WORK * self.length + _QUERY_WORK)
+        found = in_batches(best, len(queries), work, n_jobs, batch_size(self.length))
+        return split_keys(np.concatenate(found), self.normalizer)

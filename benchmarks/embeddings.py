@@ -1,0 +1,176 @@
+"""Recall against queries a second on unit vectors, beside the strongest libraries: one thread, k = 10.
+
+Each method builds and searches in a process of its own. Its index is kept in the work folder.
+"""
+
+import argparse
+import json
+import os
+import resource
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from benchmarks.measuring import MIB, heading, line, timed
+from benchmarks.peers import METHODS, K, Method, Search, Tuned, method_named
+from hch_core.arrays import Matrix, Vector, spans
+
+RECALLS = (0.9, 0.95, 0.99)
+WAYS = ("batch", "alone")
+_QUERIES = 1000
+_TIE = 3e-4  # float16 rows are not quite of unit length
+_SLOWEST = 200  # queries a second; a slower setting is not tried
+_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Task:
+    """A hit counts if it is as near as the true tenth, so that repeated rows do no harm."""
+
+    source: Path
+    queries: Matrix
+    tenth: Vector  # each query's product with its true tenth
+
+    @classmethod
+    def of(cls, source: Path, queries: Path, work: Path) -> "Task":
+        rows, asked = np.load(source, mmap_mode="r"), np.float32(np.load(queries)[:_QUERIES])
+        if not (kept := work / "tenth.npy").exists():
+            best = np.full((len(asked), K), -np.inf, np.float32)
+            for span in spans(len(rows), 50_000):
+                products = asked @ np.float32(rows[span]).T
+                better = products.max(axis=1) > best.min(axis=1)
+                best[better] = np.partition(np.hstack([best[better], products[better]]), -K)[:, -K:]
+            np.save(kept, best.min(axis=1))
+        return cls(source, asked, np.load(kept))
+
+    def recall(self, found: Matrix) -> float:
+        rows = np.load(self.source, mmap_mode="r")
+        valid = (found >= 0) & (found < len(rows))
+        products = np.einsum("qkd,qd->qk", np.float32(rows[np.where(valid, found, 0)]), self.queries)
+        return float(np.mean(valid & (products >= self.tenth[:, None] - _TIE)))
+
+
+def build(method: Method) -> None:
+    """Processor time counts, of this process and of those that it starts."""
+    method.folder.mkdir(exist_ok=True)
+    started = time.process_time()
+    method.build()
+    others = resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds = time.process_time() - started + others.ru_utime + others.ru_stime
+    (method.folder / "built.json").write_text(json.dumps({"seconds": seconds}))
+
+
+def breadths(least: int) -> list[int]:
+    return sorted({round(least * 1.4**step) for step in range(24)})
+
+
+def explore(method: Method, tuned: Tuned, task: Task) -> list[dict[str, Any]]:
+    """For each depth, ever broader scans, until recall stops rising or another setting is far ahead."""
+    points: list[dict[str, Any]] = []
+    for depth in method.depths:
+        last = 0.0
+        for breadth in breadths(method.least_breadth):
+            search = tuned(breadth, depth)
+            seconds, found = timed(lambda search=search: search(task.queries))
+            recall, rate = task.recall(found), len(found) / seconds
+            points.append({"breadth": breadth, "depth": depth, "recall": recall, "batch": rate})
+            if recall > 0.995 or recall < last + 0.001 or rate < _SLOWEST:
+                break
+            last = recall
+    return points
+
+
+def measure(method: Method, task: Task) -> dict[str, Any]:
+    """The settings that may be the fastest for their recall are timed again. The best round counts."""
+    before = psutil.Process().memory_info().rss
+    tuned = method.load()
+    tuned(method.least_breadth, method.depths[0])(task.queries)
+    points = explore(method, tuned, task)
+    points = [point for point in points if 1.15 * point["batch"] >= _fastest(points, point["recall"])]
+    points = [point | {"alone": 0} for point in points if point["recall"] > 0.75]
+    alone = np.split(task.queries, len(task.queries))
+    for _ in range(_ROUNDS):
+        for point in points:
+            search = tuned(point["breadth"], point["depth"])
+            point["batch"] = max(point["batch"], _rate(search, [task.queries]))
+            point["alone"] = max(point["alone"], _rate(search, alone))
+    built = json.loads((method.folder / "built.json").read_text())["seconds"]
+    memory = psutil.Process().memory_info().rss - before
+    return {"title": method.title, "points": points, "memory": memory, "built": built}
+
+
+def _fastest(points: list[dict[str, Any]], recall: float, way: str = "batch") -> float:
+    return max(point[way] for point in points if point["recall"] >= recall)
+
+
+def _rate(search: Search, batches: list[Matrix]) -> float:
+    started = time.perf_counter()
+    for batch in batches:
+        search(batch)
+    return sum(map(len, batches)) / (time.perf_counter() - started)
+
+
+def frontier(points: list[dict[str, Any]], way: str) -> tuple[Vector, Vector]:
+    """The recalls and rates of the settings that no other beats in both."""
+    best = sorted((p["recall"], p[way]) for p in points if p[way] >= _fastest(points, p["recall"], way))
+    return np.array([recall for recall, _ in best]), np.array([rate for _, rate in best])
+
+
+def rate_at(points: list[dict[str, Any]], way: str, recall: float) -> float:
+    """Interpolated along the frontier, in the logarithm of the rate; 0 if the recall is not reached."""
+    recalls, rates = frontier(points, way)
+    if recall > recalls.max(initial=0):
+        return 0.0
+    return float(np.exp(np.interp(recall, recalls, np.log(rates))))
+
+
+def print_table(results: dict[str, dict[str, Any]]) -> None:
+    heading("queries a second in a batch (alone), at recall", *map(str, RECALLS), "memory, MiB", "build, s")
+    rates = {
+        name: np.array([[rate_at(result["points"], way, recall) for way in WAYS] for recall in RECALLS])
+        for name, result in results.items()
+    }
+    for name, result in results.items():
+        cells = [f"{batch:,.0f} ({alone:,.0f})" if batch else "not reached" for batch, alone in rates[name]]
+        line(f"`{name}`", *cells, f"{result['memory'] / MIB:,.0f}", f"{result['built']:,.0f}")
+    sides = [[rates[name] for name in rates if name.startswith("hch") == ours] for ours in (True, False)]
+    if all(sides):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.max(sides[0], axis=0) / np.max(sides[1], axis=0)
+        line("HCH over the best peer", *(f"{batch:.2f} ({alone:.2f})" for batch, alone in ratios), "", "")
+
+
+def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main(source: Path, queries: Path, work: Path, names: list[str], build_only: bool) -> None:
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    work.mkdir(parents=True, exist_ok=True)
+    task = Task.of(source, queries, work)
+    methods = {name: method_named(name, source, work.resolve()) for name in names}
+    for method in methods.values():
+        if not (method.folder / "built.json").exists():
+            in_own_process(build, method)
+    if not build_only:
+        results = {name: in_own_process(measure, method, task) for name, method in methods.items()}
+        (work / "results.json").write_text(json.dumps(results))
+        print_table(results)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("source", type=Path, help="an .npy file of unit rows")
+    parser.add_argument("queries", type=Path, help="another, of queries")
+    parser.add_argument("work", type=Path, help="a folder that keeps the indexes, and results.json")
+    parser.add_argument("names", nargs="+", help="; ".join(str(kind.__doc__) for kind in METHODS.values()))
+    parser.add_argument("--build-only", action="store_true")
+    main(**vars(parser.parse_args()))

@@ -1,0 +1,252 @@
+"""The strongest libraries for unit vectors, and HCH, behind one interface. Each builds on one thread."""
+
+import json
+import subprocess
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from benchmarks.measuring import hch
+from hch_core.arrays import Matrix, spans
+
+K = 10
+_ROWS_PER_LIST = 40  # that k-means is given
+_ADDED_AT_ONCE = 500_000
+
+Search = Callable[[Matrix], Matrix]  # queries, to the rows of their nearest K
+Tuned = Callable[[int, int], Search]  # from the breadth of the scan, and the depth of the rescoring
+
+
+@dataclass(frozen=True)
+class Method:
+    """`build` leaves an index in `folder`, and `load` opens it."""
+
+    source: Path  # an .npy file
+    folder: Path
+    numbers: tuple[int, ...]  # those after the colon of its name
+
+    title: ClassVar[str]
+    depths: ClassVar[tuple[int, ...]] = (0,)
+    least_breadth: ClassVar[int] = 1
+
+    def build(self) -> None:
+        raise NotImplementedError
+
+    def load(self) -> Tuned:
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> Matrix:
+        return np.load(self.source, mmap_mode="r")
+
+    @property
+    def file(self) -> str:
+        return str(self.folder / "index")
+
+    def train_and_fill(self, train: Callable[[Matrix], Any], add: Callable[[Matrix], Any]) -> None:
+        """The first number counts the lists."""
+        rows = self.rows
+        count = min(_ROWS_PER_LIST * self.numbers[0], len(rows))
+        train(np.float32(rows[np.sort(np.random.default_rng(0).choice(len(rows), count, replace=False))]))
+        for span in spans(len(rows), _ADDED_AT_ONCE):
+            add(np.float32(rows[span]))
+
+
+class Hch(Method):
+    """hch:BITS or hch:BITS,CELLS"""
+
+    title = "HCH"
+    depths = (12, 16, 24, 32, 48, 64, 96, 160, 320)
+
+    def build(self) -> None:
+        flags = [f"--{name}={number}" for name, number in zip(("bits", "cells"), self.numbers, strict=False)]
+        command = hch("train", self.source, "--out", self.file, "--preset=compact", "--metric=cosine", *flags)
+        subprocess.run([*command, "--overwrite"], check=True, stdout=subprocess.DEVNULL)
+
+    def load(self) -> Tuned:
+        from hch_storage import open_run
+
+        search = open_run(self.file).search
+        return lambda nprobe, shortlist: (
+            lambda queries: (
+                search(queries, K, nprobe=nprobe, rescore="exact", shortlist=shortlist, n_jobs=1).ids
+            )
+        )
+
+
+class Scann(Method):
+    """scann:LISTS, with SOAR"""
+
+    title = "ScaNN"
+    depths = (16, 24, 32, 48, 80, 160, 320)
+
+    def build(self) -> None:
+        import scann
+
+        rows = np.lib.format.open_memmap(self.folder / "rows.npy", "w+", np.float32, self.rows.shape)
+        rows[:] = self.rows  # mapped, so that ten million rows leave memory for the index
+        lists = self.numbers[0]
+        plan = scann.scann_ops_pybind.builder(rows, K, "dot_product").set_n_training_threads(1)
+        plan.tree(
+            lists,
+            K,
+            _ROWS_PER_LIST * lists,
+            training_iterations=6,
+            spherical=True,
+            quantize_centroids=True,
+            soar_lambda=1.5,
+        )
+        plan.score_ah(2, anisotropic_quantization_threshold=0.2).reorder(100, scann.ReorderType.BFLOAT16)
+        index = plan.build()
+        (self.folder / "rows.npy").unlink()
+        index.serialize(str(self.folder))
+
+    def load(self) -> Tuned:
+        import scann
+
+        index = scann.scann_ops_pybind.load_searcher(str(self.folder))
+
+        def tuned(lists: int, shortlist: int) -> Search:
+            def search(queries: Matrix) -> Matrix:
+                if len(queries) == 1:
+                    return index.search(queries[0], K, shortlist, lists)[0]
+                return index.search_batched(queries, K, shortlist, lists)[0]
+
+            return search
+
+        return tuned
+
+
+class Rabitq(Method):
+    """rabitqlib:LISTS or rabitqlib:LISTS,BITS; by default 7 bits a column"""
+
+    title = "rabitqlib"
+    depths = (0, 1)  # whether its tables have high accuracy
+
+    def build(self) -> None:
+        from rabitqlib import IvfIndex
+
+        lists, bits = (*self.numbers, 7)[:2]
+        index = IvfIndex(self.rows.shape[1], lists, nbits=bits, metric="ip", seed=0)
+        self.train_and_fill(
+            lambda rows: index.train(rows, num_threads=1),
+            lambda rows: index.add(rows, num_threads=1, fast_quantization=True),
+        )
+        index.save(self.file)
+
+    def load(self) -> Tuned:
+        from rabitqlib import IvfIndex
+
+        index = IvfIndex.load(self.file)
+        return lambda lists, accurate: (
+            lambda queries: index.search(queries, K, lists, high_accuracy=bool(accurate))[0]
+        )
+
+
+class Lorann(Method):
+    """lorann:LISTS,COLUMNS"""
+
+    title = "LoRANN"
+    depths = (25, 50, 100, 200, 400, 1000, 2500)
+
+    def build(self) -> None:
+        from lorann import LorannIndex
+
+        rows = np.float32(self.rows)
+        index = LorannIndex(rows, *self.numbers)
+        index.build(n_threads=1)
+        index.save(self.file)
+
+    def load(self) -> Tuned:
+        from lorann import LorannIndex
+
+        index = LorannIndex.load(self.file)
+        return lambda lists, shortlist: (
+            lambda queries: index.search(queries, K, lists, shortlist, n_threads=1)
+        )
+
+
+class _Faiss(Method):
+    def filled(self, index: Any) -> None:
+        import faiss
+
+        faiss.omp_set_num_threads(1)
+        self.train_and_fill(index.train, index.add)
+        faiss.write_index(index, self.file)
+
+    def read(self) -> Any:
+        import faiss
+
+        faiss.omp_set_num_threads(1)
+        return faiss.read_index(self.file)
+
+
+class FaissHnsw(_Faiss):
+    """hnsw:LINKS, over float16"""
+
+    title = "faiss HNSW"
+    least_breadth = K
+
+    def build(self) -> None:
+        import faiss
+
+        index = faiss.index_factory(
+            self.rows.shape[1], f"HNSW{self.numbers[0]},SQfp16", faiss.METRIC_INNER_PRODUCT
+        )
+        index.hnsw.efConstruction = 100
+        self.filled(index)
+
+    def load(self) -> Tuned:
+        index = self.read()
+
+        def tuned(candidates: int, _: int) -> Search:
+            index.hnsw.efSearch = candidates
+            return lambda queries: index.search(queries, K)[1]
+
+        return tuned
+
+
+class FaissRabitq(_Faiss):
+    """faiss:LISTS: RaBitQ with fast scan, refined by float16"""
+
+    title = "faiss RaBitQ"
+    depths = (20, 40, 100, 400)
+
+    def build(self) -> None:
+        import faiss
+
+        columns = self.rows.shape[1]
+        kind = f"RR{columns},IVF{self.numbers[0]},RaBitQfs,Refine(SQfp16)"
+        index = faiss.index_factory(columns, kind, faiss.METRIC_INNER_PRODUCT)
+        faiss.extract_index_ivf(index.base_index).cp.niter = 6
+        self.filled(index)
+
+    def load(self) -> Tuned:
+        import faiss
+
+        index = self.read()
+
+        def tuned(lists: int, shortlist: int) -> Search:
+            faiss.extract_index_ivf(index.base_index).nprobe = lists
+            index.k_factor = shortlist / K
+            return lambda queries: index.search(queries, K)[1]
+
+        return tuned
+
+
+METHODS: dict[str, type[Method]] = {
+    "hch": Hch,
+    "scann": Scann,
+    "rabitqlib": Rabitq,
+    "lorann": Lorann,
+    "hnsw": FaissHnsw,
+    "faiss": FaissRabitq,
+}
+
+
+def method_named(name: str, source: Path, work: Path) -> Method:
+    kind, _, numbers = name.partition(":")
+    return METHODS[kind](source, work / name.replace(":", "-"), tuple(json.loads(f"[{numbers}]")))

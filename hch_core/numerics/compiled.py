@@ -2,6 +2,7 @@
 
 import fcntl
 import gc
+import inspect
 import logging
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -13,6 +14,8 @@ import numba
 from numba import extending
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+
+from hch_core.numerics.source_digest import source_digest
 
 # Sums may be reordered, so that they vectorise; infinities keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -55,12 +58,23 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     try:
         dispatcher: Any = numba.njit(cache=True, **_OPTIONS, **options)(function)
         if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
+            _key_on_imports(dispatcher, function)
             lock = Path(dispatcher.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
             dispatcher.compile = partial(_compile_alone, dispatcher.compile, lock)
     except RuntimeError:  # no folder is writable for the cache
         dispatcher = numba.njit(**_OPTIONS, **options)(function)
     _kernels.add(dispatcher)
     return dispatcher
+
+
+def _key_on_imports(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """numba stamps its cache with the kernel's own file, and so misses a change to a callee or a constant.
+
+    The sources are read on import: by the first call, an upgrade may have replaced them.
+    """
+    index = dispatcher._cache._cache_file
+    digest = source_digest(function.__module__, Path(inspect.getfile(function)))
+    index._source_stamp = (index._source_stamp, digest)
 
 
 def _compile_alone(compile_or_load: Callable[[Any], Any], lock: Path, signature: Any) -> Any:

@@ -1,6 +1,5 @@
 """Parallel work in one process."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +12,7 @@ import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller f
 from threadpoolctl import ThreadpoolController
 
 from hch_core.arrays import even_spans
+from hch_core.numerics.cores import core_count
 
 _THREAD_WORK = 1 << 21
 
@@ -28,7 +28,7 @@ class Map(Protocol):
 
 def thread_count(n_jobs: int | None) -> int:
     """`n_jobs` as scikit-learn reads it, except that None means every core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = core_count()
     return max(1, cores + 1 + n_jobs) if n_jobs and n_jobs < 0 else n_jobs or cores
 
 

@@ -8,12 +8,12 @@ from contextvars import copy_context
 from itertools import count
 from uuid import UUID
 
-from prefect import runtime
 from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas import filters
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.objects import FlowRun, StateType
 from prefect.client.schemas.responses import DeploymentResponse
+from prefect.context import FlowRunContext
 from prefect.states import Cancelled, Crashed
 
 from hch_pipeline.progress import log
@@ -49,17 +49,22 @@ def repeating(action: Callable[[], object]) -> Iterator[None]:
 
 @contextmanager
 def heartbeat() -> Iterator[None]:
-    """Within a deployment's flow run: keep a label on it changing, which also names its process."""
-    if not runtime.deployment.id:
+    """Within a deployment's flow run: keep a label on it changing, which also names its process.
+
+    A subflow does nothing. `prefect.runtime` would give it its parent's deployment, whose runs need not beat.
+    """
+    context = FlowRunContext.get()
+    run = context.flow_run if context else None
+    if run is None or run.deployment_id is None:
         yield
         return
-    run, beats = UUID(runtime.flow_run.id), count()
-    process = this_process() | {"try": runtime.flow_run.run_count}  # a retried run starts with its old label
-    watch = RunWatch([UUID(runtime.deployment.id)])  # a work pool has no `hch serve` to watch its runs
+    beats = count()
+    process = this_process() | {"try": run.run_count}  # a retried run starts with its old label
+    watch = RunWatch([run.deployment_id])  # a work pool has no `hch serve` to watch its runs
 
     def beat() -> None:
         with get_client(sync_client=True) as client:
-            client.update_flow_run_labels(run, {_LABEL: json.dumps(process | {"beat": next(beats)})})
+            client.update_flow_run_labels(run.id, {_LABEL: json.dumps(process | {"beat": next(beats)})})
         watch.sweep()
 
     with repeating(beat):
@@ -94,7 +99,7 @@ class RunWatch:
         label = (run.labels or {}).get(_LABEL)
         beat = json.loads(str(label)) if label else {}
         starting = run.state_type == StateType.PENDING or beat.get("try") != run.run_count
-        if not starting and (state := process_state(beat)) != "elsewhere":
+        if not starting and (state := process_state(beat)) != "unknown":
             return state == "gone"
         ours = starting and run.id not in (self._inherited or ())
         return self._silences[_sign_of_life(run)] >= (_STARTUP_BEATS if ours else _MISSED_BEATS)

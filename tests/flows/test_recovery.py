@@ -1,7 +1,7 @@
 """`hch serve` after a reboot, and through an outage of the Prefect server."""
 
 import json
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from uuid import UUID
 
 import psutil
@@ -125,7 +125,7 @@ def test_a_run_on_this_machine_lives_as_long_as_its_process(api, deployment):
     run, watch = under_way(api, deployment, "RUNNING", "CANCELLING"), watching(deployment)
     beat(api, run, **this_process())
     assert state_after(api, run, watch, 11) == "CANCELLING"
-    beat(api, run, **this_process() | {"started": 0})  # after a reboot, another process has its number
+    beat(api, run, **this_process() | {"boot_start": "earlier/1"})  # another process now has its number
     assert state_after(api, run, watch, 1) == "CANCELLED"
 
 
@@ -142,3 +142,30 @@ def test_a_slot_that_no_run_holds_is_freed(api, deployment):
     api.request("PATCH", f"v2/concurrency_limits/{limit}", {"active_slots": 1})
     watching(deployment).sweep()
     assert api.get(f"v2/concurrency_limits/{limit}")["active_slots"] == 0
+
+
+@pytest.mark.parametrize("as_subflow", [False, True])
+def test_only_a_deployments_own_run_beats_and_watches(api, session, deployment, monkeypatch, as_subflow):
+    """Another flow's deployment has no heartbeats, so a watch over it would end its living runs."""
+    from prefect import flow, get_client
+    from prefect.flow_engine import run_flow
+
+    from hch_flows import liveness
+
+    watched = []
+    monkeypatch.setattr(liveness, "repeating", lambda beat: nullcontext(beat()))
+    monkeypatch.setattr(liveness, "_runs_under_way", lambda _, ids: watched.extend(ids) or [])
+
+    def work():
+        with liveness.heartbeat():
+            pass
+
+    @flow
+    def parent():
+        (flow(work) if as_subflow else work)()
+
+    with session(), get_client(sync_client=True) as client:
+        run = client.create_flow_run_from_deployment(UUID(deployment))
+        run_flow(parent, run)
+    assert set(watched) == (set() if as_subflow else {UUID(deployment)})
+    assert ("hch.heartbeat" in api.get(f"flow_runs/{run.id}")["labels"]) != as_subflow

@@ -31,6 +31,10 @@ class Proxy:
     def fail(self, status, method="", pattern="", after=0, times=float("inf"), applied=False):
         self.faults.append(Fault(status, method, pattern, after, times, applied))
 
+    def allow_only(self, folder):
+        """As a policy whose resource, and whose condition on `s3:prefix`, are both `folder/*`."""
+        self.fail(403, pattern=rf"\A(?!/[^/?]+/{folder}/|\S*prefix={folder}(/|%2F)|\S*\?delete)")
+
     def recover(self):
         self.faults = []
 

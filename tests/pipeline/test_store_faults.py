@@ -8,7 +8,7 @@ import pandas as pd
 import psutil
 import pytest
 
-from hch_core.errors import InputError, ResourceError
+from hch_core.errors import DamageError, InputError, ResourceError
 from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.options import Request
 from hch_pipeline.training import CheckedRequest
@@ -19,6 +19,8 @@ from hch_storage.objects import claim as claims
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.objects.processes import this_process
+from hch_storage.objects.row_reader import RowReader
+from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import read_all
 from tests.processes import hch
 from tests.proxy import HANG_UP, REFUSED_KEYS
@@ -132,6 +134,15 @@ def test_a_source_that_is_missing_or_cut_short_is_still_bad_input(bucket, proxy,
     for name, fault in (("absent.npz", "no such file"), ("short.npz", "truncated")):
         with pytest.raises(InputError, match=fault):
             CheckedRequest(Request.of(f"{bucket.url}/{name}", "unused"))
+
+
+@pytest.mark.parametrize("kept", [0, 100])
+def test_an_object_that_ends_before_the_wanted_rows_is_called_damaged(run, kept):
+    rows = np.ones((4096, 8), np.float32)
+    array = StoredArray(run, rows.shape, rows.dtype, shard_rows=4096).written(rows)
+    array.object_of(0).write(array.object_of(0).read()[:kept])
+    with pytest.raises(DamageError, match=r"run/c\.0\.0: is empty or cut short"), storage_faults(run):
+        list(RowReader(array).locate(np.array([4000])))
 
 
 def test_a_worker_that_meets_an_outage_is_not_called_blind(run, proxy):

@@ -17,7 +17,8 @@ import hch_storage
 from hch_core.errors import InputError, ResourceError
 from hch_core.numerics.compiled import compiling_listeners
 from hch_core.numerics.threads import serial_blas
-from hch_storage.objects.faults import outage_behind, storage_faults
+from hch_storage.objects.client_errors import outage_behind
+from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, redact
 
 COMPILING = "hch-compiling"  # the topic under which a worker tells the driver so

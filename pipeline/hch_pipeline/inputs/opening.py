@@ -185,7 +185,7 @@ def _stored(place: Given) -> RunReader | None:
     if isinstance(place, InMemory):
         return None
     location = Location(place)
-    if location.name == DATA and location.sibling(RECORD).exists():  # read it with its checksums
+    if location.name == DATA and location.sibling(RECORD).is_visible():  # read it with its checksums
         location = location.absolute().sibling("")
     if not location.is_folder():
         return None

@@ -14,7 +14,8 @@ from urllib.parse import unquote
 import fsspec
 
 from hch_core.errors import InputError
-from hch_storage.objects import disk, stores
+from hch_storage.objects import disk, prefixes, stores
+from hch_storage.objects.client_errors import is_beyond_end
 
 # Secrets may hold "/" and "@" unescaped, so with a password the user part runs to the last "@".
 _USER = re.compile(r"(?<=s3://)[^\s/@:]*:\S*@|(?<=://)(?:[^\s/@:]*:(?!\d+/)\S*|[^\s/@]*)@")
@@ -109,7 +110,13 @@ class Location:
 
     def exists(self) -> bool:
         filesystem, path = self.filesystem()
-        return bool(filesystem.exists(path))
+        return prefixes.exists(filesystem, path)
+
+    def is_visible(self) -> bool:
+        """As `exists`, for a look above or beside the path that a user gave, where their rights may end."""
+        with prefixes.unless_denied():
+            return self.exists()
+        return False
 
     def is_folder(self) -> bool:
         filesystem, path = self.filesystem()
@@ -131,8 +138,14 @@ class Location:
         return self.local.open("rb") if self.local else filesystem.open(path, "rb")
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        """As on a disk, a range beyond the end holds no bytes."""
         filesystem, path = self.filesystem()
-        return filesystem.cat_file(path, start=start, end=stop)
+        try:
+            return filesystem.cat_file(path, start=start, end=stop)
+        except Exception as error:
+            if is_beyond_end(error):
+                return b""
+            raise
 
     @contextmanager
     def writer(self, durable: bool = True) -> Iterator[IO[bytes]]:

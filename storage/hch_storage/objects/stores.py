@@ -9,6 +9,8 @@ from typing import IO, Any
 
 from fsspec import AbstractFileSystem
 
+from hch_storage.objects.client_errors import from_client
+
 
 def has_folders(filesystem: Any) -> bool:
     """An object store has none: it replaces an object whole, and its `makedirs` would create a bucket."""
@@ -32,7 +34,9 @@ def copy(filesystem: Any, source: str, target: str) -> None:
     """Within the store if it can; else through this process, which meets any real fault again."""
     try:
         filesystem.cp_file(source, target)
-    except (NotImplementedError, OSError):
+    except Exception as error:
+        if not isinstance(error, NotImplementedError | OSError) and not from_client(error):
+            raise
         with filesystem.open(source, "rb") as original, upload(filesystem, target) as file:
             shutil.copyfileobj(original, file)
 

@@ -16,8 +16,8 @@ def output_file(out: str) -> Location:
         raise InputError(f"{target}: is a folder. Give --out the name of a file.")
     path = Location(str(target.local.resolve())) if target.local else target
     while (name := path.name) and (folder := path.sibling("")).url not in ("", path.url):
-        in_run = name in (RECORD, *CONTENT) and path.sibling(RECORD).exists()
-        if in_run or (name == LATEST and path.exists() and not path.is_folder()):
+        in_run = name in (RECORD, *CONTENT) and path.sibling(RECORD).is_visible()
+        if in_run or (name == LATEST and path.is_visible() and not path.is_folder()):
             raise InputError(
                 f"{target}: would overwrite a part of the run in {folder}. Choose another --out."
             )

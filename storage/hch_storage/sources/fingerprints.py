@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 
+from hch_storage.objects import prefixes
 from hch_storage.sources.refusals import reading
 from hch_storage.tables.table import InMemory, Readable
 
@@ -22,7 +23,7 @@ def fingerprint(files: Sequence[Readable]) -> str:
             continue
         with reading(location):
             filesystem, root = location.filesystem()
-            info = filesystem.info(root)
+            info = prefixes.info(filesystem, root)
             found = filesystem.find(root, detail=True) if info["type"] == "directory" else {root: info}
             for path in sorted(found):
                 version = {name.lower(): value for name, value in found[path].items()}

@@ -38,7 +38,7 @@ def _live_files(root: Location) -> set[str] | None:
     if (root / ".hoodie").exists():
         raise InputError(f"{root}: is an Apache Hudi table, whose files include old rows. {_EXPORT}")
     metadata = root.sibling("metadata")
-    beside = metadata.names() if root.name == "data" and metadata.is_folder() else []
+    beside = metadata.names() if root.name == "data" and metadata.is_visible() else []
     if any(name.endswith(".metadata.json") for name in beside):
         raise InputError(f"{root}: is an Apache Iceberg table, whose files include old rows. {_EXPORT}")
     if not (log := root / "_delta_log").exists():

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 from hch_core.errors import InputError
+from hch_storage.objects import prefixes
 from hch_storage.objects.location import Location
 from hch_storage.sources.detection import BINARY_SUFFIXES, is_zarr, suffix_of
 from hch_storage.sources.formats.zarr_stores import MARKERS
@@ -70,7 +71,7 @@ def _members(location: Location) -> dict[str, Location] | None:
         root = path[: path.rfind("/", 0, magic.start()) + 1]
         tail = path[len(root) :]
         base = Location(location.url.removesuffix(tail) or ".")
-        found = (match.removeprefix(root).rstrip("/") for match in filesystem.glob(path))
+        found = (match.removeprefix(root).rstrip("/") for match in prefixes.glob(filesystem, root, tail))
         return {name: base / name for name in found}
     if (on_web and suffix_of(location.name)) or not location.is_folder() or is_zarr(location):
         return None

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from hch_core.errors import InputError, ResourceError
-from hch_storage.objects.faults import outage_behind
+from hch_storage.objects.client_errors import from_client, is_beyond_end, is_denied, outage_behind
 from hch_storage.objects.location import redact
 
 MAX_COLUMNS = 65_536
@@ -36,14 +36,14 @@ def _fault_of_access(name: object, error: Exception) -> InputError | ResourceErr
     """What to report where the file's content is not to blame."""
     outage = outage_behind(error)
     cause = _cause(outage or error)
-    if outage or type(error).__module__.partition(".")[0] in ("aiohttp", "botocore", "urllib"):
+    if is_denied(error):
+        return InputError(f"{name}: permission denied. Check its access rights, or your keys.")
+    if outage or (from_client(error) and not is_beyond_end(error)):
         return ResourceError(
             f"{name}: cannot be fetched ({cause}). Check the address and keys, and try again."
         )
     if isinstance(error, FileNotFoundError):
         return InputError(f"{name}: no such file or folder. Check the path.")
-    if isinstance(error, PermissionError):
-        return InputError(f"{name}: permission denied. Check its access rights, or your keys.")
     if isinstance(error, OSError) and error.errno == errno.ENOSPC:
         return ResourceError(
             f"{name}: no room to unpack it in {tempfile.gettempdir()}. Point TMPDIR at a larger disk."

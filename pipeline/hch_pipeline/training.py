@@ -22,6 +22,7 @@ from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.holdout import check_holdout
 from hch_pipeline.inputs.opening import Inputs, open_inputs
 from hch_pipeline.inputs.queries import Queries
+from hch_pipeline.inputs.retraining import check_labels_kept
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.stages.encode import encode
@@ -97,6 +98,7 @@ class CheckedRequest:
             log.info(describe(source))
             check_row_count(source.rows.name, source.rows.vectors.shape[0])
             check_holdout(self.inputs)
+            check_labels_kept(request, source)
             fingerprints = self.inputs.fingerprints()
         given = ({"metric": source.metric} if source.metric else {}) | (request.method or {})
         self.settings = None if request.method is None else Settings.of(**given)

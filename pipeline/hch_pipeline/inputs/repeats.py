@@ -1,4 +1,4 @@
-"""Warning of ids that name more than one row."""
+"""Ids that name more than one row."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from hch_core.arrays import Array, Vector, spans
 from hch_pipeline.progress import log
 from hch_storage.sources.refusals import shown
-from hch_storage.tables.columns import all_pieces
+from hch_storage.tables.columns import all_pieces, read_all
 from hch_storage.tables.table import Column
 
 _MOST_COMPARED = 1 << 23  # of more ids, only a share is compared, chosen by value so that equal ones meet
@@ -38,6 +38,19 @@ def warn_of_known_ids(name: str, ids: Column, stored: Sequence[Column]) -> None:
             f"{name}: ids repeat: {count:,} row(s) of the run already have one of its ids, such as"
             f" {shown(str(example))}. A search can return both rows; --replace replaces them."
         )
+
+
+def all_but_last(name: str, ids: Column) -> Vector:
+    """The sorted positions of the rows whose id a later row has too, with a warning if there are any."""
+    values = read_all(ids).tolist()
+    last = {value: position for position, value in enumerate(values)}
+    earlier = [position for position, value in enumerate(values) if last[value] != position]
+    if earlier:
+        log.warning(
+            f"{name}: {len(earlier):,} row(s) are left out, since a later row has the same id, such as"
+            f" {shown(str(values[earlier[0]]))!r}. Under --replace, the last wins."
+        )
+    return np.array(earlier, np.int64)
 
 
 def _keyed(columns: Sequence[Column], as_text: bool, rows: int) -> Iterator[tuple[Array, Vector]]:

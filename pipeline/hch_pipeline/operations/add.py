@@ -11,7 +11,7 @@ from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
 from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.opening import Inputs, fitted, open_inputs
-from hch_pipeline.inputs.repeats import warn_of_known_ids
+from hch_pipeline.inputs.repeats import all_but_last, warn_of_known_ids
 from hch_pipeline.options import EvaluationInputs, pop_options, read_options
 from hch_pipeline.progress import log
 from hch_pipeline.stages.encode import encode
@@ -22,10 +22,10 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import CODES, DATA, MODEL
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
-from hch_storage.search.ids import as_ids, rows_with
+from hch_storage.search.ids import as_ids, as_stored, rows_with
 from hch_storage.sources.description import describe
 from hch_storage.sources.in_memory import located
-from hch_storage.tables.columns import common_type, read_all
+from hch_storage.tables.columns import InMemoryColumn, common_type, read_all
 from hch_storage.tables.table import Table, Wanted
 
 
@@ -43,7 +43,8 @@ def add(
     Args:
         run: The run's folder or URL.
         source: A path or URL, an array of shape (n, d), or a DataFrame, as `train` takes them.
-        replace: Remove the run's rows that have the same ids, in the same step.
+        replace: Remove the run's rows that have the same ids, in the same step. Of new rows that share
+            an id, the last wins.
         labels: (n,) values in the rows' order, a file, or the name of a DataFrame's column.
         ids: Likewise.
         **reading: The command's other options, such as `key` or `skip_invalid`.
@@ -65,20 +66,22 @@ def add(
     with changing(Location.of(run)) as change:
         reader, first = change.reader, change.reader.datasets[0]
         with storage_faults(location := located(source)):
-            inputs = open_inputs(source, options, evaluation, Wanted(first.column_names))
+            wanted = Wanted(first.column_names, text_ids=first.own_ids and reader.ids[0].dtype == TEXT)
+            inputs = open_inputs(source, options, evaluation, wanted)
             log.info(describe(inputs.source))
             fingerprints = inputs.fingerprints()
         inputs = _for_run(inputs, first)
         _check_belonging(reader, inputs.source.rows, replace)
-        if not replace:
+        if replace:
+            inputs = _with_ids_as_stored(inputs, reader)
+        else:
             _warn_of_doubles(reader, inputs.source.rows, fingerprints["source"])
         first_id = sum(dataset.source_rows for dataset in reader.datasets)
         dataset = ingest(inputs, change.path / DATA, on_threads(), 0, first_id)[0]
-        outdated = (
-            _outdated(reader, inputs.source.rows.name, dataset, first_id)
-            if replace
-            else np.empty(0, np.int64)
-        )
+        outdated = superseded = np.empty(0, np.int64)
+        if replace:
+            outdated = _outdated(reader, inputs.source.rows.name, dataset, first_id)
+            superseded = all_but_last(inputs.source.rows.name, dataset.arrays["ids"])
         bits = reader.model().bits
         codes = encode(reader.path / MODEL, bits, dataset.vectors, change.path / CODES, on_threads())
         entry = {
@@ -87,8 +90,9 @@ def add(
             "data": dataset.entry(),
             "codes": codes.entry(),
         }
-        change.commit(outdated, entry)
-    return Added(codes.shape[0], len(outdated), reader.rows + codes.shape[0] - len(outdated))
+        change.commit(np.concatenate([outdated, reader.rows + superseded]), entry)
+    added = codes.shape[0] - len(superseded)
+    return Added(added, len(outdated), reader.rows + added - len(outdated))
 
 
 def _for_run(inputs: Inputs, first: Dataset) -> Inputs:
@@ -98,6 +102,14 @@ def _for_run(inputs: Inputs, first: Dataset) -> Inputs:
     return dataclasses.replace(
         inputs, source=dataclasses.replace(inputs.source, rows=rows), numbered_rows=None
     )
+
+
+def _with_ids_as_stored(inputs: Inputs, reader: RunReader) -> Inputs:
+    rows = inputs.source.rows
+    if rows.ids is None or rows.ids.dtype != TEXT:
+        return inputs
+    rows = dataclasses.replace(rows, ids=InMemoryColumn(as_stored(reader, read_all(rows.ids))))
+    return dataclasses.replace(inputs, source=dataclasses.replace(inputs.source, rows=rows))
 
 
 def _warn_of_doubles(reader: RunReader, table: Table, fingerprint: str) -> None:

@@ -8,7 +8,7 @@ from hch_pipeline.progress import log
 from hch_storage.folder.change import changing
 from hch_storage.folder.vacuum import vacuum_run
 from hch_storage.objects.location import Location, Place
-from hch_storage.search.ids import rows_with
+from hch_storage.search.ids import as_stored, rows_with
 from hch_storage.sources.refusals import shown
 from hch_storage.tables.columns import common_type
 
@@ -31,7 +31,7 @@ def remove(run: Place, ids: Any, **reading: Any) -> Removed:
 
     Args:
         run: The run's folder or URL.
-        ids: A list or array of them, or the path of a file.
+        ids: A list, array or other iterable of them, or the path of a file, such as one of hits.
         **reading: The command's options for reading that file, such as `id_column`.
 
     Returns:
@@ -46,7 +46,7 @@ def remove(run: Place, ids: Any, **reading: Any) -> Removed:
     options = read_options(reading)
     with changing(Location.of(run)) as change:
         stored = change.reader.ids
-        wanted = listed_ids("ids", ids, common_type(stored), options)
+        wanted = as_stored(change.reader, listed_ids("ids", ids, common_type(stored), options))
         rows, found = rows_with(stored, wanted)
         change.commit(rows)
     known = set(found.tolist())

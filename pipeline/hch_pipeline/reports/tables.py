@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from hch_storage.outputs.hit_files import spreadsheet_safe
+from hch_storage.sources.text.apostrophes import spreadsheet_safe
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

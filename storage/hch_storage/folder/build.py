@@ -77,9 +77,14 @@ def rewrite_run(
     out: Location, old: Record, fill: Callable[[Location], Record], check_claim: Callable[[], None]
 ) -> None:
     """Replace the run in a claimed folder by the one that `fill` stores in the path that it is given."""
-    path, begun = _begin(
-        out / _NEXT, Record(old.source, old.request, "", damaged=True)
-    )  # never to be resumed
+    waiting = _readable_record(out / _NEXT)
+    if waiting and waiting.stages and not waiting.damaged:
+        raise InputError(
+            f"{out}: holds an unfinished training, which a vacuum would delete. "
+            f"Run the command that began it again to finish it, or delete {out / _NEXT} to give it up."
+        )
+    never_resumed = Record(old.source, old.request, "", damaged=True)
+    path, begun = _begin(out / _NEXT, never_resumed)
     try:
         record = replace(fill(path), id=begun.id, folder=_NEXT)
     except Exception:

@@ -31,7 +31,10 @@ class Change:
         return self.reader.folder / ADDED / f"{number}-{uuid.uuid4().hex[:6]}"
 
     def commit(self, removed: Vector, added: dict[str, Any] | None = None) -> None:
-        """Remove the rows at these sorted positions, and list a part that has been stored in `path`."""
+        """Remove the rows at these sorted positions, and list a part that has been stored in `path`.
+
+        The positions of that part's rows follow the run's.
+        """
         record, name = self.reader.record, {"name": self.path.name}
         if len(removed):
             rows = rows_before_removal(removed, self.reader.removed)

@@ -169,7 +169,8 @@ class RunReader:
             )
         neighbors = None if self.changed else first.get("neighbors")
         metric = self.record.summaries[IngestSummary].metric
-        return Source(rows, (self.folder / RECORD,), queries, neighbors, metric)
+        notes = ("labels set aside, since some rows have none",) if any(labels) and not all(labels) else ()
+        return Source(rows, (self.folder / RECORD,), queries, neighbors, metric, notes=notes)
 
     def verify(self, run: Map) -> int:
         """Read every object against its checksum. Returns their number, or raises, naming all the damaged."""

@@ -1,20 +1,22 @@
 """Rewriting a run without its removed rows, and with its parts merged."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 from typing import Any
 
+import numpy as np
+
+from hch_core.arrays import Array
 from hch_storage.folder.build import rewrite_run
 from hch_storage.folder.change import changing
 from hch_storage.folder.dataset import Dataset, write_group
-from hch_storage.folder.live_rows import LiveRows
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, Record
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.tables.columns import Joined, even_pieces
+from hch_storage.tables.columns import Joined, all_pieces, even_pieces
 from hch_storage.tables.table import Column
 
 _QUERY_ARRAYS = ("queries", "query_labels", "query_ids")
@@ -30,17 +32,19 @@ def vacuum_run(run: Location) -> tuple[int, int]:
 
 
 def _rewritten(reader: RunReader, path: Location) -> Record:
-    """Parts merge unless only one has labels, or ids of text: an array cannot hold both."""
-    old, kinds = (
-        reader.record,
-        [(bool(labels), ids.dtype.kind) for labels, ids in zip(reader.labels, reader.ids, strict=True)],
-    )
+    """Neighbouring parts merge if one array can hold their vectors, one their labels and one their ids."""
+    old = reader.record
+    vectors = [_narrowed(part, reader.vectors[0].dtype) for part in reader.vectors]
+    kinds = [
+        (rows.dtype, bool(labels), ids.dtype.kind)
+        for rows, labels, ids in zip(vectors, reader.labels, reader.ids, strict=True)
+    ]
     filled = [number for number, part in enumerate(reader.vectors) if part.shape[0]] or [0]
     groups = [list(group) for _, group in groupby(filled, kinds.__getitem__)]
     names = [f"{number}-{old.id[:6]}" for number in range(1, len(groups))]
     paths = [path, *(path / ADDED / name for name in names)]
     first, *others = (
-        _merged(reader, group, each, each == path) for group, each in zip(groups, paths, strict=True)
+        _merged(reader, vectors, group, each, each == path) for group, each in zip(groups, paths, strict=True)
     )
     (reader.path / MODEL).copy_to(path / MODEL)
     changes = {
@@ -59,18 +63,43 @@ def _rewritten(reader: RunReader, path: Location) -> Record:
     return replace(old, stages=stages, added=added, removed=[], rewrites=old.content_version)
 
 
-def _merged(reader: RunReader, parts: Sequence[int], path: Location, is_first: bool) -> dict[str, Any]:
+@dataclass(frozen=True)
+class _Cast:
+    column: Column
+    dtype: np.dtype
+    seekable = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.column.shape
+
+    def pieces(self, start: int, stop: int) -> Iterator[Array]:
+        return (piece.astype(self.dtype) for piece in self.column.pieces(start, stop))
+
+
+def _narrowed(vectors: Column, dtype: np.dtype) -> Column:
+    """The vectors in that type, if it takes no more room and changes no value; else as they are."""
+    if vectors.dtype == dtype or vectors.dtype.itemsize < dtype.itemsize:
+        return vectors
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_exact = all(np.array_equal(piece.astype(dtype), piece) for piece in all_pieces(vectors))
+    return _Cast(vectors, dtype) if is_exact else vectors
+
+
+def _merged(
+    reader: RunReader, vectors: Sequence[Column], parts: Sequence[int], path: Location, is_first: bool
+) -> dict[str, Any]:
     """Store these parts as one, and return its entry for the record.
 
     Ids are written out, since they no longer follow from the positions. The first part counts all source
     rows, so that later additions are numbered on from there.
     """
 
-    def joined(columns: Sequence[LiveRows | None]) -> Joined:
+    def joined(columns: Sequence[Column | None]) -> Joined:
         return Joined(tuple(filter(None, (columns[part] for part in parts))))
 
     original = reader.datasets[0]
-    columns: dict[str, Column] = {"vectors": joined(reader.vectors), "ids": joined(reader.ids)}
+    columns: dict[str, Column] = {"vectors": joined(vectors), "ids": joined(reader.ids)}
     columns |= {"labels": joined(reader.labels)} if reader.labels[parts[0]] else {}
     columns |= {name: original.arrays[name] for name in _QUERY_ARRAYS if is_first and name in original.arrays}
     size = original.vectors.shard_rows

@@ -17,9 +17,9 @@ from hch_core.arrays import TEXT, Array, Vector, spans
 from hch_core.search.hit_table import HitTable
 from hch_storage.objects.location import Location
 from hch_storage.outputs.exports import arrow_column, format_by_suffix, without_pickle
+from hch_storage.sources.text.apostrophes import spreadsheet_safe
 
 _SUFFIXES = {".npz": "npz", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,6 @@ def write_hits(hits: HitStream, location: Location) -> None:
     """All formats but npz are written batch by batch. The file appears whole, or not at all."""
     with location.writer() as file:
         {"npz": _npz, "csv": _csv, "jsonl": _jsonl, "parquet": _parquet}[hits_format(location)](hits, file)
-
-
-def spreadsheet_safe(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS) else value
 
 
 def _npz(hits: HitStream, file: IO[bytes]) -> None:

@@ -13,7 +13,7 @@ from hch_core.arrays import TEXT, Array, Vector
 from hch_core.errors import InputError
 from hch_storage.folder.dataset import RangeIds
 from hch_storage.folder.reader import RunReader
-from hch_storage.search.ids import as_ids, having, id_keys
+from hch_storage.search.ids import as_ids, as_stored, having, id_keys
 from hch_storage.sources.refusals import shown
 from hch_storage.tables.columns import Joined, common_type, read_span
 
@@ -101,7 +101,7 @@ class RowAttributes:
             raise InputError(
                 f"{given}: is a file, and no id of the run. Give the ids that it holds, as a list."
             )
-        return None if given is None else as_ids(name, given, self.id_type)
+        return None if given is None else as_stored(self._reader, as_ids(name, given, self.id_type))
 
     def _as_labels(self, given: Any) -> Array:
         run = self._reader.folder

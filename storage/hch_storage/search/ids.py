@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -12,40 +13,101 @@ from hch_core.numerics.membership import are_among
 from hch_storage.folder.live_rows import take_live
 from hch_storage.folder.reader import RunReader
 from hch_storage.sources.refusals import shown
+from hch_storage.sources.text.apostrophes import without_apostrophe
+from hch_storage.sources.text.numbers import is_int64
 from hch_storage.tables.columns import Joined, common_type, numbered_pieces
 from hch_storage.tables.table import Column
 
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_UUID_BYTES = 16
+
 
 def as_ids(name: str, given: Any, dtype: np.dtype) -> Array:
-    """One id or several, as a vector of the run's type: `"7"` and `7` are the same id."""
-    one = isinstance(given, str | bytes) or not isinstance(given, Iterable)
-    values = (
-        np.asarray(given)
-        if hasattr(given, "__array__")
-        else np.array([given] if one else list(given), object)
-    )
+    """One id or several, as a vector of the run's type. A number too large for that type is left out."""
+    ids = named_ids(name, given, dtype)
+    return ids if ids.dtype == dtype else np.array(list(filter(is_int64, ids.tolist())), TEXT).astype(dtype)
+
+
+def named_ids(name: str, given: Any, dtype: np.dtype) -> Array:
+    """One id or several, as a vector of the run's type, or as text if a number is too large for it.
+
+    `"7"` and `7` are the same id, and so are a UUID and its usual text.
+    """
+    values = _as_vector(name, given)
+    is_ready = values.dtype.kind in "iuUT" if dtype == TEXT else values.dtype.kind == "i"
+    try:
+        if is_ready or not len(values):
+            return values.astype(dtype, copy=False)
+        texts = [_as_text(name, value) for value in values]
+        if dtype == TEXT:
+            return np.array(texts, TEXT)
+    except UnicodeError:
+        raise InputError(f"{name}: holds text that is not valid Unicode. Give ids of this run.") from None
+    numbers = np.array([_as_digits(name, text) for text in texts], TEXT)
+    return numbers.astype(dtype) if all(map(is_int64, numbers)) else numbers
+
+
+def _as_vector(name: str, given: Any) -> Array:
+    if hasattr(given, "__array__"):
+        values = np.asarray(given)
+    elif isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        values = np.array([given], object)
+    else:
+        values = np.array(list(given), object)
     if values.ndim > 1 and values.size != max(values.shape):
         raise InputError(f"{name}: has shape {values.shape}. Give a list of ids.")
     values = values.ravel()
-    if values.dtype.kind == "i" or (values.dtype.kind in "UT" and dtype == TEXT) or not len(values):
-        return values.astype(dtype, copy=False)
-    return np.array([_as_id(name, value, dtype == TEXT) for value in values.tolist()], dtype)
+    # NumPy drops the zeros that a UUID's bytes may end in.
+    return values.view(f"V{_UUID_BYTES}").astype(object) if values.dtype == f"S{_UUID_BYTES}" else values
 
 
-def _as_id(name: str, value: Any, text: bool) -> int | str:
-    value = value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
-    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
-        raise InputError(f"{name}: holds {shown(str(value))!r}, which is no id. Give whole numbers, or text.")
-    if text:
-        return str(value)
-    value = str(value).strip().removesuffix(".0")
-    if not (re.fullmatch(r"-?[0-9]{1,19}", value) and abs(int(value)) < 1 << 63):
+def _as_text(name: str, value: Any) -> str:
+    if isinstance(value, bytes):
+        return _decoded(value)
+    if isinstance(value, float | np.floating) and value.is_integer() and np.spacing(abs(value)) <= 1:
+        return str(int(value))  # a larger float may stand for several numbers
+    if isinstance(value, bool) or not isinstance(value, str | int | np.integer | UUID):
         raise InputError(
-            f"{name}: holds {shown(str(value))!r}, but the run's ids are whole numbers. Give ids of this run."
+            f"{name}: holds {shown(str(value))!r}, which is no id. Give integers, text or UUIDs."
         )
-    return int(value)
+    return str(value)
+
+
+def _decoded(value: bytes) -> str:
+    """Sixteen bytes that are no text are a UUID."""
+    if len(value) != _UUID_BYTES:
+        return value.decode(errors="backslashreplace")
+    text = value.rstrip(b"\0").decode(errors="surrogateescape")
+    return text if text and text.isprintable() else str(UUID(bytes=value))
+
+
+def _as_digits(name: str, text: str) -> str:
+    """For a run whose ids are numbers. 007 is not 7, as it is not in a source."""
+    digits = text.strip().removesuffix(".0")
+    if not _INTEGER.fullmatch(digits):
+        raise InputError(
+            f"{name}: holds {shown(text)!r}, but the run's ids are whole numbers. Give ids of this run."
+        )
+    return digits
+
+
+def as_stored(reader: RunReader, ids: Array) -> Array:
+    """`ids`, with each that was copied from a CSV file of hits as the run has it: `=a` for `'=a`.
+
+    An id that a row has with its apostrophe, even a removed row, is left as it is.
+    """
+    marked = np.flatnonzero(np.strings.startswith(ids, "'")).tolist() if ids.dtype == TEXT else []
+    bare = {position: without_apostrophe(ids[position]) for position in marked}
+    bare = {position: text for position, text in bare.items() if text != ids[position]}
+    if not bare:
+        return ids
+    spellings = np.array([*bare.values(), *ids[list(bare)].tolist()], TEXT)
+    stored = set(rows_with([part.array for part in reader.ids], spellings)[1].tolist())
+    ids = ids.copy()
+    for position, text in bare.items():
+        if text in stored and ids[position] not in stored:
+            ids[position] = text
+    return ids
 
 
 def id_keys(ids: Array) -> Vector:
@@ -83,7 +145,7 @@ def rows_with(parts: Sequence[Column], wanted: Array) -> tuple[Vector, Array]:
 
 def stored_queries(reader: RunReader, like: Any) -> tuple[Vector, Array, Matrix]:
     """The position, id and vector of the row that has each id; of the newest, where several have."""
-    wanted = as_ids("like", like, common_type(reader.ids))
+    wanted = as_stored(reader, named_ids("like", like, common_type(reader.ids)))
     found, ids = rows_with(reader.ids, wanted)
     newest = dict(zip(ids.tolist(), found.tolist(), strict=True))
     if unknown := [each for each in wanted.tolist() if each not in newest]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
 from hch_storage.sources.detection import open_file, suffix_of
+from hch_storage.sources.id_files import ids_for_rows
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.inference.forms import check_length, unified_labels, validated
 from hch_storage.sources.inference.names import names_ids
@@ -139,6 +140,9 @@ def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted
 
 def _ids(files: Sequence[Readable], options: ReadOptions, rows: int | None) -> Joined:
     """Outside a CSV file, a line without tabs is one id, whatever commas and spaces it holds."""
+    with suppress(InputError):
+        if plain := ids_for_rows(files, options, rows):
+            return plain
     if suffix_of(files[0].name) != ".csv" and not options.delimiter:
         with suppress(InputError):
             if (ids := _companion(files, "ids", replace(options, delimiter="tab"), rows)).shape[0] == rows:

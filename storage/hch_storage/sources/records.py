@@ -1,7 +1,7 @@
 """Reading a table of named columns (Parquet, CSV, JSON) as vectors, labels, ids or neighbours."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from hch_storage.sources.inference.fields import Field
@@ -10,6 +10,7 @@ from hch_storage.sources.inference.names import role
 from hch_storage.sources.inference.roles import Roles
 from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
 from hch_storage.sources.refusals import check_width, listed
+from hch_storage.sources.text.sheet import TextSheet
 from hch_storage.tables.columns import InMemoryColumn, read_all
 from hch_storage.tables.table import Column, Source, Table, Wanted
 
@@ -41,7 +42,8 @@ class Records:
         groups = [vectors, *([field] for field in evaluation if field.kind == "list")]
         values = [field for field in evaluation if field.kind != "list"]
         order = [group[0] for group in groups] + values
-        columns = dict(zip(order, self.sheet.columns(groups, values), strict=True))
+        sheet = self._with_ids(ids, wanted.text_ids)
+        columns = dict(zip(order, sheet.columns(groups, values), strict=True))
         names = tuple(field.name for field in vectors)
         table = Table(
             self._title(vectors),
@@ -65,13 +67,18 @@ class Records:
 
     def ids(self, rows: int | None) -> Column:
         fields = [Roles(self.name, self.sheet.fields, self.options).ids_alone()]
-        return as_ids(self._title(fields), self._column(fields))
+        return as_ids(self._title(fields), replace(self, sheet=self._with_ids(fields[0]))._column(fields))
 
     def neighbors(self) -> Column:
         fields = [f for f in Roles(self.name, self.sheet.fields, AUTOMATIC).plain() if f.kind != "blank"]
         lists = [field for field in fields if field.kind == "list"]
         fields = [field for field in lists if role(field.name) == "neighbors"] or lists or fields
         return as_neighbors(self.name, self._column(fields[:1] if lists else fields or self.sheet.fields))
+
+    def _with_ids(self, ids: Field | None, as_text: bool = False) -> Sheet:
+        """A text table must know its ids, which it does not trim as it does labels."""
+        sheet = self.sheet
+        return replace(sheet, ids=ids, text_ids=as_text) if isinstance(sheet, TextSheet) else sheet
 
     def _column(self, fields: Sequence[Field]) -> Column:
         if len(fields) == 1 and fields[0].kind != "list":

@@ -83,6 +83,7 @@ class Wanted:
 
     columns: tuple[str, ...] = ()  # the names of the columns that its model was trained on
     labels: bool = True  # else they are left unread, whole or not
+    text_ids: bool = False  # the ids in a text file stay text, since they are to meet a run's that are
 
 
 EVERYTHING = Wanted()

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from hch_core.errors import InputError
+from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.text.cells import are_numbers, list_items
 from hch_storage.sources.text.lines import MAX_LINE_CHARACTERS, Lines
 from hch_storage.sources.text.numbers import is_missing, is_number
@@ -17,6 +18,7 @@ Row: TypeAlias = tuple[int, list[Any]]  # the number of the line that it ends on
 SPACE = " "
 COMMENT_MARKS = ("#", "//")
 _DELIMITERS = ("\t", ";", "|", ",", SPACE)
+_ROWS_JUDGED = 30
 _QUOTED_OR_BARE = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _QUOTED = re.compile(r'"([^"]*(?:""[^"]*)*)"')
 
@@ -27,9 +29,11 @@ class Delimited:
 
     lines: Lines
     delimiter: str
+    padded: bool  # whether the spaces around a delimiter are layout, and no part of a cell
 
     def __iter__(self) -> Iterator[Row]:
-        for line, cells in split(self.lines, self.delimiter, self.lines.stream.location):
+        lines = (_unpadded(line, self.delimiter) for line in self.lines) if self.padded else self.lines
+        for line, cells in split(lines, self.delimiter, self.lines.stream.location, self.padded):
             if any(map(str.strip, cells)):
                 yield line, cells
 
@@ -45,20 +49,24 @@ class Words:
         for line, text in enumerate(self.lines, 1):
             if text.isspace():
                 continue
-            cells = re.split("[ \t]+", text.strip(" \t\n"))
+            cells = re.split("[ \t]+", text.strip(" \t\r\n"))
             extra = len(cells) - self.width
             if extra > 1 and not is_number(cells[extra - 1]):
                 cells[:extra] = [SPACE.join(cells[:extra])]
             yield line, cells
 
 
-def split(lines: Iterable[str], delimiter: str, name: object) -> Iterator[Row]:
+def chosen_delimiter(options: ReadOptions) -> str | None:
+    return {"tab": "\t", "space": SPACE}.get(options.delimiter or "", options.delimiter)
+
+
+def split(lines: Iterable[str], delimiter: str, name: object, padded: bool = True) -> Iterator[Row]:
     if delimiter in ("", SPACE):
         for line, text in enumerate(lines, 1):
-            yield line, _spaced(text) if delimiter else [_unquoted(text.strip())]
+            yield line, _spaced(text) if delimiter else [_unquoted(text.rstrip("\r\n"))]
         return
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=padded)
     try:
         for cells in reader:
             yield reader.line_num, cells
@@ -75,7 +83,31 @@ def _spaced(text: str) -> list[str]:
 
 
 def _unquoted(text: str) -> str:
-    return text[1:-1].replace('""', '"') if re.fullmatch('"(?:[^"]|"")*"', text) else text
+    quoted = _QUOTED.fullmatch(text.strip())
+    return quoted[1].replace('""', '"') if quoted else text
+
+
+def is_padded(head: str, delimiter: str) -> bool:
+    """Whether a table that starts so has spaces before its quotes, or around the numbers of most rows."""
+    if delimiter in ("", SPACE):
+        return False
+    lines = _QUOTED.sub('""', head).split("\n")
+    rows = [line.split(delimiter) for line in lines[:_ROWS_JUDGED]]
+    if any(cell.startswith(SPACE) and cell.strip() == '""' for cells in rows for cell in cells):
+        return True
+    numbers = [[cell for cell in cells if is_number(cell)] for cells in rows]
+    measured = [cells for cells in numbers if len(cells) > 1]  # a lone number may be an id
+    spaced = [any(cell != cell.strip(SPACE) for cell in cells[1:]) for cells in measured]
+    return sum(spaced) > len(spaced) / 2
+
+
+def _unpadded(line: str, delimiter: str) -> str:
+    """Without the spaces around its cells. Those within quotes stay."""
+    text = line.rstrip("\r\n")
+    parts = text.strip(SPACE).split('"')
+    for outside in range(0, len(parts), 2):
+        parts[outside] = delimiter.join(re.split(f" *{re.escape(delimiter)} *", parts[outside]))
+    return '"'.join(parts) + line[len(text) :]
 
 
 def usual_width(rows: Iterable[Row]) -> int:

@@ -51,6 +51,8 @@ def _is_title(sample: list[Row], index: int, width: int) -> bool:
     """Whether a row above the table is a title or comment. A ragged row of numbers is an error instead."""
     cells = sample[index][1]
     filled = [cell for cell in cells if cell.strip()]
+    if len(cells) == width > 1 and _is_hashtag(cells[0]) and any(map(_is_data, cells[1:])):
+        return False
     comment = cells[0].startswith("#") and (len(cells) == 1 or cells[0] != "#" or len(cells) != width)
     if comment and (len(_names(cells, width)) != width or sample[index + 1][1][0].startswith("#")):
         return True
@@ -60,6 +62,11 @@ def _is_title(sample: list[Row], index: int, width: int) -> bool:
         return True
     is_text_below = not any(map(_is_data, sample[index + 1][1]))
     return len(_names(cells, width)) != width or (is_text_below and len(filled) <= width / 2)
+
+
+def _is_hashtag(cell: str) -> bool:
+    """Whether a cell is an id that starts with #, and not the start of a row that is commented out."""
+    return bool(re.match(r"#[^\s#]", cell)) and (cell[1:].isdecimal() or not _is_data(cell[1:]))
 
 
 def _names(cells: list[str], width: int) -> list[str]:

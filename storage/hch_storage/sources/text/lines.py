@@ -47,7 +47,11 @@ class Lines:
             return text.read(most).lstrip("\ufeff").rstrip("\x1a")
 
     def __iter__(self) -> Iterator[str]:
-        with self.stream.open() as file, io.TextIOWrapper(file, self.encoding, "surrogateescape") as text:
+        """Each keeps the line end that it has, since that may be part of a quoted id."""
+        with (
+            self.stream.open() as file,
+            io.TextIOWrapper(file, self.encoding, "surrogateescape", newline="") as text,
+        ):
             number = 0
             while line := text.readline(MAX_LINE_CHARACTERS + 1):
                 number += 1

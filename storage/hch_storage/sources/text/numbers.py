@@ -16,6 +16,7 @@ _GROUPED = {
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(rf"[-+\u2212\u2013]?(\d+([.,{_SPACERS}]\d{{3}})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _DRESSING = "$\u20ac\xa3\xa5%()[]'=\" \xa0"
 
 
@@ -45,6 +46,11 @@ def is_number(cell: Any) -> bool:
         return isinstance(cell, int | float)
     text = cell.strip()
     return bool(_NUMBER.fullmatch(text)) or text.lower().lstrip("+-") in ("inf", "infinity", *_TRUTH)
+
+
+def is_int64(text: str) -> bool:
+    """Whether `text` is just what Python prints for a signed integer of 64 bits."""
+    return bool(_PLAIN_INTEGER.fullmatch(text)) and -(1 << 63) <= int(text) < 1 << 63
 
 
 def is_quantity(cell: Any) -> bool:

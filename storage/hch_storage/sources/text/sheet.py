@@ -16,7 +16,7 @@ from hch_storage.sources.refusals import check_width, reading, shown, truncated
 from hch_storage.sources.text.cells import ELLIPSIS, is_absent, list_items
 from hch_storage.sources.text.dialects import Row
 from hch_storage.sources.text.lines import UNDECODED
-from hch_storage.sources.text.numbers import is_missing, is_number, number
+from hch_storage.sources.text.numbers import is_int64, is_missing, is_number, number
 from hch_storage.tables.columns import InMemoryColumn, piece_spans
 from hch_storage.tables.table import Column
 
@@ -113,6 +113,8 @@ class TextSheet:
     notes: tuple[str, ...] = ()
     promised_rows: int | None = None
     may_end_in_total: bool = False  # as spreadsheets do
+    ids: Field | None = None  # the column whose cells are kept as they are written
+    text_ids: bool = False  # even if all are numbers
 
     def columns(self, groups: Sequence[Sequence[Field]], values: Sequence[Field] = ()) -> list[Column]:
         """One pass counts the rows and collects `values`. The matrices are parsed when they are read."""
@@ -161,8 +163,10 @@ class TextSheet:
         )
 
     def _entry(self, line: int, cell: Any, field: Field) -> str:
-        text = "" if cell is None else str(cell).strip() or str(cell).strip(" \t")
-        is_empty = is_missing(cell) and (field.kind == "number" or not isinstance(cell, str))
+        text = "" if cell is None else str(cell)
+        if field is not self.ids:
+            text = text.strip() or text.strip(" \t")
+        is_empty = is_missing(cell) and (self._is_numeric(field) or not isinstance(cell, str))
         if not text or isinstance(cell, list) or is_empty:
             raise InputError(
                 f"{self.body.name}: {self.body.unit} {line:,} has no single value in {field}."
@@ -176,11 +180,28 @@ class TextSheet:
             )
         return text
 
-    @staticmethod
-    def _typed(texts: Array, field: Field) -> Array:
+    def _is_numeric(self, field: Field) -> bool:
+        return field.kind == "number" and not (field is self.ids and self.text_ids)
+
+    def _typed(self, texts: Array, field: Field) -> Array:
         """Whole numbers as int64. Anything that this would alter, such as 007, stays text."""
-        if field.kind == "number" and all(map(_INTEGER.fullmatch, texts)):
+        if not self._is_numeric(field):
+            return texts
+        if field is self.ids:
+            return typed_ids(texts)
+        if all(map(_INTEGER.fullmatch, texts)):
             return texts.astype(np.int64)
-        if field.kind == "number" and all(_WHOLE_FLOAT.fullmatch(t) or _INTEGER.fullmatch(t) for t in texts):
+        if all(_WHOLE_FLOAT.fullmatch(text) or _INTEGER.fullmatch(text) for text in texts):
             return texts.astype(np.float64)
         return texts
+
+
+def typed_ids(texts: Array) -> Array:
+    """As int64 if each is such a number, written plainly or, throughout, as a float; else as they are."""
+    if all(map(is_int64, texts)):
+        return texts.astype(np.int64)
+    if all(map(_WHOLE_FLOAT.fullmatch, texts)):
+        numbers = texts.astype(np.float64)
+        if (numbers % 1 == 0).all() and len(np.unique(numbers)) == len(set(texts.tolist())):
+            return numbers.astype(np.int64)
+    return texts

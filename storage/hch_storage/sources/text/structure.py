@@ -19,8 +19,10 @@ from hch_storage.sources.text.dialects import (
     Delimited,
     Row,
     Words,
+    chosen_delimiter,
     delimiter_beside_vector,
     find_delimiter,
+    is_padded,
     usual_width,
 )
 from hch_storage.sources.text.headers import counts_columns, find_header
@@ -34,7 +36,6 @@ T = TypeVar("T")
 _SAMPLE_ROWS, _SAMPLE_CELLS, _SNIFFED_LINES = 1000, 100_000, 30
 _SNIFFED_CHARACTERS = 1 << 18
 _SPARE_COLUMNS = 64  # for labels, ids and the like, beside the widest vectors
-_NAMED_DELIMITERS = {"tab": "\t", "space": SPACE}
 
 
 def read_text(lines: Lines, options: ReadOptions, one_per_line: bool = False) -> TextSheet:
@@ -48,8 +49,9 @@ def read_text(lines: Lines, options: ReadOptions, one_per_line: bool = False) ->
     widest = max(line.count(mark) for line in first for mark in ",;\t|")
     if widest > MAX_COLUMNS + _SPARE_COLUMNS:
         check_width(name, widest + 1)
-    delimiter = _NAMED_DELIMITERS.get(options.delimiter or "", options.delimiter)
-    delimiter = delimiter or delimiter_beside_vector(lines.text(_SNIFFED_CHARACTERS))
+    delimiter = chosen_delimiter(options)
+    head = lines.text(_SNIFFED_CHARACTERS)
+    delimiter = delimiter or delimiter_beside_vector(head)
     delimiter = delimiter or find_delimiter(first, name)
     if delimiter == SPACE and not options.delimiter:
         spaced = [line.split() for line in first]
@@ -57,7 +59,7 @@ def read_text(lines: Lines, options: ReadOptions, one_per_line: bool = False) ->
             delimiter = ""
         elif options.header != "yes" and (sheet := _word_sheet(name, lines, spaced)):
             return sheet
-    return _delimited_sheet(name, Delimited(lines, delimiter), options)
+    return _delimited_sheet(name, Delimited(lines, delimiter, is_padded(head, delimiter)), options)
 
 
 def _leading(items: Iterable[T], size: Callable[[T], int], most: int = _SAMPLE_ROWS) -> list[T]:

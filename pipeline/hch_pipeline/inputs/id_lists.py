@@ -10,14 +10,12 @@ from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_pipeline.inputs.hit_ids import read_hit_ids
 from hch_pipeline.inputs.opening import first_that_opens
-from hch_pipeline.progress import log
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.search.ids import named_ids
 from hch_storage.sources.id_files import IdList, read_id_list
 from hch_storage.sources.opening import open_ids
 from hch_storage.sources.read_options import ReadOptions
-from hch_storage.sources.refusals import shown
 from hch_storage.tables.columns import read_all
 from hch_storage.tables.table import Wanted
 
@@ -35,7 +33,6 @@ def listed_ids(name: str, given: Any, dtype: np.dtype, options: ReadOptions) -> 
     ids = named_ids(str(location), values, dtype)
     if not found.are_hits:
         _check_no_mask(location, ids)
-        _warn_of_spaces(location, ids)
     return ids
 
 
@@ -43,14 +40,6 @@ def _check_no_mask(location: Location, ids: Array) -> None:
     if len(ids) > 2 and all(str(each) in ("0", "1", "False", "True") for each in ids):
         raise InputError(
             f"{location}: looks like a mask, with only 0 and 1. Give the ids of the rows that it marks."
-        )
-
-
-def _warn_of_spaces(location: Location, ids: Array) -> None:
-    if ids.dtype == TEXT and (spaced := [each for each in ids.tolist() if each.strip() not in (each, "")]):
-        log.warning(
-            f"{location}: {len(spaced):,} id(s) start or end with a space, such as {shown(spaced[0])!r}. "
-            "They name only rows whose ids have that space too."
         )
 
 

@@ -64,7 +64,7 @@ def _as_vector(name: str, given: Any) -> Array:
 def _as_text(name: str, value: Any) -> str:
     if isinstance(value, bytes):
         return _decoded(value)
-    if isinstance(value, float | np.floating) and value.is_integer() and np.spacing(abs(value)) <= 1:
+    if isinstance(value, float | np.floating) and value.is_integer() and np.spacing(np.abs(value)) <= 1:
         return str(int(value))  # a larger float may stand for several numbers
     if isinstance(value, bool) or not isinstance(value, str | int | np.integer | UUID):
         raise InputError(

@@ -5,9 +5,10 @@ import gzip
 import io
 import json
 import logging
+import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -20,7 +21,7 @@ from hch_storage.sources.detection import suffix_of
 from hch_storage.sources.inference.fields import WIDEST_BOX
 from hch_storage.sources.inference.names import names_ids
 from hch_storage.sources.read_options import ReadOptions
-from hch_storage.sources.refusals import reading
+from hch_storage.sources.refusals import reading, shown
 from hch_storage.sources.text.apostrophes import without_apostrophe
 from hch_storage.sources.text.cells import is_vector
 from hch_storage.sources.text.dialects import chosen_delimiter
@@ -35,6 +36,8 @@ HIT_COLUMNS = frozenset({"query", "rank", "id", "distance"})
 _SUFFIXES = ("", ".txt", ".ids", ".lst", ".list", ".csv", ".tsv", ".json")
 _OWN_DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _DELIMITERS = (",", "\t", ";", "|")
+_FENCED = re.compile(r"```\w*\r?\n(.*\n)```\s*", re.DOTALL)  # as it is copied from Markdown
+_COMMENTS = re.compile(r"\A(\s*(#|//).*)+")
 _HEAD_LINES = 8  # among which a table's header may stand, below its title
 
 
@@ -51,25 +54,28 @@ def read_id_list(location: Location, options: ReadOptions) -> IdList | None:
         return None
     if suffix_of(location.name) == ".json":
         return _json_list(text)
-    file = _IdFile(location, text, options)
-    return file.headed_column() or file.only_column()
+    file = _IdFile(location, text, options).below_title()
+    found = file.headed_column() or file.only_column()
+    if found and not found.are_hits:
+        _warn_of_spaces(location, found.ids)
+    return found
 
 
 def ids_for_rows(files: Sequence[Readable], options: ReadOptions, rows: int | None) -> Joined | None:
     """The ids in these files, if they are plain lists with one id for each of so many rows."""
-    if rows is None or suffix_of(files[0].name) == ".json":
+    if rows is None:
         return None
     parts = []
     for file in files:
         found = read_id_list(file, options) if isinstance(file, Location) else None
-        texts = found.ids if found else []
-        is_quoted = all(text.startswith('"') for text in texts)  # as R writes a list
-        if is_quoted or "" in texts:
+        values = found.ids if found else []
+        is_quoted = all(str(value).startswith('"') for value in values)  # as R writes a list
+        if is_quoted or "" in values:
             return None
-        parts.append(np.array(texts, TEXT))
-    if sum(map(len, parts)) != rows:
-        return None
-    return Joined(tuple(InMemoryColumn(typed_ids(part)) for part in parts))
+        texts = np.array(list(map(str, values)), TEXT)
+        are_strings = suffix_of(file.name) == ".json" and any(isinstance(value, str) for value in values)
+        parts.append(texts if are_strings else typed_ids(texts))
+    return Joined(tuple(map(InMemoryColumn, parts))) if sum(map(len, parts)) == rows else None
 
 
 def _text(location: Location, declared: str | None) -> str | None:
@@ -89,13 +95,22 @@ def _text(location: Location, declared: str | None) -> str | None:
         ) from None
     if text.endswith("\n\x1a"):  # the end mark of DOS
         text = text[:-1]
-    return text.removeprefix("\ufeff")
+    text = text.removeprefix("\ufeff")
+    return fenced[1] if (fenced := _FENCED.fullmatch(text)) else text
+
+
+def _warn_of_spaces(location: Location, ids: list[str]) -> None:
+    if spaced := [each for each in ids if each.strip() not in (each, "") and not is_int64(each.strip())]:
+        logging.getLogger("hch").warning(
+            f"{location}: {len(spaced):,} id(s) start or end with a space, such as {shown(spaced[0])!r}. "
+            "The spaces count as part of the id."
+        )
 
 
 def _json_list(text: str) -> IdList | None:
     with suppress(ValueError):
-        values = json.loads(text)
-        if isinstance(values, list) and all(isinstance(value, str | int) for value in values):
+        values = json.loads(_COMMENTS.sub("", text))
+        if isinstance(values, list) and all(type(value) in (str, int) for value in values):
             return IdList(values)
     return None
 
@@ -111,15 +126,28 @@ class _IdFile:
         """The one that the file's extension promises, along with quotes as in CSV."""
         return _OWN_DELIMITERS.get(suffix_of(self.location.name))
 
+    def below_title(self) -> "_IdFile":
+        """The file from its header on, if comments, or a title and an empty row, stand above that."""
+        head = list(islice(io.StringIO(self.text, newline=""), _HEAD_LINES))
+        for number, line in enumerate(head if self._own_delimiter else ()):
+            above = head[:number]
+            if self._id_column(re.split(r"[,;|\t]", line.replace('"', ""))) is None:
+                continue
+            is_apart = bool(above) and not above[-1].strip(',;|\t\r\n" ')
+            if is_apart or all(each.lstrip('"').startswith(("# ", "// ", "sep=")) for each in above):
+                return replace(self, text=self.text[sum(map(len, above)) :])
+        return self
+
     def headed_column(self) -> IdList | None:
         """From a table of several columns whose first line names that of the ids."""
         head = self._lines(_HEAD_LINES)
+        expected = {chosen_delimiter(self.options), "\t", *(",;" if self._own_delimiter else "")}
         for delimiter in filter(None, (chosen_delimiter(self.options), *_DELIMITERS)):
             names = _cells(head[0], delimiter) if head else []
             column = self._id_column(names)
             if len(names) == 1 or column is None:
                 continue
-            is_expected = self._own_delimiter or delimiter in ("\t", chosen_delimiter(self.options))
+            is_expected = delimiter in expected
             if is_expected or _heads(names, [_cells(line, delimiter) for line in head[1:]]):
                 return self._column(delimiter, names, column)
         return None
@@ -152,7 +180,7 @@ class _IdFile:
         return next((column for column, name in enumerate(names) if name.lower() in ("id", "ids")), None)
 
     def _column(self, delimiter: str, names: list[str], column: int) -> IdList:
-        padded = all(name != name.strip(" ") for name in names[1:]) or names[column] != names[column].strip()
+        padded = all(name.startswith(" ") for name in names[1:])
         rows = self._rows(delimiter, padded)[1:]
         if ragged := next((cells for cells in rows if any(map(str.strip, cells[len(names) :]))), None):
             raise InputError(
@@ -160,9 +188,11 @@ class _IdFile:
                 f" {len(names):,}. Put quotes around a cell that holds {delimiter!r}."
             )
         ids = [cells[column] for cells in rows if len(cells) > column and any(map(str.strip, cells))]
-        if HIT_COLUMNS.issubset(names):
+        if padded and all(name.endswith(" ") for name in names[:-1]):  # the columns are aligned
+            ids = [each.rstrip(" ") for each in ids]
+        if HIT_COLUMNS.issubset(name.strip().lower() for name in names):
             return IdList(list(map(without_apostrophe, ids)), are_hits=True)
-        return IdList([each.strip(" ") if padded else each for each in ids if each])
+        return IdList(list(filter(None, ids)))
 
     def _is_table(self, lines: list[str]) -> bool:
         """Whether the user, a header or the vectors in it show that the lines are several columns."""

@@ -234,7 +234,7 @@ def test_a_change_that_is_cut_off_at_any_step_shows_the_rows_before_or_after(tmp
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        ("ids.txt", b"n1\n\n n2 \r\nn3"),
+        ("ids.txt", b"n1\n\nn2\r\nn3"),
         ("ids", "n1\nn2\nn3\n".encode("utf-16")),
         ("ids.csv", b'\xef\xbb\xbfid\n"n1"\nn2\nn3\n'),
         ("ids.csv", b"reason,id\nold,n1\nold,n2\nspam,n3\n"),

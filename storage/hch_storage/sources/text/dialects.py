@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from hch_core.errors import InputError
+from hch_storage.sources.inference.names import names_ids
 from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.text.cells import are_numbers, list_items
 from hch_storage.sources.text.lines import MAX_LINE_CHARACTERS, Lines
@@ -136,6 +137,8 @@ def find_delimiter(lines: list[str], name: object) -> str:
         rows = [row for row in split(lines, delimiter, name) if any(map(str.strip, row[1]))]
         width = usual_width(rows)
         regular = [cells for _, cells in rows if len(cells) == width]
+        if delimiter != SPACE and width > 1 and len(regular) == len(rows) and _has_id_title(regular[0]):
+            return delimiter  # whatever other delimiters the ids hold
         if width > 1 and len(regular) >= len(rows) / 2:
             bare = _may_part_runs(delimiter, rows, width)
             scores[delimiter] = sum(_numeric_length(cell, bare) for cells in regular for cell in cells)
@@ -145,6 +148,12 @@ def find_delimiter(lines: list[str], name: object) -> str:
     if not best and any(map(is_number, re.split(r"[\s,;]+", " ".join(lines[-3:])))):
         return next((mark for mark in _DELIMITERS[:-1] if all(mark in line for line in lines)), "")
     return best
+
+
+def _has_id_title(cells: list[str]) -> bool:
+    """Whether a row is a header: only names, each a single word, and one of them for the ids."""
+    are_names = all(re.fullmatch(r"\w*", cell) and not is_number(cell) for cell in cells)
+    return are_names and any(map(names_ids, cells))
 
 
 def _may_part_runs(delimiter: str, rows: list[Row], width: int) -> bool:

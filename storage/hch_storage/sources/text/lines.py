@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_MOST_CONTROLS = 0.1  # as a share of the characters
 
 
 def encoding_of(head: bytes, declared: str | None) -> str | None:
@@ -31,7 +32,14 @@ def encoding_of(head: bytes, declared: str | None) -> str | None:
     for name, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
         if high.count(0) > 0.8 * len(high) and low.count(0) < 0.1 * len(low):
             return name
-    return None if _CONTROL.search(head) else "utf-8"
+    controls = len(_CONTROL.findall(head))
+    return "utf-8" if not controls or _is_text_despite(controls, head) else None
+
+
+def _is_text_despite(controls: int, head: bytes) -> bool:
+    """Whether the control characters are so few, among lines of UTF-8, that they may stand in ids."""
+    lines = head.rpartition(b"\n")[0].decode(errors="surrogateescape")
+    return controls <= len(lines) * _MOST_CONTROLS and not UNDECODED.search(lines)
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class Lines:
             self.stream.open() as file,
             io.TextIOWrapper(file, self.encoding, "surrogateescape", newline="") as text,
         ):
-            number = 0
+            number, is_marked = 0, self.encoding != "utf-8"
             while line := text.readline(MAX_LINE_CHARACTERS + 1):
                 number += 1
                 if len(line) > MAX_LINE_CHARACTERS:
@@ -60,4 +68,7 @@ class Lines:
                         f"{self.stream.location}: line {number:,} is longer than the limit of"
                         f" {MAX_LINE_CHARACTERS:,} characters. Save one vector to a line."
                     )
-                yield line.lstrip("\ufeff").rstrip("\x1a")  # a byte-order mark, and the end mark of DOS
+                is_marked = is_marked or (number == 1 and line.startswith("\ufeff"))
+                if is_marked:  # files that were joined have a byte-order mark each
+                    line = line.lstrip("\ufeff")
+                yield line.rstrip("\x1a")  # the end mark of DOS

@@ -101,7 +101,7 @@ def _json_fields(records: list[dict[str, Any]]) -> list[Field]:
     keys = dict.fromkeys(key for record in records for key in record)
     columns = [[record.get(key) for record in records] for key in keys]
     return [
-        _field(index + 1, key, column, _kind(column, typed=True), "")
+        _field(index + 1, key, column, _kind(key, column, typed=True), "")
         for index, (key, column) in enumerate(zip(keys, columns, strict=True))
     ]
 
@@ -138,7 +138,7 @@ def _delimited_sheet(name: str, rows: Delimited, options: ReadOptions) -> TextSh
         raise InputError(f"{name}: has a header and no rows. Give a file with data, or pass --header no.")
     columns = [list(column) for column in zip(*table, strict=True)]
     _add_late_vectors(columns, header.names, (cells for line, cells in rows if line > sample[-1][0]))
-    kinds = [_kind(column, typed=False) for column in columns]
+    kinds = [_kind(title, column, typed=False) for title, column in zip(header.names, columns, strict=True)]
     while len(kinds) > 1 and kinds[-1] == "blank" and not header.names[len(kinds) - 1]:
         kinds.pop()
     margin = next((index for index, kind in enumerate(kinds) if kind != "blank"), 0)
@@ -185,8 +185,10 @@ def _decimal(name: str, cells: Iterable[str], delimiter: str) -> str:
     return mark
 
 
-def _kind(cells: list[Any], typed: bool) -> Kind:
+def _kind(name: str, cells: list[Any], typed: bool) -> Kind:
     """What most of a column's cells are, so that one slip among numbers is an error and not text."""
+    if names_ids(name) and _are_text_ids(name, cells, typed):
+        return "text"
     present = [cell for cell in cells if not is_missing(cell)]
     if not present:
         return "number" if any(str(cell or "").strip() for cell in cells) else "blank"
@@ -202,6 +204,14 @@ def _kind(cells: list[Any], typed: bool) -> Kind:
     if typed and all(isinstance(cell, str) and re.fullmatch(r"\d+", cell) for cell in present):
         return "text"
     return "number" if numbers >= len(present) / 2 else "text"
+
+
+def _are_text_ids(name: str, cells: list[Any], typed: bool) -> bool:
+    """Whether a column named as ids are holds text, though that may look like a list, a number or a gap."""
+    texts = [cell for cell in cells if isinstance(cell, str) and cell]
+    if len(texts) == len(cells) and all(map(is_missing, texts)):
+        return True
+    return name.lower() == "id" and any(typed or not (is_number(text) or is_missing(text)) for text in texts)
 
 
 def _field(position: int, name: str, cells: list[Any], kind: Kind, decimal: str) -> Field:

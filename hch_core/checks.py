@@ -64,17 +64,38 @@ def by_name(name: str, vectors: Any, names: Sequence[str]) -> Any:
     return chosen.infer_objects() if hasattr(chosen, "infer_objects") else chosen
 
 
+def widened(values: Any) -> Any:
+    """An array or tensor of bfloat16 or 8-bit floats, which NumPy lacks, as float32; anything else as it is."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype):
+        is_narrow = dtype.type.__module__ == "ml_dtypes" and np.can_cast(dtype, np.float32)
+        return values.astype(np.float32) if is_narrow else values
+    return values.detach().float() if str(dtype).startswith(("torch.bfloat16", "torch.float8")) else values
+
+
+def as_numbers(vectors: Any) -> Any:
+    """As an array that NumPy computes with, where `vectors` are of a narrow type, or a column of lists."""
+    if isinstance(vectors, list | tuple):
+        return widened(np.asarray(vectors))
+    vectors = widened(vectors)
+    is_column = len(getattr(vectors, "shape", (0,))) == 1 and hasattr(vectors, "__array__")
+    if is_column and (cells := np.asarray(vectors)).dtype == object and cells.size and np.ndim(cells[0]):
+        return widened(np.array(cells.tolist()))
+    return vectors
+
+
 def as_rows(name: str, vectors: Any, columns: int, names: Sequence[str] = ()) -> Matrix:
     """`vectors` as a matrix of that many columns; one vector of shape (d,) is one row."""
     vectors = by_name(name, vectors, names)
     try:
-        rows = vectors if type(vectors) is np.ndarray and vectors.ndim == 2 else np.atleast_2d(vectors)
+        is_ready = type(vectors) is np.ndarray and vectors.ndim == 2 and vectors.dtype.isbuiltin == 1
+        rows = vectors if is_ready else np.atleast_2d(as_numbers(vectors))
     except ValueError:
         raise InputError(f"{name}: rows of unequal length. Give each {columns:,} numbers.") from None
     if rows.ndim != 2 or rows.dtype.kind not in "biuf":
         raise InputError(
-            f"{name}: an array of {rows.dtype}, shape {rows.shape}. Give numbers, one row a vector; "
-            "numpy.stack makes that of a column of lists."
+            f"{name}: an array of {rows.dtype}, shape {rows.shape}. Give numbers, one row a vector, "
+            "or a table's column of vectors alone."
         )
     check_width(name, rows.shape[1], columns)
     return rows

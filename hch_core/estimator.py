@@ -10,7 +10,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hch_core.arrays import Codes, Matrix
-from hch_core.checks import by_name, check_finite
+from hch_core.checks import as_numbers, by_name, check_finite
 from hch_core.errors import InputError
 from hch_core.method.normalizing import NoVariationError
 from hch_core.model.compact import CompactModel
@@ -111,7 +111,7 @@ class HCH(TransformerMixin, BaseEstimator):
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
         settings = Settings.of(bits=bits, seed=seed, **given)
-        rows = validate_data(self, X, ensure_all_finite=False, ensure_min_samples=MIN_ROWS)
+        rows = validate_data(self, as_numbers(X), ensure_all_finite=False, ensure_min_samples=MIN_ROWS)
         check_finite("X", rows)
         try:
             job = train_in_memory(rows, settings, n_jobs)
@@ -130,7 +130,7 @@ class HCH(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Codes:
         """The codes of X (n, d): uint8, (n, ceil(n_bits / 8)). One vector of shape (d,) gives one row."""
         check_is_fitted(self)
-        X = by_name("X", X, self.model_.column_names)
+        X = as_numbers(by_name("X", X, self.model_.column_names))
         if (X.shape if hasattr(X, "shape") else np.asarray(X).shape) == (self.n_features_in_,):
             X = np.asarray(X)[None]
         rows = validate_data(self, X, reset=False, ensure_all_finite=False)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hch_storage.sources.in_memory import is_frame, path_or_data
+from hch_storage.sources.in_memory import InMemoryTable, path_or_data
 from hch_storage.tables.table import Given
 
 _DATA_OPTIONS = ("ids", "labels", "queries", "query_labels", "true_neighbors")
@@ -12,7 +12,8 @@ _COLUMN_OPTIONS = {"ids": "id_column", "labels": "label_column"}
 def data_arguments(source: Any, options: dict[str, Any]) -> tuple[Given, dict[str, Any]]:
     """The source and options, ready to open. `ids` and `labels` may name columns of a DataFrame."""
     options = dict(options)
-    columns = list(getattr(source, "column_names", source.columns)) if is_frame(source) else []
+    given = path_or_data("source", source)
+    columns = given.column_names if isinstance(given, InMemoryTable) else []
     for name in _DATA_OPTIONS:
         if (value := options.get(name)) is None:
             continue
@@ -20,4 +21,4 @@ def data_arguments(source: Any, options: dict[str, Any]) -> tuple[Given, dict[st
             options[_COLUMN_OPTIONS[name]] = options.pop(name)
         else:
             options[name] = path_or_data(name, value)
-    return path_or_data("source", source), options
+    return given, options

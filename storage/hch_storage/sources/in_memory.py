@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Iterator, KeysView, ValuesView
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -10,9 +11,12 @@ from uuid import UUID
 import numpy as np
 
 from hch_core.arrays import TEXT, Array
+from hch_core.checks import widened
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location, Place
 from hch_storage.sources.columns import Deferred, Stored
+from hch_storage.sources.entries import exact_entries
+from hch_storage.sources.frames import Flaws, as_arrow, storable
 from hch_storage.sources.refusals import shown
 from hch_storage.tables.columns import InMemoryColumn, all_pieces
 from hch_storage.tables.table import Given, InMemory, Readable
@@ -34,6 +38,14 @@ class InMemoryTable(InMemory):
     """A DataFrame as Parquet, so that the rules for a file's columns serve it too."""
 
     parquet: Any = field(repr=False)  # an Arrow buffer
+    flaws: Flaws = field(default_factory=dict)
+    partitions: tuple[str, ...] = ()  # the columns that its files are sorted into folders by
+
+    @property
+    def column_names(self) -> list[str]:
+        from pyarrow import parquet
+
+        return parquet.ParquetFile(self.parquet).schema_arrow.names
 
     def digest(self) -> str:
         return hashlib.sha256(self.parquet).hexdigest()
@@ -43,64 +55,76 @@ def located(place: Place | InMemory) -> Readable:
     return place if isinstance(place, InMemory) else Location.of(place)
 
 
-def is_frame(value: Any) -> bool:
-    """A table of pandas, Polars or Arrow."""
-    return hasattr(value, "columns")
-
-
 def path_or_data(argument: str, value: Any) -> Given:
     """What a public function was given for that argument."""
     if isinstance(value, str | os.PathLike | Location):
         return Location.of(value).url
     name = f"the {type(value).__name__} given as {argument}"
-    if is_frame(value):
-        return InMemoryTable(name, _as_parquet(name, value))
     if hasattr(value, "tocsr"):
         return InMemoryArray(name, Deferred(name, value.tocsr, value.shape, value.dtype))
-    return InMemoryArray(name, InMemoryColumn(_as_array(name, value)))
+    try:
+        arrow, flaws = as_arrow(name, value) or (None, {})
+        if hasattr(arrow, "schema"):
+            return _as_parquet(name, arrow, flaws)
+        array = _as_array(name, value if arrow is None else _arrow_values(arrow))
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each library has exceptions of its own
+        raise InputError(
+            f"{name}: is no array or table ({shown(str(error), 200)}). "
+            "Give rows of one length, in main memory."
+        ) from error
+    return InMemoryArray(name, InMemoryColumn(array))
 
 
-def _as_parquet(name: str, frame: Any) -> Any:
+def _as_parquet(name: str, table: Any, flaws: Flaws) -> InMemoryTable:
     import pyarrow.parquet
 
+    table, more_flaws = storable(table)
     file = pyarrow.BufferOutputStream()
-    try:
-        pyarrow.parquet.write_table(pyarrow.table(frame), file, compression="none", use_dictionary=False)
-    except (pyarrow.ArrowException, ValueError, TypeError, OverflowError) as error:
-        raise InputError(
-            f"{name}: has a column that Arrow cannot hold ({shown(str(error), 200)}). "
-            "Give only the columns of vectors, ids and labels, each of one type."
-        ) from error
-    return file.getvalue()
+    pyarrow.parquet.write_table(table, file, compression="none", use_dictionary=False)
+    return InMemoryTable(name, file.getvalue(), flaws | more_flaws)
+
+
+def _arrow_values(column: Any) -> Any:
+    """Arrow would give integers beside a null as floats, and has no NumPy type for a UUID or a decimal."""
+    from pyarrow import types
+
+    arrow_type = getattr(column.type, "storage_type", column.type)
+    kinds = (types.is_integer, types.is_floating, types.is_list, types.is_large_list, types.is_fixed_size_list)
+    if any(is_kind(arrow_type) for is_kind in kinds) and not column.null_count:
+        return column.to_numpy()
+    return column.to_pylist()
 
 
 def _as_array(name: str, value: Any) -> Array:
     if np.ma.is_masked(value):
         raise InputError(f"{name}: has masked entries. Fill them in, or leave their rows out.")
-    try:
-        array = np.asarray(value)
-        if array.dtype == object or (array.dtype.kind in "SU" and not isinstance(value, np.ndarray)):
-            array = _from_objects(name, np.asarray(value, object))  # numpy would take NaN for the text "nan"
-    except InputError:
-        raise
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{name}: is no array ({shown(str(error), 200)}). Give rows of one length, in main memory."
-        ) from error
+    if isinstance(value, Iterator | KeysView | ValuesView):
+        value = list(value)
+    array = widened(np.asarray(widened(value)))
+    # NumPy would take NaN for the text "nan", and integers on both sides of 2^63 for floats.
+    is_guessed = not hasattr(value, "dtype") and (array.dtype.kind in "SU" or _may_be_rounded(array))
+    if array.dtype == object or is_guessed:
+        return _from_objects(name, np.asarray(value, object))
     return array
+
+
+def _may_be_rounded(array: Array) -> bool:
+    is_column = array.ndim > 0 and array.size == len(array)
+    return is_column and array.dtype.kind == "f" and bool((np.abs(array) >= 2**53).any())
 
 
 def _from_objects(name: str, entries: Array) -> Array:
     """Text, numbers, or a column of vectors."""
     if not entries.ndim:
         raise InputError(f"{name}: is no array. Give a path, an array, a list or a DataFrame.")
-    text = all(isinstance(first, str | UUID) for first in entries.flat[:1])
-    kind = str | UUID if text else Real | np.ndarray | list | tuple
+    if (exact := exact_entries(entries.ravel().tolist())) is not None:
+        return exact.reshape(entries.shape)
+    is_text = isinstance(entries.flat[0], str | UUID)
+    kind = str | UUID if is_text else Real | np.ndarray | list | tuple
     odd = next((place for place, entry in np.ndenumerate(entries) if not isinstance(entry, kind)), None)
-    if (
-        odd is None
-        and (array := entries.astype(TEXT) if text else np.array(entries.tolist())).dtype != object
-    ):
+    if odd is None and (array := widened(np.array(entries.tolist()))).dtype != object:
         return array
     row = odd[0] if odd else 0
     raise InputError(

@@ -12,6 +12,14 @@ from hch_storage.objects.location import redact
 MAX_COLUMNS = 65_536
 
 
+class NoSuchColumnError(InputError):
+    """A file lacks the column or array that `option`, such as --key, names."""
+
+    def __init__(self, message: str, option: str = "") -> None:
+        super().__init__(message)
+        self.option = option
+
+
 @contextmanager
 def reading(name: object) -> Iterator[None]:
     """Report whatever a library raises while it reads `name` as one of our own errors."""

@@ -1,8 +1,9 @@
 """Parquet, with the vectors in one list column or across numeric columns."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
+from hch_storage.sources.entries import bytes_as_text, exact_integers
 from hch_storage.sources.formats import arrow_lists
 from hch_storage.sources.formats.arrow_lists import is_list, item_type, to_numpy
 from hch_storage.sources.formats.parquet_columns import ParquetColumn, opened
@@ -31,8 +33,12 @@ class ParquetSheet:
         self._location = location
         with opened(location, 1) as file:
             self._schema, self._metadata = file.schema_arrow, file.metadata
-        if len(set(self._schema.names)) < len(self._schema):
-            raise InputError(f"{location}: repeats a name among {listed(self._schema.names)}. Rename one.")
+        self._repeated = {name for name, count in Counter(self._schema.names).items() if count > 1}
+        self._flaws = dict.fromkeys(self._repeated, "repeats a name, which two columns have")
+        self._partitions: tuple[str, ...] = ()
+        if isinstance(location, InMemoryTable):
+            self._flaws |= location.flaws
+            self._partitions = location.partitions
         groups = range(self._metadata.num_row_groups)
         self._group_rows = tuple(self._metadata.row_group(group).num_rows for group in groups)
         self._paths: dict[str, tuple[tuple[str, ...], Any]]
@@ -44,7 +50,16 @@ class ParquetSheet:
         self.fields = self._fields()
 
     def columns(self, groups: Sequence[Sequence[Field]], values: Sequence[Field] = ()) -> list[Column]:
+        for field in chain(*groups, values):
+            self._check_usable(field.name)
         return [*map(self._matrix, groups), *map(self._entries, values)]
+
+    def _check_usable(self, name: str) -> None:
+        if flaw := self._flaws.get(self._paths[name][0][0] if name in self._paths else name):
+            raise InputError(
+                f"{self._location}: the column {shown(name)} {flaw}."
+                " Mend it, or choose others with --key, --id-column or --label-column."
+            )
 
     def _range_index(self) -> dict[str, range]:
         """pandas keeps an evenly spaced index in the metadata alone."""
@@ -68,7 +83,8 @@ class ParquetSheet:
             _FEW_ROWS if "list" in kinds.values() else min(_SAMPLE_ROWS, _SAMPLE_VALUES // (len(kinds) or 1))
         )
         samples = {}
-        if scalars := [name for name, kind in kinds.items() if kind in ("number", "text")]:
+        scalars = [name for name, kind in kinds.items() if kind in ("number", "text")]
+        if scalars := [name for name in scalars if name not in self._repeated]:
             for _, batch in self._column(scalars, (), TEXT).batches(
                 0, min((rows, *self._group_rows[:1])), rows
             ):
@@ -81,7 +97,7 @@ class ParquetSheet:
                 width = self._first_length(name)
                 kind, sample = ("list", np.empty((0, width))) if width >= 0 else ("other", np.empty(0))
             nested = kind == "other" and arrow_lists.holds_float_lists(arrow_type)
-            fields.append(Field(number, name, kind, sample, name in index, nested))
+            fields.append(Field(number, name, kind, sample, name in index, nested, name in self._partitions))
         for name, numbers in self._ranges.items():
             fields.append(Field(len(fields) + 1, name, "number", np.array(numbers[:rows], float), True))
         return fields
@@ -91,6 +107,8 @@ class ParquetSheet:
         return replace(self._column([top], (width,), dtype), within=tuple(within))
 
     def _first_length(self, name: str) -> int:
+        if self._paths[name][0][0] in self._repeated:
+            self._check_usable(name)
         column = self._lists(name, 0, TEXT)
         for _, batch in column.batches(0, column.shape[0], _FEW_ROWS):
             if (lengths := column.lists(batch)[0]).any():
@@ -117,9 +135,12 @@ class ParquetSheet:
                 f"{self._location}: {field} holds {shown(str(arrow_type))}, not one"
                 " number or text per row. Choose another with --label-column or --id-column, or pass none."
             )
+        if getattr(item_type(arrow_type), "scale", None) == 0:  # decimals, which a float would round
+            digits = read_all(self._column([field.name], (), TEXT))
+            return InMemoryColumn(exact_integers([int(entry) for entry in digits]))
         column = self._column([field.name], (), _number_type(arrow_type) if field.kind == "number" else TEXT)
         if "binary" in str(item_type(arrow_type)) and not hasattr(arrow_type, "storage_type"):
-            return InMemoryColumn(_text_or_hex(read_all(column)))
+            return InMemoryColumn(bytes_as_text([bytes.fromhex(entry) for entry in read_all(column)]))
         # Reading them now reports a missing entry before any long work.
         return InMemoryColumn(read_all(column)) if self._may_have_nulls([field.name]) else column
 
@@ -156,18 +177,13 @@ def _number_type(arrow_type: Any) -> np.dtype:
 def _sample(values: Any, kind: Kind) -> Array:
     if kind == "number":
         return to_numpy(values).astype(np.float64)
-    cells = ("" if value is None else value for value in values.to_pylist())
+    try:
+        cells = ["" if value is None else value for value in values.to_pylist()]
+    except (ValueError, OverflowError, KeyError):  # such as a date beyond the year 9999
+        cells = [""] * len(values)
     return np.array([cell if isinstance(cell, bytes) else str(cell) for cell in cells], object)
 
 
 def _are_printed_lists(sample: Array) -> bool:
     present = [cell for cell in sample[:_FEW_ROWS] if not is_absent(cell)]
     return bool(present) and all(is_vector(cell) and ELLIPSIS not in cell for cell in present)
-
-
-def _text_or_hex(hexadecimal: Array) -> Array:
-    """Bytes are text if they all decode, and otherwise stay in hex."""
-    try:
-        return np.array([bytes.fromhex(entry).decode() for entry in hexadecimal], TEXT)
-    except UnicodeDecodeError:
-        return hexadecimal

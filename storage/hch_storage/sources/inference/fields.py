@@ -32,6 +32,7 @@ class Field:
     sample: Array
     is_index: bool = False  # the file itself marks it as the row index
     holds_floats: bool = False  # lists of them, nested in a way that cannot be read
+    is_partition: bool = False  # the table's files are sorted into folders by it
 
     def __str__(self) -> str:
         return shown(self.name) or f"column {self.number}"

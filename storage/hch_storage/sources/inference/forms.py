@@ -10,6 +10,7 @@ import numpy as np
 from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_storage.sources.columns import Converted, Stored
+from hch_storage.sources.entries import UUID_BYTES, bytes_as_text, is_text
 from hch_storage.sources.refusals import check_width, listed
 from hch_storage.tables.columns import InMemoryColumn, all_pieces, common_type, read_all
 from hch_storage.tables.table import Column, Source, Table
@@ -43,7 +44,7 @@ def upright(array: Stored, rows: int | None) -> Stored:
 
 
 def as_ids(name: str, array: Column) -> Column:
-    ids = _as_values(name, array)
+    ids = _as_values(name, _with_uuids_as_text(array))
     if len(ids.shape) > 1 or ids.dtype.kind == "f":
         raise InputError(
             f"{name}: is not one whole number or text for each row, as ids are."
@@ -144,6 +145,16 @@ def _check_neighbors(source: Source) -> None:
                 f"{source.rows.name}: its ground truth names row {outside[0]:,}, but rows run from 0 to"
                 f" {rows - 1:,}. Replace or remove the ground truth."
             )
+
+
+def _with_uuids_as_text(array: Column) -> Column:
+    """NumPy holds a UUID as S16 or V16, and pads shorter text with zeros to the same width."""
+    if array.dtype not in (np.dtype((np.bytes_, UUID_BYTES)), np.dtype((np.void, UUID_BYTES))):
+        return array
+    values = read_all(array).view((np.void, UUID_BYTES)).ravel().tolist()
+    if all(is_text(value.rstrip(b"\0")) for value in values):
+        return array
+    return InMemoryColumn(bytes_as_text(values).reshape(array.shape))
 
 
 def _as_values(name: str, array: Column) -> Column:

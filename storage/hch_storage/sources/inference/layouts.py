@@ -16,7 +16,7 @@ from hch_storage.sources.inference.forms import (
 )
 from hch_storage.sources.inference.names import VECTORS, Key, role
 from hch_storage.sources.read_options import NONE, ReadOptions
-from hch_storage.sources.refusals import listed, shown
+from hch_storage.sources.refusals import NoSuchColumnError, listed, shown
 from hch_storage.tables.table import Column, Source, Table, Wanted
 
 _METRICS = {"angular": "cosine", "cosine": "cosine", "euclidean": "euclidean", "l2": "euclidean"}
@@ -161,9 +161,10 @@ class Layout:
 
     def _existing(self, name: str, option: str) -> str:
         if name.strip("/") not in self.bundle.arrays:
-            raise InputError(
+            raise NoSuchColumnError(
                 f"{self.name}: has no array {shown(name)!r}."
-                f" Pass {option} one of: {self._inventory(self.bundle.arrays)}."
+                f" Pass {option} one of: {self._inventory(self.bundle.arrays)}.",
+                option,
             )
         return name.strip("/")
 

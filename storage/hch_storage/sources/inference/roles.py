@@ -9,7 +9,7 @@ from hch_storage.sources.inference.candidates import list_columns, series_among,
 from hch_storage.sources.inference.fields import Field, odd_columns
 from hch_storage.sources.inference.names import IDS, names_ids, names_labels, names_vectors, squeezed, words
 from hch_storage.sources.read_options import NONE, ReadOptions
-from hch_storage.sources.refusals import listed, shown
+from hch_storage.sources.refusals import NoSuchColumnError, listed, shown
 from hch_storage.tables.table import EVERYTHING, Wanted
 
 
@@ -39,7 +39,10 @@ class Roles:
         series = series_among(numbers) or numbers
         if trained := self._trained_on(series, label, ids):
             return trained, label, ids
-        self._ask_about_odd_columns(numbers, label, ids)
+        odd = odd_columns(numbers)
+        if series and all(names_vectors(field.name) for field in series):  # the rest is plainly no part of it
+            odd = [field for field in odd if field in series]
+        self._ask_about_odd_columns(odd, label, ids)
         chosen = {*series, *self._kept_by_choice(numbers)}
         return self._one_kind([field for field in numbers if field in chosen]), label, ids
 
@@ -62,8 +65,8 @@ class Roles:
         return ids or self.fields[0]
 
     def plain(self) -> list[Field]:
-        """The columns whose names do not mark them as an index, ids or labels."""
-        marked = set(self._named_labels())
+        """The columns whose names do not mark them as an index, ids or labels, and that are no partitions."""
+        marked = {*self._named_labels(), *(field for field in self.fields if field.is_partition)}
         return [f for f in self.fields if not (f in marked or f.is_row_index or names_ids(f.name))]
 
     def _trained_on(self, vectors: list[Field], *taken: Field | None) -> list[Field]:
@@ -73,7 +76,7 @@ class Roles:
         return found if len(found) == len(self.wanted.columns) and set(vectors) <= set(found) else []
 
     def _kept_by_choice(self, numbers: list[Field]) -> list[Field]:
-        """The odd columns that would have been asked about, had the user not passed `none`."""
+        """The odd columns that the user keeps in the vectors by passing `none`."""
         no_labels = self.options.label_column == NONE and not self._named_labels()
         no_ids = self.options.id_column == NONE and not any(names_ids(field.name) for field in self.fields)
         return [field for field in odd_columns(numbers) if no_labels or (no_ids and field.is_distinct)]
@@ -95,6 +98,7 @@ class Roles:
             return self._chosen(choice, "--id-column")
         taken = {*keyed, self._chosen(self.options.label_column, "--label-column")}
         fields = [field for field in self.fields if field not in taken and field.kind in ("number", "text")]
+        fields = [field for field in fields if not field.is_partition]
         is_batch = any(
             field.name.startswith("response.") for field in self.fields
         )  # OpenAI's: `id` is its own
@@ -117,8 +121,8 @@ class Roles:
             return label, ids or (texts[0] if self.options.id_column is None else None)
         return label or (texts[0] if self.options.label_column is None else None), ids
 
-    def _ask_about_odd_columns(self, numbers: list[Field], label: Field | None, ids: Field | None) -> None:
-        for field in odd_columns(numbers):
+    def _ask_about_odd_columns(self, odd: list[Field], label: Field | None, ids: Field | None) -> None:
+        for field in odd:
             if not label and self.options.label_column is None:
                 keep = "--label-column none" + (" --id-column none" if field.is_distinct else "")
             elif field.is_distinct and not ids and self.options.id_column is None:
@@ -157,9 +161,10 @@ class Roles:
             or [field for field in self.fields if str(field.number) == choice]
         )
         if not found:
-            raise InputError(
+            raise NoSuchColumnError(
                 f"{self.name}: has no column {shown(choice)!r}. Pass {option} a number from 1 to"
-                f" {len(self.fields):,}, or one of: {listed(map(str, self.fields), 20)}."
+                f" {len(self.fields):,}, or one of: {listed(map(str, self.fields), 20)}.",
+                option,
             )
         if len(found) > 1:
             raise self._several(f"column {shown(choice)!r}", found, f"{option} and its number")

@@ -76,6 +76,15 @@ class JsonRecords:
 
     def _in_object(self, top: dict[str, Any]) -> list[Any] | None:
         """The rows that an object holds; None if it is itself one row."""
+        if isinstance(embeddings := top.get("embedding_dict"), dict):  # LlamaIndex's SimpleVectorStore
+            if not embeddings:
+                raise InputError(
+                    f"{self.lines.stream.location}: its embedding_dict is empty. Give a store with vectors."
+                )
+            return [{"id": name, "embedding_dict": vector} for name, vector in embeddings.items()]
+        return self._in_plain_object(top)
+
+    def _in_plain_object(self, top: dict[str, Any]) -> list[Any] | None:
         named = [value for name, value in top.items() if name == self.key or names_vectors(name)]
         lengths = {len(value) if _is_vector(value) else 0 for value in top.values()}
         are_words = len(top) > 2 and len(lengths) == 1 and self.key not in top  # one of them is "vector"

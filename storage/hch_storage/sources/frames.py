@@ -1,0 +1,200 @@
+"""The tables of pandas, Polars, Hugging Face and LlamaIndex, and any Arrow export, as Arrow's own."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hch_core.checks import widened
+from hch_core.errors import InputError
+from hch_storage.sources.entries import exact_entries
+from hch_storage.sources.inference.names import names_ids
+from hch_storage.sources.refusals import listed, shown
+
+Flaws = dict[str, str]  # for each column that must not be used, what is wrong with it
+
+_PROBED_ROWS = 16
+
+
+def as_arrow(name: str, value: Any) -> tuple[Any, Flaws] | None:
+    """An Arrow table or chunked array; None for a value that is left to NumPy.
+
+    A column that Arrow cannot hold gets a stand-in of the same look, and is listed among the flaws.
+    """
+    if isinstance(value, np.ndarray | list | tuple | range):
+        return None
+    import pyarrow as pa
+
+    libraries = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if "pandas" in libraries:
+        return _from_pandas(value) if hasattr(value, "columns") else None
+    if "polars" in libraries:
+        return _from_polars(value.collect() if hasattr(value, "collect") else value)
+    if "datasets" in libraries and hasattr(value, "with_format"):
+        return _from_datasets(name, value), {}
+    if (embeddings := _embedding_dict(value)) is not None:
+        return _assembled([("id", list(embeddings)), ("embedding", list(embeddings.values()))])
+    if isinstance(value, pa.Table):
+        return value, {}
+    if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
+        return _from_capsule(value), {}
+    return (pa.table(value), {}) if hasattr(value, "columns") else None
+
+
+def storable(table: Any) -> tuple[Any, Flaws]:
+    """`table` in the types that Parquet has."""
+    flaws = {}
+    for position, column in enumerate(table.schema):
+        if _is_storable(table.column(position)):
+            continue
+        values, flaw = _plainer(table.column(position))
+        table = table.set_column(position, column.name, values)
+        if flaw:
+            flaws[column.name] = flaw
+    return table, flaws
+
+
+def _from_capsule(value: Any) -> Any:
+    """A stream can be read only once, and may carry a table or a single column."""
+    import pyarrow as pa
+
+    is_stream = hasattr(value, "__arrow_c_stream__")
+    chunks = pa.chunked_array(value if is_stream else [pa.array(value)])
+    if not pa.types.is_struct(chunks.type):
+        return chunks
+    return pa.Table.from_arrays(chunks.flatten(), [member.name for member in chunks.type])
+
+
+def _from_pandas(frame: Any) -> tuple[Any, Flaws]:
+    import pyarrow as pa
+
+    with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
+        return pa.table(frame), {}
+    columns = [(str(label), column) for label, column in frame.items()]
+    index_names = []
+    for level, label in enumerate(frame.index.names):
+        is_free = label is not None and label not in frame.columns
+        index_names.append(str(label) if is_free else f"__index_level_{level}__")
+        columns.append((index_names[-1], frame.index.get_level_values(level)))
+    table, flaws = _assembled(columns)
+    return table.replace_schema_metadata({"pandas": json.dumps({"index_columns": index_names})}), flaws
+
+
+def _from_polars(data: Any) -> tuple[Any, Flaws] | None:
+    if hasattr(data, "get_columns"):
+        return _assembled([(column.name, _polars_column(column)) for column in data.get_columns()])
+    if not hasattr(data, "to_list") or isinstance(_polars_column(data), list):
+        return None
+    return _from_capsule(data), {}
+
+
+def _polars_column(column: Any) -> Any:
+    """Polars exports Python objects as their addresses, and 128-bit integers in a type of its own."""
+    import pyarrow as pa
+
+    if column.dtype.is_object() or "Int128" in str(column.dtype):
+        return column.to_list()
+    return pa.chunked_array(column)
+
+
+def _from_datasets(name: str, dataset: Any) -> Any:
+    """Through its own iterator, since its `data` still has the rows that a filter or shuffle left behind."""
+    import pyarrow as pa
+
+    if isinstance(dataset, Mapping):
+        raise InputError(f"{name}: holds the splits {listed(map(str, dataset))}. Give one of them.")
+    batches = list(dataset.with_format("arrow").iter(batch_size=1 << 16))
+    if not batches:
+        raise InputError(f"{name}: is empty. Give at least one row.")
+    return pa.concat_tables(batches, promote_options="permissive")
+
+
+def _embedding_dict(value: Any) -> Mapping[str, Any] | None:
+    """Of LlamaIndex's SimpleVectorStore, its `data`, or its `to_dict()`."""
+    if isinstance(value, dict):
+        found = value.get("embedding_dict")
+    else:
+        found = getattr(getattr(value, "data", value), "embedding_dict", None)
+    return found if isinstance(found, Mapping) else None
+
+
+def _assembled(columns: Sequence[tuple[str, Any]]) -> tuple[Any, Flaws]:
+    import pyarrow as pa
+
+    arrays, flaws = [], {}
+    for name, values in columns:
+        array, flaw = (values, "") if isinstance(values, pa.ChunkedArray) else _converted(name, values)
+        arrays.append(array)
+        if flaw:
+            flaws[name] = flaw
+    return pa.Table.from_arrays(arrays, [name for name, _ in columns]), flaws
+
+
+def _converted(name: str, values: Any) -> tuple[Any, str]:
+    """A column as an Arrow array, and its flaw if it has one."""
+    import pyarrow as pa
+
+    refusals = (pa.ArrowException, ValueError, TypeError, OverflowError)
+    with suppress(*refusals):
+        return pa.array(values, from_pandas=True), ""
+    cells = [widened(cell) for cell in values]
+    try:
+        entries = exact_entries(cells)
+        return pa.array(cells if entries is None else entries.tolist(), from_pandas=True), ""
+    except refusals as error:
+        return _stand_in(name, cells), f"holds values that Arrow cannot hold ({shown(str(error), 200)})"
+
+
+def _stand_in(name: str, cells: list[Any]) -> Any:
+    """It is taken for the ids or the vectors where the column would be, so that is never passed over."""
+    import pyarrow as pa
+
+    if names_ids(name):
+        return pa.array([ascii(cell) for cell in cells])
+    if sum(isinstance(cell, Real) for cell in cells) > len(cells) / 2:
+        return pa.array(np.full(len(cells), 0.5))
+    vector = next(filter(_is_vector, cells), None)
+    if vector is None:
+        return pa.nulls(len(cells))
+    return pa.array([[0.5] * len(vector), *[None] * (len(cells) - 1)])
+
+
+def _is_vector(cell: Any) -> bool:
+    is_sequence = isinstance(cell, list | tuple) or (isinstance(cell, np.ndarray) and cell.ndim == 1)
+    return is_sequence and len(cell) > 1 and all(isinstance(item, Real) for item in cell)
+
+
+def _is_storable(column: Any) -> bool:
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        return True
+    if isinstance(column.type, pa.ListViewType | pa.LargeListViewType | pa.RunEndEncodedType):
+        return False
+    try:
+        file = pa.BufferOutputStream()
+        pyarrow.parquet.write_table(pa.table({"probe": column[:_PROBED_ROWS]}), file)
+        pyarrow.parquet.ParquetFile(file.getvalue()).read(use_threads=False)
+    except (pa.ArrowException, OSError):
+        return False
+    return True
+
+
+def _plainer(column: Any) -> tuple[Any, str]:
+    """A column of views, runs or categories as its plain values; else a stand-in, and the flaw."""
+    import pyarrow as pa
+
+    without_views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    arrow_type = getattr(column.type, "value_type", column.type)
+    arrow_type = without_views.get(str(arrow_type), arrow_type)
+    is_encoded = isinstance(column.type, pa.DictionaryType | pa.RunEndEncodedType)
+    if hasattr(column.type, "value_type") and not is_encoded:
+        arrow_type = pa.large_list(arrow_type)
+    with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
+        if _is_storable(values := pa.array(column.to_pylist(), arrow_type)):
+            return values, ""
+    return pa.nulls(len(column)), f"holds {shown(str(column.type))}, which cannot be read"

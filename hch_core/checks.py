@@ -65,7 +65,7 @@ def by_name(name: str, vectors: Any, names: Sequence[str]) -> Any:
 
 
 def widened(values: Any) -> Any:
-    """An array or tensor of bfloat16 or 8-bit floats, which NumPy lacks, as float32; anything else as it is."""
+    """An array or tensor of bfloat16 or 8-bit floats as float32; anything else as it is."""
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype):
         is_narrow = dtype.type.__module__ == "ml_dtypes" and np.can_cast(dtype, np.float32)

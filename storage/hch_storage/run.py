@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from hch_core.arrays import Array, Codes, Matrix, Vector
 from hch_core.errors import InputError
 from hch_core.model.base import Model
@@ -112,6 +114,7 @@ class Run:
         """
         if (vectors is None) == (like is None):
             raise InputError("Give either vectors or like, which names stored rows by id.")
+        vectors = self._query_vectors(vectors)
 
         def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
             options = SearchOptions(
@@ -156,6 +159,7 @@ class Run:
             >>> run.search_radius(load_digits().data[5], radius=0).ids.tolist()
             [5]
         """
+        vectors = self._query_vectors(vectors)
 
         def find(searcher: Searcher) -> tuple[Vector, Vector, Vector, Array]:
             options = SearchOptions(1, filter=searcher.attributes.filter(only, exclude, label))
@@ -164,6 +168,15 @@ class Run:
 
         offsets, distances, rows, ids = self._open.call(find)
         return RadiusHits(offsets, distances, ids).labelled_by(self._labels_of(rows, ids))
+
+    def _query_vectors(self, given: Any) -> Any:
+        if given is None or isinstance(given, np.ndarray | list | tuple):
+            return given
+        from hch_storage.sources.query_tables import query_vectors  # the readers take a while to import
+
+        return query_vectors(
+            given, self._reader.record.request["options"].get("key"), self.model.column_names
+        )
 
     def _labels_of(self, rows: Array, ids: Array) -> Callable[[], Array | None]:
         rows = rows.copy() if rows is ids else rows  # the caller may change `ids`

@@ -125,7 +125,7 @@ def test_rows_in_memory_are_added(tmp_path):
         ([[1.0, 2.0], [3.0]] * 30, {}, "rows of one length"),
         (NAMES, {}, "holds text"),
         (None, {}, "is no array"),
-        (FRAME.assign(extra=[1, "a"] * 30), {}, "Arrow cannot hold"),
+        (FRAME.assign(label=[1, "a"] * 30), {}, "Arrow cannot hold"),
     ],
 )
 def test_bad_data_is_named_and_nothing_is_kept(source, options, message, tmp_path):

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 from hch_core.checks import check_width
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
+from hch_pipeline.inputs.remembered import NOTHING, Remembered
 from hch_pipeline.options import EvaluationInputs
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import DATA, RECORD
@@ -15,6 +17,7 @@ from hch_storage.objects.location import Location
 from hch_storage.sources.fingerprints import fingerprint
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.inference.forms import in_column_order, validated
+from hch_storage.sources.inference.sparse_columns import lined_up, with_features
 from hch_storage.sources.opening import (
     files_of,
     ids_beside_labels,
@@ -56,12 +59,14 @@ def _open_vectors(place: Given, reading: ReadOptions, wanted: Wanted) -> Source:
 
 
 def open_inputs(
-    place: Given, reading: ReadOptions, evaluation: EvaluationInputs, wanted: Wanted = EVERYTHING
+    place: Given,
+    reading: ReadOptions,
+    evaluation: EvaluationInputs,
+    wanted: Wanted = EVERYTHING,
+    remembered: Remembered = NOTHING,
 ) -> Inputs:
     stored, numbered = _stored(place), None
-    for_labels_file = [replace(reading, label_column=None)] if evaluation.labels else []
-    fewer = for_labels_file + (for_ids_file(reading, *for_labels_file) if evaluation.ids else [])
-    source = first_that_opens(place, wanted, reading, *fewer)
+    source = remembered.open(partial(_open_source_of, place, evaluation, wanted), reading)
     if stored and not evaluation.ids and not any(dataset.own_ids for dataset in stored.datasets):
         numbered = sum(dataset.source_rows for dataset in stored.datasets)
     files = {"source": source.files}
@@ -82,11 +87,20 @@ def open_inputs(
             evaluation.queries, like_rows, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
         )
         files["queries"] = queries.files
-        source = replace(source, queries=queries.rows, neighbors=None)
+        rows, asking = lined_up([source.rows, queries.rows])
+        source = replace(source, rows=rows, queries=asking, neighbors=None)
     source = _with_query_files(source, evaluation, reading)
     if source.queries or not source.rows.labels:
         source = replace(source, holdout_per_class=0)
     return Inputs(source, files, evaluation.holdout or 0, reading.skip_invalid, numbered)
+
+
+def _open_source_of(
+    place: Given, evaluation: EvaluationInputs, wanted: Wanted, reading: ReadOptions
+) -> Source:
+    for_labels_file = [replace(reading, label_column=None)] if evaluation.labels else []
+    fewer = for_labels_file + (for_ids_file(reading, *for_labels_file) if evaluation.ids else [])
+    return first_that_opens(place, wanted, reading, *fewer)
 
 
 def first_that_opens(place: Given, wanted: Wanted, reading: ReadOptions, *fewer: ReadOptions) -> Source:
@@ -107,6 +121,7 @@ def for_ids_file(*readings: ReadOptions) -> list[ReadOptions]:
 
 def fitted(table: Table, columns: int, names: Sequence[str]) -> Table:
     """`table` with its columns in the order of the training rows; refused if it has another number."""
+    table = with_features(table, names)
     check_width(table.name, table.vectors.shape[1], columns)
     return in_column_order(table, names)
 

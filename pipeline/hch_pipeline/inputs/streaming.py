@@ -8,13 +8,14 @@ from hch_core.arrays import Array, Matrix, Vector
 from hch_core.checks import invalid_rows
 from hch_pipeline.inputs.invalid import refuse_invalid, report_skipped
 from hch_pipeline.inputs.opening import first_that_opens, fitted, for_ids_file, identified
+from hch_pipeline.inputs.remembered import NOTHING, Remembered
 from hch_pipeline.inputs.repeats import warn_of_repeats
 from hch_pipeline.progress import log
 from hch_storage.folder.dataset import RangeIds
 from hch_storage.sources.description import describe
 from hch_storage.sources.read_options import ReadOptions
 from hch_storage.tables.columns import all_pieces, even_pieces, read_all
-from hch_storage.tables.table import Readable, Table, Wanted
+from hch_storage.tables.table import Readable, Source, Table, Wanted
 
 
 class Stream:
@@ -35,11 +36,15 @@ class Stream:
         as_queries: bool = False,
         ids: str | None = None,
         with_labels: bool = False,
+        remembered: Remembered = NOTHING,
     ) -> "Stream":
         """For a model of so many `columns`, with those `names`. Of a split, the rows or else the queries."""
-        source = first_that_opens(
-            place, Wanted(tuple(names), with_labels), reading, *(for_ids_file(reading) if ids else ())
-        )
+        wanted = Wanted(tuple(names), with_labels)
+
+        def open_as(options: ReadOptions) -> Source:
+            return first_that_opens(place, wanted, options, *(for_ids_file(options) if ids else ()))
+
+        source = remembered.open(open_as, reading)
         table = source.queries if as_queries and source.queries else source.rows
         log.info(describe(source) + (f"; using {table.name}" if source.queries else ""))
         table, id_files = identified(table, ids, reading) if ids else (table, ())

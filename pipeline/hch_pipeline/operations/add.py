@@ -11,6 +11,7 @@ from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
 from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.opening import Inputs, fitted, open_inputs
+from hch_pipeline.inputs.remembered import Remembered, has_hex_ids
 from hch_pipeline.inputs.repeats import all_but_last, warn_of_known_ids
 from hch_pipeline.options import EvaluationInputs, pop_options, read_options
 from hch_pipeline.progress import log
@@ -66,8 +67,10 @@ def add(
     with changing(Location.of(run)) as change:
         reader, first = change.reader, change.reader.datasets[0]
         with storage_faults(location := located(source)):
-            wanted = Wanted(first.column_names, text_ids=first.own_ids and reader.ids[0].dtype == TEXT)
-            inputs = open_inputs(source, options, evaluation, wanted)
+            remembered = Remembered.of(reader, appending=not replace)
+            text_ids = first.own_ids and reader.ids[0].dtype == TEXT
+            wanted = Wanted(first.column_names, text_ids=text_ids, hex_ids=has_hex_ids(first))
+            inputs = open_inputs(source, options, evaluation, wanted, remembered)
             log.info(describe(inputs.source))
             fingerprints = inputs.fingerprints()
         inputs = _for_run(inputs, first)

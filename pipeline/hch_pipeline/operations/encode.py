@@ -6,6 +6,7 @@ import numpy as np
 
 from hch_core.errors import InputError
 from hch_core.model.hamming import HammingModel
+from hch_pipeline.inputs.remembered import NOTHING, Remembered
 from hch_pipeline.inputs.streaming import Stream
 from hch_storage.folder.model_file import load_model, save_model
 from hch_storage.folder.reader import RunReader, finished_run
@@ -36,14 +37,17 @@ def encode_file(
     """`run` is a run's folder, or a saved model."""
     with storage_faults(location := Location(run)):
         if location.exists() and not location.is_folder():
-            model = load_model(location)
+            model, remembered = load_model(location), NOTHING
         else:
-            model = RunReader.open(location).model()
+            reader = RunReader.open(location)
+            model, remembered = reader.model(), Remembered.of(reader)
         target = output_file(out)
         form = export_format(target, form, bit_order, location, model)
         if form == "onnx":
             raise InputError(f"{target}: an ONNX file holds the encoder, not codes. `hch export` writes it.")
-        stream = Stream.open(source, reading, model.columns, model.column_names, ids=ids)
+        stream = Stream.open(
+            source, reading, model.columns, model.column_names, ids=ids, remembered=remembered
+        )
         check_no_input(files_of(target, form), [*stream.files, *([] if location.is_folder() else [location])])
         codes = np.concatenate([model.encode(piece) for piece in stream])
         export = Export(codes, stream.ids(), model.bits, bit_order)

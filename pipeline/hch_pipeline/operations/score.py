@@ -9,6 +9,7 @@ from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
 from hch_pipeline.inputs.opening import labelled
 from hch_pipeline.inputs.queries import Queries
+from hch_pipeline.inputs.remembered import Remembered
 from hch_pipeline.inputs.streaming import Stream
 from hch_pipeline.stages.evaluate import evaluate, score_rescoring
 from hch_storage.folder.reader import RunReader
@@ -51,7 +52,13 @@ def score_run(
 def _from_file(reader: RunReader, place: str, labels: str | None, reading: ReadOptions) -> Queries:
     first = reader.datasets[0]
     stream = Stream.open(
-        place, reading, first.vectors.shape[1], first.column_names, as_queries=True, with_labels=True
+        place,
+        reading,
+        first.vectors.shape[1],
+        first.column_names,
+        as_queries=True,
+        with_labels=True,
+        remembered=Remembered.of(reader),
     )
     table, vectors = labelled(stream.table, labels, reading), np.concatenate(list(stream))
     if not table.labels:

@@ -16,6 +16,7 @@ from hch_core.arrays import Array, even_spans, spans
 from hch_core.numerics.threads import Map
 from hch_core.search.hit_table import HitTable
 from hch_pipeline.inputs.id_lists import listed_ids
+from hch_pipeline.inputs.remembered import Remembered
 from hch_pipeline.inputs.streaming import Stream
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.searching.request import SearchRequest
@@ -120,7 +121,10 @@ class Search:
         if request.queries is None:
             return None
         url = Location.of(request.queries).url
-        return Stream.open(url, request.reading, model.columns, model.column_names, True, request.ids)
+        remembered = Remembered.of(self._reader)
+        return Stream.open(
+            url, request.reading, model.columns, model.column_names, True, request.ids, remembered=remembered
+        )
 
     def _listed_ids(self, name: str, given: Any) -> Array | None:
         if given is None:

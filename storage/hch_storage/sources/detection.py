@@ -19,6 +19,8 @@ from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import reading
 from hch_storage.sources.streams import Gzipped, Plain, Stream
+from hch_storage.sources.text.json_records import is_json
+from hch_storage.sources.text.libsvm import Libsvm, is_libsvm
 from hch_storage.sources.text.lines import Lines, encoding_of
 from hch_storage.sources.text.structure import read_text
 from hch_storage.tables.table import InMemory, Readable
@@ -53,7 +55,7 @@ def is_zarr(location: Location) -> bool:
     return any((location / marker).exists() for marker in MARKERS)
 
 
-def open_file(location: Readable, options: ReadOptions, values: bool = False) -> Layout | Records:
+def open_file(location: Readable, options: ReadOptions, values: bool = False) -> Layout | Records | Libsvm:
     """One file or Zarr store, ready to be asked for vectors, labels, ids or neighbours.
 
     `values` says that it should hold labels or ids, so that a line of words is one entry.
@@ -77,12 +79,18 @@ def open_file(location: Readable, options: ReadOptions, values: bool = False) ->
                 f"{name}: does not start as a {suffix} file does. Check its extension, or save it again{how}."
             )
         if encoding := encoding_of(head, options.encoding):
-            one_per_line = values and suffix not in (".csv", ".tsv")
-            return Records(name, read_text(Lines(stream, encoding), options, one_per_line), options)
+            return _open_text(name, Lines(stream, encoding), options, suffix, values)
         raise InputError(
             f"{name}: is binary, in no format that can be read. Save it as .npy, or give it the extension"
             " of its format, such as .fvecs or .fbin. Save word2vec vectors as text."
         )
+
+
+def _open_text(name: str, lines: Lines, options: ReadOptions, suffix: str, values: bool) -> Records | Libsvm:
+    if not (values or is_json(lines, False)) and is_libsvm(lines):
+        return Libsvm(name, lines, options)
+    one_per_line = values and suffix not in (".csv", ".tsv")
+    return Records(name, read_text(lines, options, one_per_line), options)
 
 
 def _open_in_memory(data: InMemory, options: ReadOptions) -> Layout | Records:

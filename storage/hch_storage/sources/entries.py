@@ -42,6 +42,12 @@ def bytes_as_text(values: Sequence[bytes]) -> Array:
         return np.array([value.hex() for value in values], TEXT)
 
 
+def uuids_as_hex(texts: Array) -> Array:
+    """Undoes the first rule of `bytes_as_text`."""
+    are_uuids = np.strings.str_len(texts) == len(str(UUID(int=0)))
+    return np.strings.replace(texts, "-", "") if are_uuids.all() else texts
+
+
 def is_text(value: bytes) -> bool:
     try:
         return "".join(value.decode().split()).isprintable()

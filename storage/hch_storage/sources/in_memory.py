@@ -17,7 +17,7 @@ from hch_storage.objects.location import Location, Place
 from hch_storage.sources.columns import Deferred, Stored
 from hch_storage.sources.entries import exact_entries
 from hch_storage.sources.frames import Flaws, as_arrow, storable
-from hch_storage.sources.refusals import shown
+from hch_storage.sources.refusals import converting, shown
 from hch_storage.tables.columns import InMemoryColumn, all_pieces
 from hch_storage.tables.table import Given, InMemory, Readable
 
@@ -62,22 +62,15 @@ def path_or_data(argument: str, value: Any) -> Given:
     name = f"the {type(value).__name__} given as {argument}"
     if hasattr(value, "tocsr"):
         return InMemoryArray(name, Deferred(name, value.tocsr, value.shape, value.dtype))
-    try:
+    with converting(name):
         arrow, flaws = as_arrow(name, value) or (None, {})
         if hasattr(arrow, "schema"):
-            return _as_parquet(name, arrow, flaws)
+            return as_parquet(name, arrow, flaws)
         array = _as_array(name, value if arrow is None else _arrow_values(arrow))
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # each library has exceptions of its own
-        raise InputError(
-            f"{name}: is no array or table ({shown(str(error), 200)}). "
-            "Give rows of one length, in main memory."
-        ) from error
     return InMemoryArray(name, InMemoryColumn(array))
 
 
-def _as_parquet(name: str, table: Any, flaws: Flaws) -> InMemoryTable:
+def as_parquet(name: str, table: Any, flaws: Flaws) -> InMemoryTable:
     import pyarrow.parquet
 
     table, more_flaws = storable(table)
@@ -91,7 +84,13 @@ def _arrow_values(column: Any) -> Any:
     from pyarrow import types
 
     arrow_type = getattr(column.type, "storage_type", column.type)
-    kinds = (types.is_integer, types.is_floating, types.is_list, types.is_large_list, types.is_fixed_size_list)
+    kinds = (
+        types.is_integer,
+        types.is_floating,
+        types.is_list,
+        types.is_large_list,
+        types.is_fixed_size_list,
+    )
     if any(is_kind(arrow_type) for is_kind in kinds) and not column.null_count:
         return column.to_numpy()
     return column.to_pylist()

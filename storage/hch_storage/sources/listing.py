@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from hch_core.errors import InputError
@@ -9,29 +10,33 @@ from hch_storage.objects import prefixes
 from hch_storage.objects.location import Location
 from hch_storage.sources.detection import BINARY_SUFFIXES, is_zarr, suffix_of
 from hch_storage.sources.formats.zarr_stores import MARKERS
-from hch_storage.sources.inference.names import IDS, NEIGHBORS, TEST, TRAIN, names_vectors, words
-from hch_storage.sources.lakes import PARTITION, dead_files
+from hch_storage.sources.hive import PARTITION, SPLIT_KEYS
+from hch_storage.sources.inference.names import IDS, NEIGHBORS, TEST, TRAIN, meant_words, names_vectors, words
+from hch_storage.sources.managed.finding import table_in_file, table_in_folder, with_live_rows
 from hch_storage.sources.refusals import listed, reading
+from hch_storage.tables.table import Readable
 
-_SUFFIX_RANKS = (BINARY_SUFFIXES, {".csv", ".tsv", ".jsonl", ".ndjson", ".vec"}, {".txt"}, {".json"})
+_TEXT_SUFFIXES = {".csv", ".tsv", ".jsonl", ".ndjson", ".vec", ".libsvm", ".svm", ".svmlight"}
+_SUFFIX_RANKS = (BINARY_SUFFIXES, _TEXT_SUFFIXES, {".txt"}, {".json"})
 _PROSE = re.compile(r"(?i)(readme|licen[cs]e|notes?|changelog|requirements|\w*sums)\b")
 _OTHER_SPLITS = {"learn", "val", "valid", "validation", "dev", "eval"}
+_SPLITS = {*TRAIN, *TEST, *_OTHER_SPLITS}
 _PARTS = {"neighbors": NEIGHBORS, "labels": {"label", "labels", "gnd", "y"}, "ids": {"id", "ids"}}
 _NAMES = IDS - {"file", "files"} | {"meta", "metadata", "vocab"}  # of files that may hold the ids
-_SPLIT_KEYS = {"split", "set", "subset", "partition"}
+_VECTOR_STORE = "vector_store.json"
 
 
 @dataclass(frozen=True)
 class Listing:
     """Files in natural order, by split ("rows" or "queries") and part, such as "vectors" or "labels"."""
 
-    groups: dict[tuple[str, str], list[Location]]
-    names: dict[Location, str] = field(default_factory=dict)  # of all in the folder that is not hidden
+    groups: dict[tuple[str, str], list[Readable]]
+    names: dict[Readable, str] = field(default_factory=dict)  # of all in the folder that is not hidden
 
-    def files(self, split: str, part: str) -> list[Location]:
+    def files(self, split: str, part: str) -> list[Readable]:
         return self.groups.get((split, part), [])
 
-    def with_shard(self, split: str, part: str, file: Location) -> "Listing":
+    def with_shard(self, split: str, part: str, file: Readable) -> "Listing":
         """The listing with `file` moved from `part` to the vectors."""
         shards = sorted([*self.files(split, "vectors"), file], key=lambda shard: _natural(self.names[shard]))
         rest = [other for other in self.files(split, part) if other != file]
@@ -45,9 +50,7 @@ def list_files(location: Location, part: str = "vectors") -> Listing:
     if members is None:
         return Listing({("rows", part): [location]})
     visible = sorted((name for name in members if not _is_hidden(name)), key=_natural)
-    with reading(location):
-        dead = dead_files({name: members[name] for name in visible})
-    data = [name for name in visible if _is_data(name) and name not in dead]
+    data = _without_llamaindex_extras([name for name in visible if _is_data(name)])
     if not data:
         raise InputError(
             f"{location}: holds no file in a format that can be read"
@@ -62,7 +65,7 @@ def list_files(location: Location, part: str = "vectors") -> Listing:
     return Listing(groups, {members[name]: name for name in visible})
 
 
-def _members(location: Location) -> dict[str, Location] | None:
+def _members(location: Location) -> Mapping[str, Readable] | None:
     """The entries of a folder or glob by relative name; None for a single file or store."""
     filesystem, path = location.filesystem()
     on_web = location.url.startswith(("http://", "https://"))
@@ -72,16 +75,24 @@ def _members(location: Location) -> dict[str, Location] | None:
         tail = path[len(root) :]
         base = Location(location.url.removesuffix(tail) or ".")
         found = (match.removeprefix(root).rstrip("/") for match in prefixes.glob(filesystem, root, tail))
-        return {name: base / name for name in found}
+        return with_live_rows({name: base / name for name in found})
     if (on_web and suffix_of(location.name)) or not location.is_folder() or is_zarr(location):
-        return None
+        return table_in_file(location) or None
     names = location.names()
+    if table := table_in_folder(location, names):
+        return table
     if not any(map(_is_data, (name for name in names if not (_is_hidden(name) or "=" in name)))):
         for folder in [name for name in names if PARTITION.fullmatch(name) and (location / name).is_folder()]:
             root = (location / folder).filesystem()[1].rstrip("/")
             names.remove(folder)
             names += [folder + found.removeprefix(root) for found in filesystem.find(root)]
-    return {name: location / name for name in names}
+    return with_live_rows({name: location / name for name in names})
+
+
+def _without_llamaindex_extras(names: list[str]) -> list[str]:
+    """Beside its vectors, LlamaIndex keeps documents, an index, and a store for images."""
+    stores = [name for name in names if name in (_VECTOR_STORE, f"default__{_VECTOR_STORE}")]
+    return stores if stores and all(name.endswith("store.json") for name in names) else names
 
 
 def _is_data(name: str) -> bool:
@@ -122,9 +133,11 @@ def _without_stray_json(names: list[str], default: str) -> dict[tuple[str, str],
 def _spoken(name: str) -> set[str]:
     """The words of a path. Those of a Hive partition such as `lang=id` count only if it names the split."""
     folders, _, last = name.rpartition("/")
-    folders = PARTITION.sub(lambda found: found[2] if found[1].lower() in _SPLIT_KEYS else "", folders)
-    name = f"{folders}/{last}"
-    return set(words(name.replace("ground_truth", "groundtruth")))
+    splits = [value for key, value in PARTITION.findall(folders) if key.lower() in SPLIT_KEYS]
+    in_partitions = set(words(" ".join(splits)))
+    path = f"{PARTITION.sub('', folders)}/{last}".replace("ground_truth", "groundtruth")
+    spoken = set(meant_words(path))
+    return in_partitions | (spoken - _SPLITS if in_partitions & _SPLITS else spoken)
 
 
 def _grouped(names: list[str], default: str) -> dict[tuple[str, str], list[str]]:

@@ -151,9 +151,9 @@ def _ids(files: Sequence[Readable], options: ReadOptions, rows: int | None) -> J
 
 
 def _check_paired(
-    files: Sequence[Location],
+    files: Sequence[Readable],
     parts: Sequence[Column],
-    shard_files: Sequence[Location],
+    shard_files: Sequence[Readable],
     shards: Sequence[Source],
 ) -> None:
     """Where each shard has a file of labels or ids, the two must agree in length and in number."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from hch_storage.sources.entries import uuids_as_hex
 from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.inference.forms import as_ids, as_labels, as_neighbors, as_vectors
 from hch_storage.sources.inference.names import role
@@ -44,6 +45,8 @@ class Records:
         order = [group[0] for group in groups] + values
         sheet = self._with_ids(ids, wanted.text_ids)
         columns = dict(zip(order, sheet.columns(groups, values), strict=True))
+        if ids and wanted.hex_ids and any(isinstance(cell, bytes) for cell in ids.sample[:1]):
+            columns[ids] = InMemoryColumn(uuids_as_hex(read_all(columns[ids])))
         names = tuple(field.name for field in vectors)
         table = Table(
             self._title(vectors),

@@ -36,6 +36,19 @@ def reading(name: object) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def converting(name: str) -> Iterator[None]:
+    """The same for a value in memory."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each library has exceptions of its own
+        raise InputError(
+            f"{name}: is no array or table ({_cause(error)}). Give rows of one length, in main memory."
+        ) from error
+
+
 def _cause(error: BaseException) -> str:
     return shown(redact(" ".join(str(error).split())) or type(error).__name__, 200)
 

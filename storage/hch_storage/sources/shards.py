@@ -9,17 +9,17 @@ import numpy as np
 
 from hch_core.arrays import TEXT
 from hch_core.errors import InputError
-from hch_storage.objects.location import Location
 from hch_storage.sources.detection import open_file, suffix_of
+from hch_storage.sources.hive import partitions_of
 from hch_storage.sources.inference.forms import in_column_order
 from hch_storage.sources.inference.names import names_labels, words
-from hch_storage.sources.lakes import partitions_of
+from hch_storage.sources.inference.sparse_columns import lined_up
 from hch_storage.sources.listing import Listing
 from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import listed
 from hch_storage.tables.columns import InMemoryColumn, Joined
-from hch_storage.tables.table import Column, Source, Table, Wanted
+from hch_storage.tables.table import Column, Readable, Source, Table, Wanted
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _MEDIA = {"image": {"img", "image", "images"}, "text": {"txt", "text", "texts", "caption", "captions"}}
@@ -46,7 +46,7 @@ def with_misnamed_shards(listing: Listing, options: ReadOptions, wanted: Wanted)
 
 
 def _is_like(
-    table: Table, model: Table, file: Location, first: Location, part: str, options: ReadOptions
+    table: Table, model: Table, file: Readable, first: Readable, part: str, options: ReadOptions
 ) -> bool:
     if table.vectors.shape[1] != model.vectors.shape[1] or table.vectors.shape[1] == 1:
         return False
@@ -84,7 +84,7 @@ def row_count(shard: Source) -> int:
     return shard.rows.vectors.shape[0]
 
 
-def _open_shard(file: Location, name: str, options: ReadOptions, wanted: Wanted) -> Source:
+def _open_shard(file: Readable, name: str, options: ReadOptions, wanted: Wanted) -> Source:
     """One file. A Hive partition in its `name` gives its labels, if it is chosen or named as labels are."""
     partitions = partitions_of(name)
     chosen = [key for key in partitions if key == options.label_column]
@@ -128,6 +128,7 @@ def joined(name: str, shards: Sequence[Source]) -> Source:
 
 
 def _joined_table(name: str, tables: Sequence[Table]) -> Table:
+    tables = lined_up(tables)
     tables = [in_column_order(table, tables[0].column_names) for table in tables]
     names, columns = [table.name for table in tables], {}
     for part, option in (("labels", "--label-column"), ("ids", "--id-column")):

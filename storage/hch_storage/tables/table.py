@@ -84,6 +84,7 @@ class Wanted:
     columns: tuple[str, ...] = ()  # the names of the columns that its model was trained on
     labels: bool = True  # else they are left unread, whole or not
     text_ids: bool = False  # the ids in a text file stay text, since they are to meet a run's that are
+    hex_ids: bool = False  # its run's ids are 32 hex digits, so ids of 16 bytes are to be spelled alike
 
 
 EVERYTHING = Wanted()

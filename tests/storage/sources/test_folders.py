@@ -65,38 +65,32 @@ def test_hive_partitions_give_labels_and_never_vectors(tmp_path, assert_holds, r
     assert_holds(open_source(tmp_path / inside, ReadOptions(label_column="year")).rows.labels, years)
 
 
-def commit(table, number, **actions):
-    (table / "_delta_log").mkdir(exist_ok=True)
-    lines = (json.dumps({action: file}) for action, file in actions.items())
-    (table / "_delta_log" / f"{number:020}.json").write_text("\n".join(lines))
-
-
-@pytest.mark.parametrize("inside", ["", "**/*.parquet", "day=1"])
-def test_a_delta_table_gives_its_live_rows(tmp_path, assert_holds, rows, inside):
-    for name, vectors in (("old", -rows), ("new one", rows), ("uncommitted", 2 * rows)):
-        save(tmp_path / "day=1" / f"{name}.parquet", vectors)
-    commit(tmp_path, 0, add={"path": "day=1/old.parquet"})
-    commit(tmp_path, 1, remove={"path": "day=1/old.parquet"}, add={"path": "day=1/new%20one.parquet"})
-    source = open_source(tmp_path / inside)
-    assert_holds(source.rows.vectors, rows)
-    assert "old.parquet" in describe(source).partition("ignored")[2]
-
-
-@pytest.mark.parametrize(("number", "more"), [(10, {}), (0, {"deletionVector": {"cardinality": 1}})])
-def test_a_delta_table_that_its_commits_do_not_settle_is_refused(tmp_path, refusal, rows, number, more):
-    save(tmp_path / "a.parquet", rows)
-    commit(tmp_path, number, add={"path": "a.parquet"} | more)
-    assert "Delta Lake" in refusal(tmp_path)
-
-
 @pytest.mark.parametrize(
-    ("mark", "name"), [("data/.hoodie", "Hudi"), ("metadata/v1.metadata.json", "Iceberg")]
+    "random", ["3f2a91c4-7db1-4c55-9e02-51a7c3e8f640", "9db41c07", "k3te9x2y", "x7gt1id4"]
 )
-def test_other_versioned_tables_are_refused(tmp_path, refusal, rows, mark, name):
-    save(tmp_path / "data" / "a.parquet", rows)
-    (tmp_path / mark).parent.mkdir(exist_ok=True)
-    (tmp_path / mark).touch()
-    assert name in refusal(tmp_path / "data")
+@pytest.mark.parametrize("pattern", ["split={}/part-{}.parquet", "{}/{}.parquet", "{}-0-{}.parquet"])
+@pytest.mark.parametrize("unlucky", ["train", "test"])
+def test_a_random_name_never_decides_a_split(tmp_path, assert_holds, rows, pattern, random, unlucky):
+    for split, part in (("train", rows[:20]), ("test", rows[20:])):
+        save(tmp_path / pattern.format(split, random if split == unlucky else "0a1c22e4"), part)
+    source = open_source(tmp_path / "**/*.parquet")
+    assert_holds(source.rows.vectors, rows[:20])
+    assert_holds(source.queries.vectors, rows[20:])
+
+
+@pytest.mark.parametrize("inside", ["", "default__vector_store.json"])
+def test_a_llamaindex_store_gives_its_embeddings(tmp_path, assert_holds, rows, inside):
+    ids = [f"{row:03}" for row in range(30)]
+    store = {
+        "embedding_dict": dict(zip(ids, rows.tolist(), strict=True)),
+        "metadata_dict": {ids[0]: {"id": 1}},
+    }
+    files = {"default__vector_store": store, "image__vector_store": {"embedding_dict": {}}, "docstore": {}}
+    for name, content in files.items():
+        (tmp_path / f"{name}.json").write_text(json.dumps(content))
+    table = open_source(tmp_path / inside).rows
+    assert_holds(table.vectors, rows)
+    assert_holds(table.ids, ids)
 
 
 def test_images_and_their_captions_are_not_joined(tmp_path, refusal, rows):

@@ -82,6 +82,12 @@ def test_a_column_that_may_be_labels_is_asked_about(saved, frame, refusal, asser
     assert_holds(open_source(path, ReadOptions(key="f*")).rows.vectors, rows)
 
 
+def test_whole_numbers_beside_a_series_of_embeddings_are_set_aside(saved, frame, assert_holds, rows, classes):
+    source = open_source(saved(frame.add_prefix("emb_").assign(year=1990 + classes)))
+    assert_holds(source.rows.vectors, rows)
+    assert describe(source).endswith("set aside: year")
+
+
 def test_none_sets_named_columns_aside(saved, frame, assert_holds, rows, classes):
     path = saved(frame.assign(id=classes, label=classes))
     table = open_source(path, ReadOptions(label_column="none", id_column="none")).rows

@@ -11,6 +11,7 @@ from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_storage.sources.columns import Converted, Stored
 from hch_storage.sources.entries import UUID_BYTES, bytes_as_text, is_text
+from hch_storage.sources.inference.sparse_columns import lined_up
 from hch_storage.sources.refusals import check_width, listed
 from hch_storage.tables.columns import InMemoryColumn, all_pieces, common_type, read_all
 from hch_storage.tables.table import Column, Source, Table
@@ -87,7 +88,8 @@ def as_neighbors(name: str, array: Column) -> Column:
 
 def validated(source: Source) -> Source:
     """`source` with its parts checked against each other, and its labels settled."""
-    tables = [table for table in (source.rows, source.queries) if table]
+    tables = lined_up([table for table in (source.rows, source.queries) if table])
+    source = replace(source, rows=tables[0])
     for table in tables:
         if not table.vectors.shape[0]:
             raise InputError(f"{table.name}: is empty. Give a file that holds at least one vector.")

@@ -24,6 +24,10 @@ _ABOUT_EMBEDDINGS = _with_plurals(
 )
 _KNOWN = LABELS | IDS | VECTORS | NEIGHBORS | {"l", ""}
 _WORD = re.compile(r"t10k|[A-Z]+s?(?![a-z])|[A-Z]?[a-z]+")
+_UUID = re.compile(r"(?i)[0-9a-f]{8}([-_][0-9a-f]{4}){3}[-_][0-9a-f]{12}")
+_HEX = re.compile(r"(?i)(?=.*\d)[0-9a-f]+")
+_FEWEST_RANDOM_RUNS = 4  # of letters or digits, in a token that nobody chose
+_LONGEST_CHANCE_WORD = 3
 
 
 def squeezed(name: str) -> str:
@@ -34,6 +38,18 @@ def squeezed(name: str) -> str:
 def words(name: str) -> list[str]:
     """The words of a snake_case, camelCase or spaced name, in lower case."""
     return [word.lower() for word in _WORD.findall(name)]
+
+
+def meant_words(path: str) -> list[str]:
+    """The words of a path, without those that a UUID, a hash or another random token spells by chance."""
+    meant = []
+    for token in re.findall(r"[A-Za-z0-9]+", _UUID.sub(" ", path)):
+        spoken = words(token)
+        runs = len(spoken) + len(re.findall(r"\d+", token.replace("t10k", "")))
+        if _HEX.fullmatch(token) or runs >= _FEWEST_RANDOM_RUNS:
+            spoken = [word for word in spoken if len(word) > _LONGEST_CHANCE_WORD]
+        meant += spoken
+    return meant
 
 
 def names_labels(name: str) -> bool:

@@ -1,0 +1,97 @@
+"""One pass over a library's scan, kept as Parquet in a temporary file that has no name.
+
+A scan need not give its rows in the same order twice, so vectors, ids and labels must come from the same one.
+"""
+
+import mmap
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import IO, Any
+from urllib.parse import quote
+
+from hch_core.errors import InputError
+from hch_storage.sources.hive import SPLIT_KEYS
+from hch_storage.sources.in_memory import InMemoryTable
+from hch_storage.tables.columns import PIECE_BYTES
+
+
+@dataclass(frozen=True)
+class Scan:
+    name: str
+    batches: Iterable[Any]  # Arrow's, of one schema
+    partitions: tuple[str, ...] = ()
+
+
+def spooled(scan: Scan) -> dict[str, InMemoryTable]:
+    """The rows under the name of a file; of one in each folder such as `split=test`, if they are so split."""
+    writers: dict[str, _Writer] = {}
+    with ExitStack() as stack:
+        for folder, batch in _by_split(scan):
+            if folder not in writers:
+                writers[folder] = _Writer(stack.enter_context(tempfile.TemporaryFile()), batch.schema)
+                stack.callback(writers[folder].close)
+            writers[folder].write(batch)
+        if not writers:
+            raise InputError(
+                f"{scan.name}: holds no live rows. Give a table that has some, by its own folder."
+            )
+        return {
+            f"{folder}table.parquet": InMemoryTable(
+                f"{scan.name}/{folder}".rstrip("/"), writer.finished(), partitions=scan.partitions
+            )
+            for folder, writer in writers.items()
+        }
+
+
+def _by_split(scan: Scan) -> Iterator[tuple[str, Any]]:
+    import pyarrow as pa
+
+    key = next((key for key in scan.partitions if key.lower() in SPLIT_KEYS), None)
+    for batch in filter(len, scan.batches):
+        if key is None:
+            yield "", batch
+            continue
+        splits = batch.column(key).cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False)
+        for split in dict.fromkeys(splits):
+            rows = batch if (splits == split).all() else batch.filter(splits == split)
+            yield f"{key}={quote(split, safe='')}/", rows
+
+
+class _Writer:
+    """Gathers small batches into row groups of about one piece."""
+
+    def __init__(self, file: IO[bytes], schema: Any) -> None:
+        from pyarrow import parquet
+
+        self._file = file
+        self._writer = parquet.ParquetWriter(file, schema, use_dictionary=False)
+        self._waiting: list[Any] = []
+        self._waiting_bytes = 0
+
+    def write(self, batch: Any) -> None:
+        self._waiting.append(batch)
+        self._waiting_bytes += batch.nbytes
+        if self._waiting_bytes >= PIECE_BYTES:
+            self._flush()
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def finished(self) -> Any:
+        """An Arrow buffer that maps the file, and keeps it for as long as it lives."""
+        import pyarrow as pa
+
+        self._flush()
+        self.close()
+        self._file.flush()
+        return pa.py_buffer(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ))
+
+    def _flush(self) -> None:
+        import pyarrow as pa
+
+        if self._waiting:
+            self._writer.write_table(pa.Table.from_batches(self._waiting))
+        self._waiting = []
+        self._waiting_bytes = 0

@@ -1,0 +1,149 @@
+"""Tables that their own libraries write give the rows that were left in them."""
+
+import shutil
+import sys
+
+import datasets
+import deltalake
+import numpy as np
+import pyarrow as pa
+import pytest
+from pyiceberg.catalog.sql import SqlCatalog
+
+from hch_core.errors import InputError
+from hch_storage.sources.opening import open_source
+from hch_storage.sources.read_options import ReadOptions
+from hch_storage.tables.columns import read_all
+
+IDS = [f"doc-{row}" for row in range(30)]
+MAPPED = {"delta.columnMapping.mode": "name"}
+MARKED = {"delta.enableDeletionVectors": "true"}
+
+
+@pytest.fixture
+def table(rows):
+    return pa.table({"id": IDS, "e": rows.tolist(), "day": np.repeat([1, 2], 15)})
+
+
+@pytest.fixture
+def iceberg(tmp_path):
+    def create(table, **properties):
+        catalog = SqlCatalog("local", uri="sqlite:///:memory:", warehouse=tmp_path.as_uri())
+        catalog.create_namespace("lake")
+        return catalog.create_table("lake.rows", table.schema, properties=properties)
+
+    return create
+
+
+def by_id(table):
+    ids = read_all(table.ids).tolist()
+    assert len(set(ids)) == len(ids)
+    return dict(zip(ids, read_all(table.vectors).tolist(), strict=True))
+
+
+def expected(table):
+    return dict(zip(table["id"].to_pylist(), table["e"].to_pylist(), strict=True))
+
+
+@pytest.mark.parametrize("inside", ["", "**/*.parquet", "../*/**/*.parquet"])
+@pytest.mark.parametrize("features", [None, MAPPED, MARKED])
+def test_a_delta_table_gives_its_live_rows(tmp_path, table, features, inside):
+    root = tmp_path / "version=2 b"
+    deltalake.write_deltalake(root, table, configuration=features, partition_by=["day"])
+    deltalake.write_deltalake(root, table[1:], mode="overwrite")
+    assert by_id(open_source(root / inside).rows) == expected(table[1:])
+
+
+def test_a_delta_table_is_read_from_its_checkpoint_in_the_order_of_writing(tmp_path, table, assert_holds):
+    for start in (0, 10, 20):
+        deltalake.write_deltalake(tmp_path, table[start : start + 10], mode="append")
+    deltalake.DeltaTable(tmp_path).create_checkpoint()
+    (tmp_path / "_delta_log" / f"{0:020}.json").unlink()
+    assert_holds(open_source(tmp_path).rows.ids, IDS)
+
+
+@pytest.mark.parametrize("features", [None, MAPPED])
+def test_a_delta_table_keeps_its_fingerprint_until_it_changes(tmp_path, table, features):
+    deltalake.write_deltalake(tmp_path, table, partition_by=["id"], configuration=features)
+    first, second = (open_source(tmp_path, ReadOptions(id_column="id")).files[0].digest() for _ in range(2))
+    deltalake.write_deltalake(tmp_path, table[:1], mode="append")
+    assert first == second != open_source(tmp_path).files[0].digest()
+
+
+def test_one_partition_of_a_delta_table_gives_its_own_live_rows(tmp_path, table):
+    deltalake.write_deltalake(tmp_path, table, partition_by=["day"])
+    deltalake.DeltaTable(tmp_path).delete("id = 'doc-0'")
+    assert by_id(open_source(tmp_path / "day=1").rows) == expected(table[1:15])
+
+
+def test_a_tables_partitions_give_splits_and_labels_and_never_vectors(tmp_path, rows, assert_holds):
+    splits = ["train"] * 20 + ["test"] * 10
+    columns = dict(zip("abcde", rows.T, strict=True)) | {
+        "split": splits,
+        "year": [2020] * 30,
+        "label": [7] * 30,
+    }
+    deltalake.write_deltalake(tmp_path, pa.table(columns), partition_by=["year", "split", "label"])
+    source = open_source(tmp_path)
+    assert_holds(source.rows.vectors, rows[:20])
+    assert_holds(source.queries.vectors, rows[20:])
+    assert_holds(source.rows.labels, [7] * 20)
+
+
+@pytest.mark.parametrize("inside", ["", "**/*.parquet", "data/**/*.parquet"])
+@pytest.mark.parametrize("hashed", ["true", "false"])
+def test_an_iceberg_table_gives_its_live_rows(tmp_path, iceberg, table, hashed, inside):
+    stored = iceberg(table, **{"write.object-storage.enabled": hashed})
+    stored.append(table)
+    stored.delete("id = 'doc-0'")
+    assert by_id(open_source(tmp_path / "lake/rows" / inside).rows) == expected(table[1:])
+
+
+def test_an_iceberg_table_follows_a_renamed_column(tmp_path, iceberg, table, assert_holds, rows):
+    stored = iceberg(table)
+    stored.append(table[:10])
+    stored.update_schema().rename_column("e", "body").commit()
+    stored.append(table[10:].rename_columns({"e": "body"}))
+    assert_holds(open_source(tmp_path / "lake/rows", ReadOptions(key="body")).rows.vectors, rows)
+
+
+def test_rival_iceberg_versions_are_settled_by_naming_one(tmp_path, iceberg, table, refusal):
+    stored = iceberg(table)
+    stored.append(table)
+    metadata = tmp_path / "lake/rows/metadata"
+    shutil.copy(next(metadata.glob("00000-*")), metadata / "00001-lost.metadata.json")
+    assert "rival versions" in refusal(tmp_path / "lake/rows")
+    assert by_id(open_source(stored.metadata_location).rows) == expected(table)
+
+
+@pytest.mark.parametrize("inside", ["", "data", "**/*.parquet"])
+@pytest.mark.parametrize(
+    ("mark", "message"),
+    [
+        ("_delta_log/0.json", "`delta` extra"),
+        ("metadata/v1.metadata.json", "`iceberg` extra"),
+        (".hoodie/a", "Hudi"),
+    ],
+)
+def test_without_its_library_a_table_is_refused(tmp_path, monkeypatch, mark, message, inside):
+    for module in ("deltalake", "pyiceberg.table"):
+        monkeypatch.setitem(sys.modules, module, None)
+    for name in (mark, "data/a.parquet"):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).touch()
+    with pytest.raises(InputError, match=message):
+        open_source(tmp_path / inside)
+
+
+def test_a_saved_dataset_gives_its_shards_in_order(tmp_path, table, assert_holds, rows):
+    datasets.Dataset(table).select(range(29, -1, -1)).save_to_disk(tmp_path, num_shards=3)
+    assert_holds(open_source(tmp_path).rows.vectors, rows[::-1])
+
+
+def test_saved_splits_are_rows_and_queries(tmp_path, table):
+    splits = {"train": table[:20], "validation": table[20:25], "test": table[25:]}
+    datasets.DatasetDict({name: datasets.Dataset(part) for name, part in splits.items()}).save_to_disk(
+        tmp_path
+    )
+    source = open_source(tmp_path)
+    assert (by_id(source.rows), by_id(source.queries)) == (expected(table[:20]), expected(table[25:]))

@@ -35,12 +35,12 @@ def as_arrow(name: str, value: Any) -> tuple[Any, Flaws] | None:
         return _from_polars(value.collect() if hasattr(value, "collect") else value)
     if "datasets" in libraries and hasattr(value, "with_format"):
         return _from_datasets(name, value), {}
-    if (embeddings := _embedding_dict(value)) is not None:
-        return _assembled([("id", list(embeddings)), ("embedding", list(embeddings.values()))])
     if isinstance(value, pa.Table):
         return value, {}
     if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
         return _from_capsule(value), {}
+    if (embeddings := _embedding_dict(value)) is not None:
+        return _assembled([("id", list(embeddings)), ("embedding", list(embeddings.values()))])
     return (pa.table(value), {}) if hasattr(value, "columns") else None
 
 

@@ -59,19 +59,33 @@ def _by_split(scan: Scan) -> Iterator[tuple[str, Any]]:
             yield f"{key}={quote(split, safe='')}/", rows
 
 
+def _without_metadata(column: Any) -> Any:
+    """deltalake gives a column's metadata in a random order, which would change the fingerprint."""
+    import pyarrow as pa
+
+    arrow_type = column.type
+    if pa.types.is_struct(arrow_type):
+        arrow_type = pa.struct([_without_metadata(member) for member in arrow_type])
+    elif pa.types.is_list(arrow_type):
+        arrow_type = pa.list_(_without_metadata(arrow_type.value_field))
+    return pa.field(column.name, arrow_type)
+
+
 class _Writer:
     """Gathers small batches into row groups of about one piece."""
 
     def __init__(self, file: IO[bytes], schema: Any) -> None:
+        import pyarrow as pa
         from pyarrow import parquet
 
         self._file = file
-        self._writer = parquet.ParquetWriter(file, schema, use_dictionary=False)
+        self._schema = pa.schema(map(_without_metadata, schema))
+        self._writer = parquet.ParquetWriter(file, self._schema, use_dictionary=False)
         self._waiting: list[Any] = []
         self._waiting_bytes = 0
 
     def write(self, batch: Any) -> None:
-        self._waiting.append(batch)
+        self._waiting.append(batch.cast(self._schema))
         self._waiting_bytes += batch.nbytes
         if self._waiting_bytes >= PIECE_BYTES:
             self._flush()

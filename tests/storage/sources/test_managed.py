@@ -1,7 +1,10 @@
 """Tables that their own libraries write give the rows that were left in them."""
 
+import json
 import shutil
+import struct
 import sys
+import zlib
 
 import datasets
 import deltalake
@@ -9,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
+from pyroaring import BitMap64
 
 from hch_core.errors import InputError
 from hch_storage.sources.opening import open_source
@@ -68,6 +72,25 @@ def test_a_delta_table_keeps_its_fingerprint_until_it_changes(tmp_path, table, f
     first, second = (open_source(tmp_path, ReadOptions(id_column="id")).files[0].digest() for _ in range(2))
     deltalake.write_deltalake(tmp_path, table[:1], mode="append")
     assert first == second != open_source(tmp_path).files[0].digest()
+
+
+def test_rows_that_a_deletion_vector_marks_are_left_out(tmp_path, table):
+    """deltalake writes none, so this one is written as the Delta protocol specifies."""
+    deltalake.write_deltalake(tmp_path, table, configuration=MARKED)
+    marks = struct.pack("<I", 1681511377) + BitMap64([0, 1, 2]).serialize()
+    file = tmp_path / "marks.bin"
+    file.write_bytes(struct.pack(">BI", 1, len(marks)) + marks + struct.pack(">I", zlib.crc32(marks)))
+    vector = dict(
+        storageType="p", pathOrInlineDv=file.as_uri(), offset=1, sizeInBytes=len(marks), cardinality=3
+    )
+    actions = map(json.loads, (tmp_path / f"_delta_log/{0:020}.json").read_text().splitlines())
+    added = next(action["add"] for action in actions if "add" in action)
+    commit = [
+        {"remove": {"path": added["path"], "dataChange": True}},
+        {"add": added | {"deletionVector": vector}},
+    ]
+    (tmp_path / f"_delta_log/{1:020}.json").write_text("\n".join(map(json.dumps, commit)))
+    assert by_id(open_source(tmp_path).rows) == expected(table[3:])
 
 
 def test_one_partition_of_a_delta_table_gives_its_own_live_rows(tmp_path, table):

@@ -49,6 +49,11 @@ def _address(root: Location) -> tuple[str, None, dict[str, Any]]:
     """The URL, the version and the storage options. Keys within a URL are our own spelling."""
     if root.local:
         return root.local.resolve().as_uri(), None, {}
-    given = root.filesystem()[0].storage_options
+    filesystem = root.filesystem()[0]
+    given = filesystem.storage_options
     names = {"key": "AWS_ACCESS_KEY_ID", "secret": "AWS_SECRET_ACCESS_KEY"}
-    return str(root), None, {theirs: given[ours] for ours, theirs in names.items() if ours in given}
+    options = {theirs: given[ours] for ours, theirs in names.items() if ours in given}
+    endpoint = filesystem.s3.meta.endpoint_url if root.url.startswith(("s3://", "s3a://")) else ""
+    if endpoint.startswith("http://"):  # the user's own store, which deltalake would refuse for lack of TLS
+        options |= {"AWS_ENDPOINT_URL": endpoint, "AWS_ALLOW_HTTP": "true"}
+    return str(root), None, options

@@ -1,6 +1,6 @@
 """Checks on vectors, codes and counts, made once, at the door."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -86,9 +86,9 @@ def as_numbers(vectors: Any) -> Any:
 
 def as_rows(name: str, vectors: Any, columns: int, names: Sequence[str] = ()) -> Matrix:
     """`vectors` as a matrix of that many columns; one vector of shape (d,) is one row."""
-    vectors = by_name(name, vectors, names)
+    is_ready = type(vectors) is np.ndarray and vectors.ndim == 2 and vectors.dtype.isbuiltin == 1
+    vectors = vectors if is_ready else by_name(name, repeatable(vectors), names)
     try:
-        is_ready = type(vectors) is np.ndarray and vectors.ndim == 2 and vectors.dtype.isbuiltin == 1
         rows = vectors if is_ready else np.atleast_2d(as_numbers(vectors))
     except ValueError:
         raise InputError(f"{name}: rows of unequal length. Give each {columns:,} numbers.") from None
@@ -104,6 +104,11 @@ def as_rows(name: str, vectors: Any, columns: int, names: Sequence[str] = ()) ->
 def check_finite(name: str, rows: Matrix) -> None:
     if len(invalid := invalid_rows(rows)):
         raise invalid_rows_error(name, invalid[0], rows[invalid[0]], len(invalid))
+
+
+def repeatable(given: Any) -> Any:
+    """A generator as a list, since it may be needed twice; anything else as it is."""
+    return list(given) if isinstance(given, Iterator) and not hasattr(given, "__arrow_c_stream__") else given
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -120,14 +120,21 @@ def _ratio(above: Array, below: Array) -> Array:
     return np.where(below > 0, above / np.where(below > 0, below, 1), 0.0)
 
 
+def distance_histograms(query_codes: Codes, codes: Codes, bits: int) -> Matrix:
+    """(queries, bits + 1): the codes at each Hamming distance."""
+    queries, groups = as_words(query_codes), as_groups(as_words(codes))
+    counts = np.empty((len(queries), bits + 1), np.int64)
+    for span in spans(len(queries), 1024):
+        counts[span] = distance_counts(groups, len(codes), queries[span])[:, : bits + 1]
+    return counts
+
+
 def histograms(query_codes: Codes, codes: Codes, query_labels: Array, labels: Array, bits: int) -> Histograms:
     """A code is relevant to a query if they have the same label, or with label matrices share one."""
     check_comparable("labels", labels, query_labels)
     queries, words = as_words(query_codes), as_words(codes)
-    found = np.empty((len(queries), bits + 1), np.int64)
-    groups, relevant = as_groups(words), np.zeros_like(found)
-    for span in spans(len(queries), 1024):
-        found[span] = distance_counts(groups, len(words), queries[span])[:, : bits + 1]
+    found = distance_histograms(query_codes, codes, bits)
+    relevant = np.zeros_like(found)
     kinds, kind_of = np.unique(query_labels, axis=0 if query_labels.ndim > 1 else None, return_inverse=True)
     for number, rows in enumerate(_relevant_rows(kinds, labels)):
         asking = np.flatnonzero(kind_of == number)

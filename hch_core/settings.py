@@ -79,7 +79,9 @@ class Settings:
     train_rows: int | None = _setting(
         None, int, "reduce", "Train on this many rows; all are encoded.", MIN_ROWS
     )
-    metric: str = _setting(None, str, "reduce", "Distance between rows.", choices=("cosine", "euclidean"))
+    metric: str = _setting(
+        None, str, "reduce", "Distance between rows.", choices=("cosine", "euclidean", "dot")
+    )
     components: int = _setting(
         None, int, "reduce", "Principal components; 96, or 2 bits + 32 under compact.", 1, 4096
     )
@@ -107,7 +109,9 @@ class Settings:
     detail: float | None = _setting(
         None, float, "refine", "From same kind (0) towards same item (1 and more).", 0, 100
     )
-    cells: int | None = _setting(None, int, "cells", "Most cells of compact; by default up to 256.", 1, 4096)
+    cells: int | None = _setting(
+        None, int, "cells", "Most cells of compact; by default as measured.", 1, 4096
+    )
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
@@ -129,6 +133,11 @@ class Settings:
         values = PRESETS[preset] | values
         if preset == "compact":
             return cls._compact(values | dict.fromkeys(unread))
+        if values["metric"] == "dot":
+            raise InputError(
+                f"metric is dot, and the codes of the preset {preset} cannot rank by inner product. "
+                "Choose --preset compact, or another metric."
+            )
         values.setdefault("components", 96)
         values.setdefault("beta", 0.1 * values["lam"] / max(values["hyper_classes"] - 1, 1))
         if not values.get("refine_steps"):

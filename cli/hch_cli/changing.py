@@ -1,11 +1,11 @@
-"""Commands that change a finished run: add, remove and vacuum."""
+"""Commands that change a finished run: add, remove, vacuum and index."""
 
 from typing import Annotated, Any
 
 import typer
 
-from hch_cli.options import READING, Ids, RunArgument, SourceArgument, once, with_options
-from hch_cli.terminal import show
+from hch_cli.options import COMPUTE, LISTS, READING, Ids, RunArgument, SourceArgument, once, with_options
+from hch_cli.terminal import progress, show
 
 
 @with_options(*READING)
@@ -54,3 +54,27 @@ def vacuum(run: RunArgument) -> None:
 
     done = hch_pipeline.vacuum(run)
     show(f"Erased {done.erased:,} removed rows from {Location(run)}, which holds {done.rows:,}.")
+
+
+@with_options(LISTS, *COMPUTE)
+def index(
+    run: RunArgument,
+    spill: Annotated[
+        bool | None, typer.Option(help="Keep each row in two lists, or in one.", show_default="as before")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Build a run's index where it is missing or damaged, and measure what each --recall takes."""
+    from hch_pipeline.operations.index import index_run
+    from hch_pipeline.options import Compute, pop_options
+    from hch_storage.objects.location import Location
+
+    location, no_spill = Location(run), None if spill is None else not spill
+    with progress("Interrupted. The run is as it was.") as shown:
+        done = index_run(location, options["lists"], no_spill, pop_options(Compute, options), shown)
+    if not done.built:
+        show(f"{location} is up to date, and needs nothing built.")
+    elif done.lists:
+        show(f"Indexed the {done.rows:,} rows of {location} in {done.lists:,} lists.")
+    else:
+        show(f"Measured what each --recall takes in {location}. Its codes need no index.")

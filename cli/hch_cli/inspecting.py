@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hch_cli.options import READING, Json, Probe, RunArgument, Shortlist, TopK, with_options
+from hch_cli.options import READING, Json, Nprobe, Probe, RunArgument, Shortlist, TopK, with_options
 from hch_cli.terminal import show
 from hch_pipeline.options import pop_options
 from hch_storage.sources.read_options import ReadOptions
@@ -23,6 +23,7 @@ def evaluate(
     ] = None,
     shortlist: Shortlist = None,
     rescore: Annotated[bool, typer.Option(help="Also score search with each kind of rescoring.")] = True,
+    nprobe: Nprobe = None,
     probe: Probe = None,
     top_k: TopK = None,
     **options: Any,
@@ -33,9 +34,8 @@ def evaluate(
     from hch_storage.folder.reader import finished_run
 
     with finished_run(run) as reader:
-        scores = score_run(
-            reader, queries, query_labels, pop_options(ReadOptions, options), shortlist, rescore, probe, top_k
-        )
+        reading = pop_options(ReadOptions, options)
+        scores = score_run(reader, queries, query_labels, reading, shortlist, rescore, probe, top_k, nprobe)
     show(json.dumps(scores) if as_json else score_summary(scores, reader.record.settings["preset"]))
 
 

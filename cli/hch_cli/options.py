@@ -26,8 +26,17 @@ Probe = Annotated[
     typer.Option(
         min=1,
         metavar="N",
-        help="Cells that a query scans, under compact.",
-        show_default="set in training",
+        help="Under compact, scan so many cells in memory, and use no stored index.",
+        rich_help_panel=RANKING,
+    ),
+]
+Nprobe = Annotated[
+    int | None,
+    typer.Option(
+        min=1,
+        metavar="N",
+        help="Lists of the index that a query visits, under compact.",
+        show_default="as measured",
         rich_help_panel=RANKING,
     ),
 ]
@@ -69,10 +78,11 @@ def with_options(*shared: inspect.Parameter) -> Callable[[Command], Command]:
     return extend
 
 
+_COMPACT_PANEL = "Method: compact"
 _METHOD_PANELS = {
     "Options": ("preset", "bits", "metric"),
     "Method: every preset": ("seed", "train_rows", "components"),
-    "Method: compact": ("cells",),
+    _COMPACT_PANEL: ("cells",),
 }
 _HAMMING_PANEL = "Method: semantic, neighbors and paper"
 
@@ -108,6 +118,12 @@ EVALUATION = [
         "true_neighbors", str, "A file of the queries' true neighbours.", "Labels and queries", metavar="FILE"
     ),
     option("holdout", int, "Hold out this many rows as queries.", "Labels and queries"),
+]
+LISTS = option("lists", int, "Lists of the index; by default twice the root of the rows.", _COMPACT_PANEL)
+SEARCH_DATA = [
+    option("no_vectors", bool, "Drop the vectors from the finished run: no exact rescoring.", "Options"),
+    LISTS,
+    option("no_spill", bool, "Keep each row in one list: half the index, and slower.", _COMPACT_PANEL),
 ]
 COMPUTE = [
     option(

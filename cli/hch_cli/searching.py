@@ -9,6 +9,7 @@ from hch_cli.options import (
     COMPUTE,
     RANKING,
     READING,
+    Nprobe,
     Prefect,
     Probe,
     RunArgument,
@@ -26,7 +27,7 @@ _FILTERS = [
     option("exclude", list[str], "A file of ids: never find these rows.", "Filters", metavar="FILE"),
     option("label", list[str], "Find only rows with this label; repeatable.", "Filters", metavar="VALUE"),
     option(
-        "within", float, "With --rescore exact, keep only hits within this distance.", "Filters", metavar="D"
+        "within", float, "With --recall or --rescore exact, keep only hits so near.", "Filters", metavar="D"
     ),
 ]
 
@@ -40,6 +41,10 @@ def search(
     k: Annotated[
         int | None,
         typer.Option("-k", "--k", min=1, metavar="N", help="Results per query.", show_default="10"),
+    ] = None,
+    recall: Annotated[
+        float | None,
+        typer.Option(metavar="R", help="Find this share of the true neighbours, such as 0.95."),
     ] = None,
     like: Annotated[
         list[str] | None,
@@ -57,6 +62,7 @@ def search(
         typer.Option(help="Rank a shortlist by decoded or stored vectors."),
     ] = None,
     shortlist: Shortlist = None,
+    nprobe: Nprobe = None,
     probe: Probe = None,
     out: Annotated[
         str | None, typer.Option(metavar="HITS", help="A .npz, .csv, .jsonl or .parquet file.")
@@ -73,7 +79,8 @@ def search(
     **options: Any,
 ) -> None:
     """Find the rows nearest to each query. With --workers or --scheduler, the work is shared on Dask."""
-    options |= dict(k=k, radius=radius, rescore=rescore, shortlist=shortlist, probe=probe, ids=ids)
+    options |= dict(k=k, radius=radius, rescore=rescore, shortlist=shortlist, ids=ids)
+    options |= dict(probe=probe, nprobe=nprobe, recall=recall)
     options |= {name: once(f"--{name}", options[name]) for name in ("only", "exclude")}
     request = SearchRequest.of(run=run, queries=queries, like=like, each_row=each_row, **options)
     if prefect and not out:

@@ -6,17 +6,19 @@ import textwrap
 from typing import Any
 
 from hch_cli.terminal import table
+from hch_core.metrics import TRUE_NEIGHBORS
+from hch_core.search.rescoring import SHORTLIST
 from hch_core.training.summaries import (
     AlternateSummary,
-    CellsSummary,
     DecisionSummary,
-    DecodersSummary,
     PartitionSummary,
+    chosen_cell_sizes,
 )
 from hch_storage.folder.live_rows import LiveRows
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
+from hch_storage.search.options import default_nprobe
 
 Line = tuple[str, str]
 _LOW_RECALL = 1 / 3
@@ -39,6 +41,8 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
         "decision_feature": decision and decision.feature,
         "hyper_class_sizes": partition and partition.class_sizes,
         "objective": alternation and alternation.objective,
+        "lists": reader.index and reader.index.summary.lists,
+        "bytes_per_row": _bytes_per_row(reader) if reader.trained else None,
         "scores": evaluated and evaluated.scores,
     }
 
@@ -63,20 +67,16 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
         outliers = min(settings["train_rows"] or stored, stored) - sum(sizes)
         apart = f"; {outliers:,} more lie too far out to train on" if outliers else ""
         lines.append(("Hyper-classes", f"{' + '.join(f'{size:,}' for size in sizes)} rows{apart}"))
-    if decoders := reader.record.summaries.get(DecodersSummary):
-        cells = len(reader.record.summaries[CellsSummary].sizes)
-        lines.append(("Cells", f"{cells:,}; a search probes {decoders.probe:,} or more by default"))
+    lines += _compact_lines(reader, run)
     lines += _wrapped("Time", [f"{name} {seconds:.1f} s" for name, seconds in facts["seconds"].items()])
     if reader.trained:
-        before, after = _bytes(reader.vectors), _bytes(reader.codes)
-        lines.append(
-            (
-                "Size",
-                f"{_size(before)} of vectors in {_size(after)} of codes, saving {_size(before - after)}",
-            )
+        lines += _size_lines(reader)
+    if scores := facts["scores"]:
+        lines += (
+            _headline(scores, settings["preset"])
+            + _recall_lines(reader)
+            + _advice(scores, settings["preset"])
         )
-    if facts["scores"]:
-        lines += _headline(facts["scores"], settings["preset"]) + _advice(facts["scores"], settings["preset"])
     if not facts["complete"]:
         lines.append(("Unfinished", "wait for it, or run the command that began it again to resume"))
     elif reader.trained:
@@ -115,6 +115,51 @@ def _data_lines(reader: RunReader) -> list[Line]:
     }
     others = [f"{count:,} {what}" for what, count in counts.items() if count]
     return [("Source", ingest.read), ("Rows", "; ".join([f"{reader.rows:,}", *others]))]
+
+
+def _compact_lines(reader: RunReader, run: str) -> list[Line]:
+    if not (sizes := chosen_cell_sizes(reader.record.summaries)):
+        return []
+    lines = [("Cells", f"{len(sizes):,}")]
+    if reader.index and reader.curve:
+        index = reader.index.summary
+        nprobe = min(default_nprobe(reader, reader.curve, TRUE_NEIGHBORS) or 0, index.lists)
+        copies = "two" if index.spill else "one"
+        lines.append(
+            ("Lists", f"{index.lists:,}, each row in {copies}; a search visits {nprobe:,} by default")
+        )
+    elif reader.record.complete:
+        lines.append(("Lists", f"none; for a faster search, run hch index {run}"))
+    return lines
+
+
+def _stored_bytes(reader: RunReader) -> dict[str, int]:
+    parts = reader.index.parts if reader.index else []
+    return {
+        "codes": _bytes(reader.codes),
+        "index": sum(part.entry["bytes"] + part.lists.shape[0] * part.lists.row_bytes for part in parts),
+        "vectors": _bytes(reader.vectors) if reader.record.keeps_vectors else 0,
+    }
+
+
+def _bytes_per_row(reader: RunReader) -> dict[str, float]:
+    return {name: round(size / max(reader.rows, 1), 1) for name, size in _stored_bytes(reader).items()}
+
+
+def _size_lines(reader: RunReader) -> list[Line]:
+    each = [f"{name} {size:,g}" for name, size in _bytes_per_row(reader).items() if size]
+    dropped = "" if reader.record.keeps_vectors else "; no vectors are kept"
+    whole, source = _size(sum(_stored_bytes(reader).values())), _size(_bytes(reader.vectors))
+    return [("Bytes a row", ", ".join(each) + dropped), ("Size", f"{whole} in all, for {source} of vectors")]
+
+
+def _recall_lines(reader: RunReader) -> list[Line]:
+    if not reader.curve or "recall_at_10" not in reader.scores:
+        return []
+    plain = f"{reader.scores['recall_at_10']:.4f} by the codes alone"
+    if not reader.record.keeps_vectors:
+        return [("Recall at 10", f"{plain}; rescoring needs the vectors")]
+    return [("Recall at 10", f"{plain}, {reader.curve.rescored:.4f} with exact rescoring of {SHORTLIST:,}")]
 
 
 def _advice(scores: dict[str, Any], preset: str) -> list[Line]:

@@ -10,6 +10,7 @@ from hch_cli.options import (
     EVALUATION,
     METHOD,
     READING,
+    SEARCH_DATA,
     Overwrite,
     Prefect,
     SourceArgument,
@@ -19,7 +20,7 @@ from hch_cli.terminal import progress, show
 from hch_pipeline.options import Request
 
 
-@with_options(*EVALUATION, *COMPUTE, *READING, *METHOD.values())
+@with_options(*EVALUATION, *COMPUTE, *READING, *METHOD.values(), *SEARCH_DATA)
 def train(
     source: SourceArgument,
     out: Annotated[str, typer.Option(metavar="RUN", help="The run's folder or URL.")],

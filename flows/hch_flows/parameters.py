@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from hch_core.settings import PARAMETERS, Settings
-from hch_pipeline.options import Compute, EvaluationInputs
+from hch_pipeline.options import Compute, EvaluationInputs, SearchData
 from hch_storage.sources.read_options import ReadOptions
 
 
@@ -41,6 +41,7 @@ def _option(item: DataclassField[Any]) -> inspect.Parameter:
 
 
 _TEXT, _SCORE, _REQUIRED = _with(str, min_length=1), _with(float, ge=0, le=1), inspect.Parameter.empty
+_OPTIONS = (SearchData, Compute, EvaluationInputs, ReadOptions)
 
 SIGNATURE = inspect.Signature(
     [
@@ -61,7 +62,7 @@ SIGNATURE = inspect.Signature(
             'Parameters of the flow hch-search, such as {"out": "near.parquet"}, to run afterwards.',
         ),
         *map(_setting, PARAMETERS),
-        *(_option(item) for options in (Compute, EvaluationInputs, ReadOptions) for item in fields(options)),
+        *(_option(item) for options in _OPTIONS for item in fields(options)),
     ]
 )
 

@@ -32,13 +32,15 @@ def search(
     rescore: Literal["decoder", "exact"] | None = None,
     shortlist: _Count | None = None,
     probe: _Count | None = None,
-    within: Annotated[float, Field(ge=0)] | None = None,
+    within: float | None = None,
     only: str | None = None,
     exclude: str | None = None,
     label: list[str] | None = None,
     workers: _Count | None = None,
     memory_limit: str | None = None,
     scheduler: str | None = None,
+    nprobe: _Count | None = None,
+    recall: Annotated[float, Field(gt=0, le=1)] | None = None,
 ) -> Any:
     """Write the nearest others of each row of a run, or the nearest rows of `queries`. The result is `out`.
 
@@ -49,6 +51,8 @@ def search(
         rescore=rescore,
         shortlist=shortlist,
         probe=probe,
+        nprobe=nprobe,
+        recall=recall,
         within=within,
         only=only,
         exclude=exclude,

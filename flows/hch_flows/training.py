@@ -88,7 +88,13 @@ def _shown_parameters(checked: CheckedRequest) -> dict[str, Any]:
     """What Prefect stores. The stages take the request itself, with its credentials."""
     request = checked.request
     given: dict[str, Any] = {"source": request.source, "out": request.out, "overwrite": request.overwrite}
-    for group in (checked.settings, request.compute, request.evaluation, request.reading):
+    for group in (
+        checked.settings,
+        request.search_data,
+        request.compute,
+        request.evaluation,
+        request.reading,
+    ):
         given |= asdict(group) if group else {}
     return {
         name: redact(value) if isinstance(value, str) else value

@@ -1,44 +1,36 @@
 """The metrics: how each prepares vectors, what it makes of a zero vector, and the distances that it shows.
 
 Search ranks by a score: the squared distance between normalized rows, which are `radius` times smaller than
-the source's.
+the source's, or minus their inner product.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from hch_core.arrays import Array, Matrix, Vector
+from hch_core.arrays import Matrix, Vector
 
 
 @dataclass(frozen=True)
 class Metric:
-    """The Euclidean distance, which the other metrics vary."""
+    name: str
+    unit_length: bool = False  # rows and queries are scaled to length 1; a zero one is at right angles to all
+    inner_product: bool = False  # queries are not centred
 
-    name = "euclidean"
-    unit_length = False  # whether rows and queries are first scaled to length 1
-
-    def distances(self, scores: Array, radius: float) -> Array:
-        """What users see, in float64."""
-        return np.sqrt(scores, dtype=np.float64) * radius
+    def distance_rule(self, radius: float) -> tuple[bool, float, float]:
+        """How a score becomes the distance that users see: whether by its root, a factor, and a floor."""
+        if self.inner_product:
+            return False, radius * radius, -np.inf
+        if self.unit_length:
+            return False, radius * radius / 2, 0.0  # 1 - cos
+        return True, radius, 0.0
 
     def have_neighbors(self, queries: Matrix) -> Vector:
         """For each query, whether some rows are nearer to it than others."""
-        return np.ones(len(queries), bool)
+        return np.any(queries != 0, axis=1) | (self == EUCLIDEAN)
 
 
-class _Cosine(Metric):
-    """1 - cos. A zero vector is at right angles to every other."""
-
-    name = "cosine"
-    unit_length = True
-
-    def distances(self, scores: Array, radius: float) -> Array:
-        return super().distances(scores, radius) ** 2 / 2
-
-    def have_neighbors(self, queries: Matrix) -> Vector:
-        return np.any(queries != 0, axis=1)
-
-
-EUCLIDEAN, COSINE = Metric(), _Cosine()
-METRICS = {metric.name: metric for metric in (EUCLIDEAN, COSINE)}
+EUCLIDEAN = Metric("euclidean")
+COSINE = Metric("cosine", unit_length=True)
+DOT = Metric("dot", inner_product=True)
+METRICS = {metric.name: metric for metric in (EUCLIDEAN, COSINE, DOT)}

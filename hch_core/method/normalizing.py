@@ -6,7 +6,7 @@ import numpy as np
 
 from hch_core.arrays import Arrays, Matrix, Vector
 from hch_core.errors import InputError
-from hch_core.method.metric import COSINE, EUCLIDEAN, Metric
+from hch_core.method.metric import METRICS, Metric
 from hch_core.numerics.compiled import lean_kernel
 
 _OUTLIER_RADII = 5.0  # a row this many radii from the centre takes no part in training
@@ -50,11 +50,25 @@ class Normalizer:
         return cls(metric, precise, centre, radius)
 
     def __call__(self, rows: Matrix) -> Matrix:
-        source = rows.astype(np.float64, copy=False) if self.precise else _rounded(rows)
+        return self._normalized(rows, self.centre)
+
+    def queries(self, rows: Matrix) -> Matrix:
+        """As rows are normalized, but for an inner product not moved."""
+        return self._normalized(rows, self.query_centre)
+
+    @property
+    def query_centre(self) -> Vector:
+        return np.zeros_like(self.centre) if self.metric.inner_product else self.centre
+
+    def as_floats(self, rows: Matrix) -> Matrix:
+        """What `normalize` takes."""
+        if rows.dtype == np.float32 and not self.precise:
+            return np.ascontiguousarray(rows)
+        return np.ascontiguousarray(rows.astype(np.float64, copy=False) if self.precise else _rounded(rows))
+
+    def _normalized(self, rows: Matrix, centre: Vector) -> Matrix:
         normalized = np.empty(rows.shape, np.float32)
-        _normalize(
-            np.ascontiguousarray(source), self.metric.unit_length, self.centre, 1 / self.radius, normalized
-        )
+        normalize(self.as_floats(rows), self.metric.unit_length, centre, 1 / self.radius, normalized)
         return normalized
 
     def drop_outliers(self, rows: Matrix) -> Matrix:
@@ -83,12 +97,13 @@ class Normalizer:
         return replace(self, centre=self.centre + self.radius * point)
 
     def arrays(self) -> Arrays:
-        own = {"precise": self.precise, "centre": self.centre, "radius": self.radius}
-        return {name: np.asarray(value) for name, value in ({"cosine": self.metric == COSINE} | own).items()}
+        return {
+            name: np.asarray(value) for name, value in (vars(self) | {"metric": self.metric.name}).items()
+        }
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Normalizer":
-        metric = COSINE if arrays["cosine"] else EUCLIDEAN
+        metric = METRICS[str(arrays["metric"])]
         return cls(metric, bool(arrays["precise"]), arrays["centre"], float(arrays["radius"]))
 
 
@@ -130,7 +145,7 @@ def inverse_length(row: Vector) -> float:
 
 
 @lean_kernel
-def _normalize(rows: Matrix, unit_length: bool, centre: Vector, scale: float, normalized: Matrix) -> None:
+def normalize(rows: Matrix, unit_length: bool, centre: Vector, scale: float, normalized: Matrix) -> None:
     for i in range(len(rows)):
         gain = inverse_length(rows[i]) if unit_length else 1.0
         for j in range(len(centre)):

@@ -1,18 +1,19 @@
 """The model of `compact`, whose codes decode to vectors."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from hch_core.arrays import Array, Arrays, Codes, Matrix, Vector, aligned_zeros, group_indices
+from hch_core.arrays import Array, Arrays, Codes, Matrix, Vector, group_indices
 from hch_core.checks import as_codes
 from hch_core.errors import InputError
+from hch_core.lazy import cached
 from hch_core.method.beam import Beam
+from hch_core.method.cells import cell_costs
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.base import Model
-from hch_core.numerics.products import PANEL, as_panels, from_bfloat16, padded, product, to_bfloat16
+from hch_core.numerics.products import as_panels, from_bfloat16, product
 from hch_core.numerics.threads import serial_blas
 
 FEW_ROWS = 8192  # by default a search scans at least so many, which costs next to nothing
@@ -28,34 +29,29 @@ class CompactModel(Model):
     Under cosine, the code of all zeros is kept for the zero vector.
     """
 
-    axes: Matrix  # (d, p), orthonormal
+    axes: Matrix | None  # (d, p), orthonormal; None if the cells are in the rows' own d columns
     centres: Matrix  # (cells, p)
-    panels: Array  # each cell's D' in bfloat16, with p filled up to whole panels
-    signs: int
+    decoders: Array  # (cells, signs, p): each cell's D in bfloat16, which halves what a query must fetch
     dampings: Vector  # (cells,)
     probe: int  # cells that hold nearly all of a query's true neighbours
-
-    @classmethod
-    def with_decoders(
-        cls,
-        normalizer: Normalizer,
-        axes: Matrix,
-        centres: Matrix,
-        decoders: Array,
-        dampings: Vector,
-        probe: int,
-    ) -> Self:
-        """`decoders` is (cells, signs, p). Rounding it to bfloat16 halves what a lone query must fetch."""
-        count, signs, width = decoders.shape
-        panels = aligned_zeros((count, padded(signs) // PANEL, padded(width), PANEL), np.uint16)
-        for own, decoder in zip(panels, decoders, strict=True):
-            own[:, :width] = to_bfloat16(as_panels(decoder.T))
-        return cls(normalizer, axes, centres, panels, signs, dampings, probe)
+    spreads: Vector | None = (
+        None  # (cells,), where rows are tried in their likeliest cells and not the nearest
+    )
 
     def decoder(self, cell: int) -> Matrix:
-        """D, (signs, p)."""
-        rows = self.panels[cell].transpose(0, 2, 1).reshape(-1, self.panels.shape[2])
-        return from_bfloat16(rows[: self.signs, : self.axes.shape[1]])
+        return from_bfloat16(self.decoders[cell])
+
+    def expanded(self, reduced: Array) -> Array:
+        """Normalized rows, from their components along the axes."""
+        return reduced if self.axes is None else reduced @ self.axes.T
+
+    @property
+    def signs(self) -> int:
+        return self.decoders.shape[1]
+
+    @property
+    def width(self) -> int:
+        return self.decoders.shape[2]
 
     @property
     def cell_bits(self) -> int:
@@ -94,15 +90,16 @@ class CompactModel(Model):
         return self.checked_rows("queries", vectors)
 
     def codes_of(self, normalized: Matrix) -> Codes:
-        cells, signs = self.choose(product(normalized, self._axis_panels)[:, : self.axes.shape[1]])
+        reduced = normalized if self.axes is None else product(normalized, self._axis_panels)[:, : self.width]
+        cells, signs, _ = self.choose(reduced)
         bits = np.hstack([(cells[:, None] >> np.arange(self.cell_bits) & 1).astype(bool), signs])
         if self.normalizer.metric.unit_length:
             bits[:, -1] |= ~bits.any(axis=1)
             bits[self.normalizer.are_zero(normalized)] = False
         return np.packbits(bits, axis=1, bitorder="little")
 
-    def choose(self, reduced: Matrix) -> tuple[Vector, Matrix]:
-        """Of each row's nearest cells, the one and the signs (as booleans) that decode nearest.
+    def choose(self, reduced: Matrix) -> tuple[Vector, Matrix, Vector]:
+        """Of each row's nearest cells, the one and the signs (as booleans) that decode nearest; and the loss.
 
         A farther cell is tried only if it is farther by little beside the loss. So long codes, which would
         gain little from it, stay where a search looks first.
@@ -112,17 +109,20 @@ class CompactModel(Model):
         every, nearest = np.arange(len(reduced)), scores.max(axis=1)
         cells, signs = np.zeros(len(reduced), np.int64), np.zeros((len(reduced), self.signs), bool)
         least = np.full(len(reduced), np.inf, np.float32)
+        likelihoods = scores
+        if self.spreads is not None:
+            likelihoods = -cell_costs(np.einsum("ij,ij->i", reduced, reduced)[:, None] - scores, self.spreads)
         for _ in range(min(_TRIED_CELLS, len(self.centres))):
-            tried = scores.argmax(axis=1)
+            tried = likelihoods.argmax(axis=1)
             trying = np.flatnonzero(nearest - scores[every, tried] <= _DETOUR_PER_LOSS * least)
-            scores[every, tried] = -np.inf
+            likelihoods[every, tried] = -np.inf
             for rows in (trying[some] for some in group_indices(tried[trying])):
                 cell = tried[rows[0]]
                 found, losses = self._beam(cell).search(reduced[rows] - self.centres[cell])
                 better = losses < least[rows]
                 won = rows[better]
                 cells[won], signs[won], least[won] = cell, found[better], losses[better]
-        return cells, signs
+        return cells, signs, least
 
     def cells_of(self, codes: Codes) -> Vector:
         """Refuses what this model cannot have written."""
@@ -147,29 +147,28 @@ class CompactModel(Model):
     def decode(self, codes: Any) -> Matrix:
         """The vectors that codes stand for, (n, columns). Under cosine they stand for unit rows."""
         codes = as_codes("codes", codes, self.bits)
-        cells, reduced = self.cells_of(codes), np.empty((len(codes), self.axes.shape[1]), np.float32)
+        cells, reduced = self.cells_of(codes), np.empty((len(codes), self.width), np.float32)
         for rows in group_indices(cells):
             cell = cells[rows[0]]
             reduced[rows] = self.centres[cell] + (
                 self.signs_of(codes[rows]) * np.float32(2) - 1
             ) @ self.decoder(cell)
-        decoded = self.normalizer.restore(reduced @ self.axes.T)
+        decoded = self.normalizer.restore(self.expanded(reduced))
         decoded[self.are_zero(codes)] = 0
         return decoded
 
     def arrays(self) -> Arrays:
         own = {
-            "axes": self.axes,
-            "centres": self.centres,
-            "decoders": np.array([to_bfloat16(self.decoder(cell)) for cell in range(len(self.centres))]),
-            "dampings": self.dampings,
+            name: vars(self)[name] for name in ("axes", "centres", "decoders", "dampings", "probe", "spreads")
         }
-        return self.normalizer.arrays() | own | {"probe": np.asarray(self.probe)}
+        return self.normalizer.arrays() | {
+            name: np.asarray(each) for name, each in own.items() if each is not None
+        }
 
     @classmethod
     def of(cls, arrays: Arrays) -> Self:
-        own = arrays["axes"], arrays["centres"], from_bfloat16(arrays["decoders"]), arrays["dampings"]
-        return cls.with_decoders(Normalizer.of(arrays), *own, int(arrays["probe"]))
+        cells = arrays["centres"], arrays["decoders"], arrays["dampings"], int(arrays["probe"])
+        return cls(Normalizer.of(arrays), arrays.get("axes"), *cells, arrays.get("spreads"))
 
     def _beam(self, cell: int) -> Beam:
         if cell not in self._beams:
@@ -177,14 +176,15 @@ class CompactModel(Model):
                 self._beams[cell] = Beam.of(self.decoder(cell), float(self.dampings[cell]))
         return self._beams[cell]
 
-    @cached_property
+    @cached
     def _beams(self) -> dict[int, Beam]:
         return {}
 
-    @cached_property
+    @cached
     def _axis_panels(self) -> Array:
+        assert self.axes is not None
         return as_panels(self.axes)
 
-    @cached_property
+    @cached
     def _centre_panels(self) -> Array:
         return as_panels(self.centres.T)

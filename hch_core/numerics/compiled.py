@@ -4,6 +4,7 @@ import fcntl
 import gc
 import inspect
 import logging
+import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache, partial
@@ -51,18 +52,23 @@ class _Announcer(event.Listener):
 
 
 event.register("numba:compile", _Announcer())
+os.register_at_fork(  # else a child could inherit the lock from a thread that it does not have
+    before=global_compiler_lock.acquire,
+    after_in_parent=global_compiler_lock.release,
+    after_in_child=global_compiler_lock.release,
+)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile without the GIL, to be run from threads: numba's own `parallel` is not thread-safe."""
     try:
-        dispatcher: Any = numba.njit(cache=True, **_OPTIONS, **options)(function)
+        dispatcher: Any = numba.njit(cache=True, **_OPTIONS | options)(function)
         if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
             _key_on_imports(dispatcher, function)
             lock = Path(dispatcher.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
             dispatcher.compile = partial(_compile_alone, dispatcher.compile, lock)
     except RuntimeError:  # no folder is writable for the cache
-        dispatcher = numba.njit(**_OPTIONS, **options)(function)
+        dispatcher = numba.njit(**_OPTIONS | options)(function)
     _kernels.add(dispatcher)
     return dispatcher
 
@@ -101,8 +107,17 @@ def subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return extending.register_jitable(_nrt=False, **_OPTIONS)(function)
 
 
-def ordered_subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A subkernel that adds in the order written. LLVM would turn a sum of looked-up values into slow
-    gathers.
-    """
+def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that rounds each step as it is written, and so gives the same bits on every processor."""
+    return kernel(function, fastmath=False)
+
+
+def strict_subkernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return extending.register_jitable(_nrt=False, **_OPTIONS | {"fastmath": False})(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A strict subkernel for an innermost loop, where a call would cost more than its work."""
+    return extending.register_jitable(_nrt=False, forceinline=True, **_OPTIONS | {"fastmath": False})(
+        function
+    )

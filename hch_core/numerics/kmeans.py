@@ -40,9 +40,13 @@ def assign(rows: Matrix, centres: Matrix) -> Vector:
 def centre_sums(rows: Matrix, centres: Matrix) -> tuple[Matrix, Vector]:
     """The sum and the count of the rows nearest to each centre."""
     cells = nearest(rows, centres, 1)[1][:, 0] if len(centres) > 256 else assign(rows, centres)
-    sums = np.zeros(centres.shape)
-    _add_rows(rows, cells, sums)
-    return sums, np.bincount(cells, minlength=len(centres))
+    return sums_by_centre(rows, cells, len(centres))
+
+
+def sums_by_centre(rows: Matrix, cells: Vector, count: int) -> tuple[Matrix, Vector]:
+    sums = np.zeros((count, rows.shape[1]))
+    _add_rows(rows, np.ascontiguousarray(cells), sums)
+    return sums, np.bincount(cells, minlength=count)
 
 
 def moved_centres(centres: Matrix, sums: Matrix, counts: Vector) -> Matrix:

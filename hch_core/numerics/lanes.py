@@ -15,7 +15,6 @@ from numba.core import cgutils
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context among the arguments
 
 _INDEX = ir.IntType(32)
-_TABLE = 16
 
 
 class Lanes(types.Type):
@@ -38,10 +37,10 @@ def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 def splat(builder: Any, number: Any, count: int) -> Any:
     single = builder.insert_element(ir.Constant(ir.VectorType(number.type, count), None), number, _INDEX(0))
-    return _picked(builder, single, single, [0] * count)
+    return picked(builder, single, single, [0] * count)
 
 
-def _picked(builder: Any, one: Any, other: Any, lanes: Any) -> Any:
+def picked(builder: Any, one: Any, other: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(one, other, ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes)))
 
 
@@ -123,17 +122,6 @@ def view(typing: Any, lanes: Any, dtype: Any) -> Any:
 
 
 @intrinsic
-def to_bytes(typing: Any, lanes: Any) -> Any:
-    """Floats from 0 to below 256, rounded down."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = builder.fptosi(values[0], ir.VectorType(_INDEX, lanes.count))
-        return builder.trunc(whole, context.get_value_type(signature.return_type))
-
-    return Lanes(types.uint8, lanes.count)(lanes), build
-
-
-@intrinsic
 def to_floats(typing: Any, lanes: Any) -> Any:
     """float32 as it is, and uint16 as the bits of bfloat16."""
 
@@ -159,25 +147,6 @@ def multiply_add(typing: Any, lanes: Any, factor: Any, addend: Any) -> Any:
 
 
 @intrinsic
-def mask(typing: Any, compared: Any) -> Any:
-    """The result of a comparison as an integer, with a bit for each lane."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.icmp_signed("<", values[0], ir.Constant(values[0].type, None))
-        return builder.zext(builder.bitcast(bits, ir.IntType(compared.count)), ir.IntType(64))
-
-    return types.int64(compared), build
-
-
-@intrinsic
-def count_ones(typing: Any, bits: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.ctpop(values[0])
-
-    return types.int64(types.int64), build
-
-
-@intrinsic
 def smaller_half(typing: Any, one: Any, other: Any) -> Any:
     """The smaller half of all the signed integers in two vectors, in no order: a bitonic network."""
 
@@ -192,41 +161,12 @@ def _sorted(builder: Any, vector: Any, falling: bool) -> Any:
     count = vector.type.count
     for run in (2 << power for power in range(count.bit_length() - 1)):
         for gap in (run >> power for power in range(1, run.bit_length())):
-            partners = _picked(builder, vector, vector, [lane ^ gap for lane in range(count)])
+            partners = picked(builder, vector, vector, [lane ^ gap for lane in range(count)])
             below = builder.icmp_signed("<", vector, partners)
             least, most = builder.select(below, vector, partners), builder.select(below, partners, vector)
             takes_most = (bool(lane & gap) ^ bool(lane & run) ^ falling for lane in range(count))
-            vector = _picked(builder, least, most, [lane + count * up for lane, up in enumerate(takes_most)])
+            vector = picked(builder, least, most, [lane + count * up for lane, up in enumerate(takes_most)])
     return vector
-
-
-@intrinsic
-def look_up(typing: Any, table: Any, indices: Any) -> Any:
-    """`table[indices]`, for a table of 16 bytes and 64 indices below 16: a byte shuffle."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        entries, places = values
-        shuffle = (
-            _shuffle_avx2 if "+avx2" in context.codegen().magic_tuple()[2].split(",") else _shuffle_anywhere
-        )
-        halves = (_picked(builder, places, places, range(start, start + 32)) for start in (0, 32))
-        low, high = (shuffle(builder, entries, half) for half in halves)
-        return _picked(builder, low, high, range(64))
-
-    return indices(table, indices), build
-
-
-def _shuffle_avx2(builder: Any, table: Any, indices: Any) -> Any:
-    twice = _picked(builder, table, table, range(2 * _TABLE))
-    return call(builder, "llvm.x86.avx2.pshuf.b", indices.type, twice, indices)
-
-
-def _shuffle_anywhere(builder: Any, table: Any, indices: Any) -> Any:
-    found = indices
-    for lane in map(_INDEX, range(2 * _TABLE)):
-        entry = builder.extract_element(table, builder.extract_element(indices, lane))
-        found = builder.insert_element(found, entry, lane)
-    return found
 
 
 def _define(operation: Any, emit: Callable[..., Any], in_place: Any = None) -> None:
@@ -247,11 +187,6 @@ def _arithmetic(name: str) -> Callable[..., Any]:
     return lambda builder, dtype, a, b: getattr(builder, "f" * isinstance(dtype, types.Float) + name)(a, b)
 
 
-def _below(builder: Any, dtype: Any, a: Any, b: Any) -> Any:
-    """For integers; a lane is all ones where it holds."""
-    return builder.sext((builder.icmp_signed if dtype.signed else builder.icmp_unsigned)("<", a, b), a.type)
-
-
 _define(operator.add, _arithmetic("add"), operator.iadd)
 _define(operator.sub, _arithmetic("sub"), operator.isub)
 _define(operator.mul, _arithmetic("mul"))
@@ -259,4 +194,3 @@ _define(operator.and_, lambda builder, dtype, a, b: builder.and_(a, b))
 _define(operator.or_, lambda builder, dtype, a, b: builder.or_(a, b))
 _define(operator.lshift, lambda builder, dtype, a, b: builder.shl(a, b))
 _define(operator.rshift, lambda builder, dtype, a, b: builder.lshr(a, b))
-_define(operator.lt, _below)

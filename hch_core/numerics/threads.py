@@ -1,6 +1,5 @@
 """Parallel work in one process."""
 
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +11,7 @@ import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller f
 from threadpoolctl import ThreadpoolController
 
 from hch_core.arrays import even_spans
+from hch_core.lazy import ForkSafeLock
 from hch_core.numerics.cores import core_count
 
 _THREAD_WORK = 1 << 21
@@ -41,7 +41,7 @@ class _SerialBlas(AbstractContextManager[None]):
     """The limit is the whole process's, so the first thread to come sets it, and the last to go lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock, self._users, self._limit = ForkSafeLock(), 0, ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:

@@ -8,6 +8,7 @@ from hch_core.arrays import Codes, Matrix
 from hch_core.model.base import Model
 from hch_core.model.hamming import HammingModel
 from hch_core.numerics.compiled import kernel
+from hch_core.search.keys import as_keys, rows_of
 
 _RIDGE = 1e-4
 
@@ -31,10 +32,15 @@ def solve_decoder(gram: Matrix, cross: Matrix) -> Matrix:
 
 
 def decoder_scorer(model: Model, codes: Callable[[], Codes]) -> Callable[[Matrix, Matrix], Matrix] | None:
-    """Scores for a shortlist by what its codes decode to. None if the model's index ranks so already."""
+    """Rescores shortlists by what its codes decode to. None if the model's index ranks so already."""
     if not isinstance(model, HammingModel) or (decoder := model.decoder) is None:
         return None
-    return lambda queries, rows: decoded_distances(decoder, model.normalizer(queries), codes(), rows)
+
+    def rescored(queries: Matrix, keys: Matrix) -> Matrix:
+        rows = rows_of(keys)
+        return as_keys(decoded_distances(decoder, model.normalizer(queries), codes(), rows), rows)
+
+    return rescored
 
 
 def decoded_distances(decoder: Matrix, queries: Matrix, codes: Codes, shortlists: Matrix) -> Matrix:

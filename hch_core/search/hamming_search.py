@@ -36,6 +36,9 @@ class HammingSearch:
         filtered._index = self._index.filtered(allowed)
         return filtered
 
+    def tuned(self, probe: int) -> Self:
+        return self
+
     def as_part(self, cell_sizes: Vector) -> Self:
         return self
 

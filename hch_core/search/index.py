@@ -28,6 +28,9 @@ class Index(Protocol):
     def filtered(self, allowed: Vector) -> Self:
         """An index of the same codes, which finds only the rows where `allowed` is true."""
 
+    def tuned(self, probe: int) -> Self:
+        """An index of the same codes, which by default probes so many lists, and more under a filter."""
+
     def as_part(self, cell_sizes: Vector) -> Self:
         """An index of the same codes, which probes the cells that one would whose cells had these sizes.
 

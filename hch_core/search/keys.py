@@ -1,39 +1,34 @@
-"""A hit at a float distance as one int64, `the float32's bits << 32 | row`, so hits sort as they rank."""
+"""A hit as one int64, `its float32 score << 32 | its row`, so that hits sort as they rank."""
 
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.errors import InputError
 from hch_core.method.normalizing import Normalizer
-from hch_core.numerics.compiled import kernel, subkernel
+from hch_core.numerics.compiled import inlined, strict_kernel, strict_subkernel
 
 NO_KEY = 0x7F800000 << 32  # at an infinite distance
-_ROWS = 1 << 32
+ROW_MASK = 0xFFFFFFFF
 _BATCH_QUERIES = 4096
 _BATCH_HITS = 1 << 19
+_INSERTED = 32  # NumPy sorts more keys than this faster than a kernel does
 
 
 def check_searchable(rows: int) -> None:
-    if rows > _ROWS:
+    if rows > ROW_MASK:
         raise InputError(
-            f"{rows:,} rows are more than one search can rank. Split them into parts of {_ROWS:,}."
+            f"{rows:,} rows are more than one search can rank. Split them into parts of {ROW_MASK:,}."
         )
 
 
-@kernel
-def as_keys(distances: Matrix, rows: Matrix) -> Matrix:
-    """From float32 distances, and rows of the same shape."""
-    keys = np.empty(rows.shape, np.int64)
-    for query in range(len(rows)):
-        for place in range(rows.shape[1]):
-            keys[query, place] = key_of(distances[query, place], rows[query, place])
-    return keys
+def as_keys(scores: Matrix, rows: Matrix) -> Matrix:
+    """From scores, and rows of the same shape."""
+    bits = scores.astype(np.float32, copy=False).view(np.int32)
+    return (bits ^ (bits >> 31 & 0x7FFFFFFF)).astype(np.int64) << 32 | rows
 
 
-def split_keys(keys: Matrix, normalizer: Normalizer) -> tuple[Matrix, Matrix]:
-    """Keys of scores, as the distances that users see, and rows."""
-    scores = (keys >> 32).astype(np.int32).view(np.float32)
-    return normalizer.metric.distances(scores, normalizer.radius), rows_of(keys)
+def rows_of(keys: Array) -> Array:
+    return keys & ROW_MASK
 
 
 def smallest_keys(k: int, *keys: Matrix) -> Matrix:
@@ -41,27 +36,65 @@ def smallest_keys(k: int, *keys: Matrix) -> Matrix:
     return np.sort(np.hstack(keys), axis=1)[:, :k]
 
 
+def ranked_hits(keys: Matrix, k: int, normalizer: Normalizer) -> tuple[Matrix, Matrix]:
+    """The distances that users see, and the rows, of each query's best `k`."""
+    if keys.shape[1] > _INSERTED:
+        keys.sort(axis=1)
+    return _split(keys, k, keys.shape[1] <= _INSERTED, *normalizer.metric.distance_rule(normalizer.radius))
+
+
+def split_keys(keys: Matrix, normalizer: Normalizer) -> tuple[Matrix, Matrix]:
+    """As `ranked_hits`, for all the keys in the order that they have."""
+    return _split(keys, keys.shape[1], False, *normalizer.metric.distance_rule(normalizer.radius))
+
+
 def batch_size(k: int) -> int:
-    """Queries to search together: many share each cell, and their hits stay within a few megabytes."""
+    """Queries to search together: many share each list, and their hits stay within a few megabytes."""
     return min(max(_BATCH_HITS // max(k, 1), 1), _BATCH_QUERIES)
 
 
-def rows_of(keys: Array) -> Array:
-    return keys & (_ROWS - 1)
+@strict_kernel
+def _split(
+    keys: Matrix, k: int, unsorted: bool, root: bool, factor: float, floor: float
+) -> tuple[Matrix, Matrix]:
+    shape = len(keys), min(k, keys.shape[1])
+    distances, rows = np.empty(shape, np.float64), np.empty(shape, np.int64)
+    ordered = np.empty(_INSERTED, np.int64)
+    for query in range(len(keys)):
+        for rank in range(_INSERTED):
+            ordered[rank] = NO_KEY  # which alone may come twice
+        for key in keys[query, : keys.shape[1] * unsorted]:
+            ordered[_count_below(keys[query], key)] = key
+        for rank in range(shape[1]):
+            key = ordered[rank] if unsorted else keys[query, rank]
+            score = max(np.float64(score_of(key)), floor)
+            distances[query, rank] = (np.sqrt(score) if root else score) * factor
+            rows[query, rank] = key & ROW_MASK
+    return distances, rows
 
 
-@subkernel
-def key_of(distance: float, row: int) -> int:
-    """Floats from 0 order as their bits do; less than 0 counts as 0."""
-    return max(np.int64(np.float32(distance).view(np.int32)), 0) << 32 | np.int64(row)  # type: ignore
+@inlined
+def _count_below(keys: Vector, key: int) -> int:
+    count = 0
+    for position in range(len(keys)):
+        count += keys[position] < key
+    return count
 
 
-@subkernel
-def distance_of(key: int) -> float:
-    return np.int32(key >> 32).view(np.float32)  # type: ignore[return-value]
+@inlined
+def key_of(score: float, row: int) -> int:
+    """Floats from 0 order as their bits do, and those below it in reverse."""
+    bits = np.int64(np.float32(score).view(np.int32))
+    return (bits ^ (bits >> 31 & 0x7FFFFFFF)) << 32 | np.int64(row)  # type: ignore[return-value]
 
 
-@subkernel
+@inlined
+def score_of(key: int) -> float:
+    bits = key >> 32
+    return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF)).view(np.float32)  # type: ignore[return-value]
+
+
+@strict_subkernel
 def select_smallest(keys: Vector, count: int, k: int) -> None:
     """Move the `k` smallest of `count` distinct keys to the front, the largest of them last."""
     low, high = 0, count - 1
@@ -70,13 +103,13 @@ def select_smallest(keys: Vector, count: int, k: int) -> None:
         a, b, c = keys[low], keys[middle], keys[high]
         pivot = max(min(a, b), min(max(a, b), c))
         keys[low if pivot == a else middle if pivot == b else high] = c
-        place = np.uint64(low)
+        boundary = np.uint64(low)
         for i in range(np.uint64(low), np.uint64(high)):  # Lomuto's partition, with no branch to mispredict
             key = keys[i]
-            keys[i] = keys[place]
-            keys[place] = key
-            place += np.uint64(key < pivot)
-        keys[high] = keys[place]
-        keys[place] = pivot
-        low = np.int64(place) + 1 if np.int64(place) < k else low  # type: ignore[assignment]
-        high = np.int64(place) - 1 if np.int64(place) >= k - 1 else high  # type: ignore[assignment]
+            keys[i] = keys[boundary]
+            keys[boundary] = key
+            boundary += np.uint64(key < pivot)
+        keys[high] = keys[boundary]
+        keys[boundary] = pivot
+        low = np.int64(boundary) + 1 if np.int64(boundary) < k else low  # type: ignore[assignment]
+        high = np.int64(boundary) - 1 if np.int64(boundary) >= k - 1 else high  # type: ignore[assignment]

@@ -10,9 +10,11 @@ from hch_core.arrays import Matrix
 from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.threads import in_batches
 from hch_core.search.index import Index
-from hch_core.search.keys import as_keys, batch_size, rows_of, split_keys
+from hch_core.search.keys import batch_size, ranked_hits
 
-Scorer: TypeAlias = Callable[[Matrix, Matrix], Matrix]  # queries and their shortlisted rows, to scores
+Scorer: TypeAlias = Callable[
+    [Matrix, Matrix], Matrix
+]  # queries and their shortlists, to finer keys of those rows
 
 _PAIR_WORK = 100
 _QUERY_WORK = 20_000
@@ -31,19 +33,18 @@ class Refiner:
     def shortlists(self, queries: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix]:
         """The keys that the scan gave, and those of the same rows after rescoring."""
         scanned = self.index.shortlists(queries, self.length, self.probe, n_jobs)
-        if not scanned.size:
-            return scanned, scanned
-        rows = rows_of(scanned)
-        return scanned, as_keys(self.scorer(queries, rows), rows)
+        return scanned, self.scorer(queries, scanned) if scanned.size else scanned
 
     def search(self, queries: Matrix, k: int, n_jobs: int | None) -> tuple[Matrix, Matrix]:
         """Threads share the queries, or a lone one's scan."""
+        if len(queries) == 1:
+            return ranked_hits(self.shortlists(queries, n_jobs)[1], k, self.normalizer)
 
-        def best(span: slice) -> Matrix:
-            keys = self.shortlists(queries[span], n_jobs if len(queries) == 1 else 1)[1]
-            keys.sort(axis=1)
-            return keys[:, :k].copy()
+        def best(span: slice) -> tuple[Matrix, Matrix]:
+            return ranked_hits(self.shortlists(queries[span], 1)[1], k, self.normalizer)
 
         work = len(queries) * (_PAIR_WORK * self.length + _QUERY_WORK)
-        found = in_batches(best, len(queries), work, n_jobs, batch_size(self.length))
-        return split_keys(np.concatenate(found), self.normalizer)
+        distances, rows = zip(
+            *in_batches(best, len(queries), work, n_jobs, batch_size(self.length)), strict=True
+        )
+        return np.concatenate(distances), np.concatenate(rows)

@@ -16,15 +16,14 @@ from hch_core.search.hamming_index import HammingIndex
 _ROWS, _WIDTH = 4 * PAIRS, 32
 
 
-def rehearse(refined: bool, labelled: bool) -> None:
+def rehearse(refined: bool) -> None:
     """For a training of Hamming codes."""
     rng = np.random.default_rng(0)
     rows = rng.random((_ROWS, _WIDTH), np.float32)
     ids = rng.integers(_ROWS, size=(_ROWS, _WIDTH), dtype=np.int32)
     codes = np.packbits(rows > 0.5, axis=1)
     HammingIndex(codes).search(codes[:2], n_jobs=1)
-    if labelled:
-        histograms(codes, codes, codes[:, 0], codes[:, 0], _WIDTH)
+    histograms(codes, codes, codes[:, 0], codes[:, 0], _WIDTH)
     if refined:
         adam = Adam.starting_at(Weights(rows[:_WIDTH].copy(), rows.copy(), rows[0].copy()))
         adam.step(Inputs(rows, ids.astype(np.uint16), rows), Loss(1, 0), 1, 1)
@@ -34,4 +33,4 @@ def rehearse(refined: bool, labelled: bool) -> None:
 
 
 if __name__ == "__main__":
-    rehearse("refined" in sys.argv, "labelled" in sys.argv)
+    rehearse("refined" in sys.argv)

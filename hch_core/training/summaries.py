@@ -40,6 +40,7 @@ class ReduceSummary(Summary):
     width: int  # of y, the components that are kept
     sample: Pieces  # rows as the source has them
     reduced_sample: Pieces  # their r, without the outliers
+    reserved: Pieces = ()  # under `compact`, rows that nothing is fitted to
 
 
 @dataclass(frozen=True)
@@ -85,10 +86,21 @@ class RefineSummary(Summary):
 @dataclass(frozen=True)
 class CellsSummary(Summary):
     stage = "cells"
-    sizes: list[int]  # rows of the sample in each
+    sizes: list[int]  # rows of the sample in each cell of the finest division
+    divisions: list[list[int]] = field(default_factory=list)  # the same for each that is to be tried
 
 
 @dataclass(frozen=True)
 class DecodersSummary(Summary):
     stage = "decoders"
     probe: int  # cells that hold nearly all of a query's true neighbours
+    chosen: int | None = None  # the number of the division
+    errors: list[float] = field(default_factory=list)  # of each division, on rows that were not fitted
+
+
+def chosen_cell_sizes(summaries: Summaries) -> list[int]:
+    """None before the decoders are fitted."""
+    if not (decoders := summaries.get(DecodersSummary)):
+        return []
+    cells = summaries[CellsSummary]
+    return cells.sizes if decoders.chosen is None else cells.divisions[decoders.chosen]

@@ -6,15 +6,17 @@ from hch_core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from hch_pipeline.operations.add import add
+    from hch_pipeline.operations.index import index
     from hch_pipeline.operations.remove import remove, vacuum
     from hch_pipeline.operations.search import search
     from hch_pipeline.training import train
 
-__all__ = ["add", "remove", "search", "train", "vacuum"]
+__all__ = ["add", "index", "remove", "search", "train", "vacuum"]
 __getattr__ = lazy_names(
     __name__,
     train="training",
     add="operations.add",
+    index="operations.index",
     remove="operations.remove",
     vacuum="operations.remove",
     search="operations.search",

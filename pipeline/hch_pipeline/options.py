@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 Options = TypeVar("Options")
 
 _LEAST_MEMORY = 400 << 20
+_MOST_LISTS = 65_000  # they are numbered in 16 bits
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,28 @@ class EvaluationInputs:
         if self.holdout and (self.queries or self.query_labels or self.true_neighbors):
             raise InputError(
                 "--holdout takes the queries from the source. Give it, or a file of queries; not both."
+            )
+
+
+@dataclass(frozen=True)
+class SearchData:
+    """What the finished run keeps for search."""
+
+    lists: int | None = None
+    no_spill: bool = False
+    no_vectors: bool = False
+
+    def __post_init__(self) -> None:
+        if self.lists is not None and not (
+            isinstance(self.lists, Integral) and 1 <= self.lists <= _MOST_LISTS
+        ):
+            raise InputError(f"--lists is {self.lists!r}. Give a whole number from 1 to {_MOST_LISTS:,}.")
+
+    def check_preset(self, preset: str) -> None:
+        if preset != "compact" and (flag := "--lists" if self.lists else self.no_spill and "--no-spill"):
+            raise InputError(
+                f"{flag} means nothing to the preset {preset}, which has no lists. "
+                "Leave it out, or train with --preset compact."
             )
 
 
@@ -103,6 +126,7 @@ class Request:
     evaluation: EvaluationInputs
     compute: Compute
     method: dict[str, Any] | None  # the settings that were given; the source may yet name the metric
+    search_data: SearchData = SearchData()
 
     @classmethod
     def of(cls, source: Any, out: Any, overwrite: bool = False, **options: Any) -> "Request":
@@ -112,6 +136,7 @@ class Request:
             pop_options(EvaluationInputs, options),
             pop_options(Compute, options),
         )
-        Settings.of(**options)
+        search_data = pop_options(SearchData, options)
+        search_data.check_preset(Settings.of(**options).preset)
         method = {name: _plain(value) for name, value in options.items() if value is not None}
-        return cls(_plain(source), os.fspath(out), overwrite, *groups, method)
+        return cls(_plain(source), os.fspath(out), overwrite, *groups, method, search_data)

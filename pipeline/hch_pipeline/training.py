@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from hch_core.checks import check_row_count
+from hch_core.lazy import cached
 from hch_core.method.normalizing import NoVariationError
 from hch_core.numerics.threads import Map, on_threads, serial_blas
 from hch_core.settings import Settings
@@ -25,15 +25,18 @@ from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.inputs.retraining import check_labels_kept
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
+from hch_pipeline.stages.calibrate import measure_curve
 from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.evaluate import evaluate
 from hch_pipeline.stages.ingest import ingest
+from hch_pipeline.stages.ranking import true_neighbors_in
 from hch_storage.folder.build import Build, building
+from hch_storage.folder.index_building import build_index
 from hch_storage.folder.model_file import write_model
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import CODES, DATA, MODEL, RECORD, TRUTH, Record
 from hch_storage.folder.scratch import Scratch
-from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
+from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSummary, IngestSummary
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.stored_array import StoredArray
@@ -77,7 +80,9 @@ def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -
 
 def stage_names(settings: Settings | None) -> list[str]:
     """Without settings, the source is only stored."""
-    return ["ingest", *stages_for(settings), "encode", "evaluate"] if settings else ["ingest"]
+    if not settings:
+        return ["ingest"]
+    return ["ingest", *stages_for(settings), "encode", *["index"] * settings.compact, "evaluate"]
 
 
 def run_stages(checked: "CheckedRequest", progress: Progress) -> RunReader:
@@ -104,7 +109,9 @@ class CheckedRequest:
         self.settings = None if request.method is None else Settings.of(**given)
         self.identity: dict[str, Any] = {
             "contents": fingerprints,
-            "options": asdict(request.reading) | {"holdout": request.evaluation.holdout},
+            "options": asdict(request.reading)
+            | {"holdout": request.evaluation.holdout}
+            | asdict(request.search_data),
             "settings": asdict(self.settings) if self.settings else None,
             "given": sorted(given),
         }
@@ -127,7 +134,7 @@ class CheckedRequest:
             building(
                 out.absolute(), Record(source, self.identity, version()), self.request.overwrite
             ) as build,
-            compiling_ahead(self.settings, bool(self.inputs.source.rows.labels)),
+            compiling_ahead(self.settings),
             ExitStack() as stack,
         ):
             small = not dask and suits_threads(self.inputs.source.rows.vectors.shape, self.request.compute)
@@ -162,6 +169,7 @@ class Training:
         own: dict[str, Callable[[], Summary]] = {
             "ingest": self._ingest,
             "encode": self._encode,
+            "index": self._index,
             "evaluate": self._evaluate,
         }
         with storage_faults(self._build.out), serial_blas():
@@ -181,7 +189,7 @@ class Training:
         self._build.finish()
         return RunReader.open(self._build.out, trained=False)
 
-    @cached_property
+    @cached
     def _cluster(self) -> "Cluster | Threads":
         if self._small:
             return Threads(self._progress)
@@ -253,8 +261,16 @@ class Training:
         )
         return EncodeSummary(digest, codes.entry())
 
+    def _index(self) -> IndexSummary:
+        asked = self._checked.request.search_data
+        done = self.record.under_way.get(IndexSummary) or IndexSummary(asked.lists, not asked.no_spill)
+        return build_index(self._reader, f"0-{self.record.id[:6]}", done, self._cluster, self._checkpoint)
+
     def _evaluate(self) -> EvaluateSummary:
         reader = self._reader
-        scores, truth = evaluate(reader, Queries.of(reader.datasets[0]), self._cluster)
+        queries = Queries.of(reader.datasets[0])
+        truth = true_neighbors_in(reader, queries, self._cluster)
+        curve = measure_curve(reader, queries, truth, self._cluster)
+        scores = evaluate(reader, queries, truth, curve, self._cluster)
         stored = StoredArray(self._build.path / TRUTH, truth.shape, truth.dtype, shard_rows(truth.shape[1]))
-        return EvaluateSummary(scores, stored.written(truth).entry())
+        return EvaluateSummary(scores, stored.written(truth).entry(), asdict(curve))

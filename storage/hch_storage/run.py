@@ -1,20 +1,22 @@
 """A finished run, opened for search."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Codes, Matrix, Vector
+from hch_core.arrays import TEXT, Array, Codes, Matrix, Vector
+from hch_core.checks import repeatable
 from hch_core.errors import InputError
 from hch_core.model.base import Model
-from hch_core.search.rescoring import without_own
+from hch_core.search.rescoring import NO_HIT, without_own
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
 from hch_storage.search.hits import Hits, RadiusHits
 from hch_storage.search.ids import stored_queries
 from hch_storage.search.open_run import OpenRun
-from hch_storage.search.options import SearchOptions
+from hch_storage.search.options import Plan, SearchOptions
 from hch_storage.search.searcher import Searcher
 
 
@@ -40,6 +42,11 @@ class Run:
         self._reader = reader
         self._open = OpenRun(reader)
 
+    def __reduce__(self) -> tuple[type, tuple[RunReader]]:
+        """A copy reads the same files, and loads what it needs for itself."""
+        reader = self._open.reader
+        return Run, (RunReader(reader.folder, reader.record),)
+
     def __len__(self) -> int:
         return self._reader.rows
 
@@ -55,7 +62,7 @@ class Run:
     @property
     def scores(self) -> dict[str, Any]:
         """As training measured them; the keys are those of `hch evaluate --json`."""
-        return dict(self._reader.scores)
+        return deepcopy(self._reader.scores)
 
     @property
     def model(self) -> Model:
@@ -63,13 +70,13 @@ class Run:
 
     @property
     def codes(self) -> Codes:
-        """The stored rows' codes, in source order."""
-        return self._open.call(lambda searcher: searcher.codes)
+        """The stored rows' codes, in source order. Read-only."""
+        return _read_only(self._open.call(lambda searcher: searcher.codes))
 
     @property
     def ids(self) -> Array:
-        """The stored rows' ids, in the order of `codes`."""
-        return self._open.call(lambda searcher: searcher.attributes.ids)
+        """The stored rows' ids, in the order of `codes`. Read-only."""
+        return _read_only(self._open.call(lambda searcher: searcher.attributes.ids))
 
     def search(
         self,
@@ -83,6 +90,8 @@ class Run:
         rescore: str | None = None,
         shortlist: int | None = None,
         probe: int | None = None,
+        nprobe: int | None = None,
+        recall: float | None = None,
         n_jobs: int | None = None,
     ) -> Hits:
         """The `k` nearest rows to each float vector, or to each stored row that `like` names by id.
@@ -92,14 +101,19 @@ class Run:
         Args:
             vectors: Queries of shape (queries, d), or one of shape (d,).
             k: Hits for each query; fewer only if fewer rows pass the filters.
-            like: In place of `vectors`, the ids of stored rows. Each is left out of its own hits.
+            like: In place of `vectors`, the ids of stored rows. Each is left out of its own hits. If a
+                filter so leaves one a hit fewer than the others, its last has the id -1 or "", and the
+                largest distance that there is.
             only: Find only rows with one of these ids.
             exclude: Find no row with one of these ids.
             label: Find only rows with this label, or one of these.
             rescore: Rank a shortlist again by the distance to its decoded ("decoder") or stored ("exact")
-                vectors. That is Euclidean, or 1 - cos for a run under cosine.
+                vectors. That is Euclidean, 1 - cos, or minus the inner product, by the run's metric.
             shortlist: Its length; by default 1,000 or 10 k.
-            probe: Under `compact`, the cells that a query scans; by default as training set it.
+            probe: Under `compact`, scan so many of the model's cells in memory, and use no stored index.
+            nprobe: Under `compact`, the lists of the index that a query visits; by default as measured.
+            recall: The share of the true neighbours to find, such as 0.95. It chooses `nprobe`, `rescore`
+                and `shortlist` from what training measured.
             n_jobs: Threads; by default one for each core.
 
         Returns:
@@ -115,21 +129,18 @@ class Run:
         if (vectors is None) == (like is None):
             raise InputError("Give either vectors or like, which names stored rows by id.")
         vectors = self._query_vectors(vectors)
+        if not (like is only is exclude is label is None):
+            like, only, exclude, label = map(repeatable, (like, only, exclude, label))
 
         def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
-            options = SearchOptions(
-                k, rescore, shortlist, probe, searcher.attributes.filter(only, exclude, label)
-            )
+            wanted = searcher.attributes.filter(only, exclude, label)
+            plan = searcher.plan(SearchOptions(k, rescore, shortlist, probe, nprobe, recall, wanted))
             if vectors is None:
-                own, _, queries = stored_queries(searcher.reader, like)
-                distances, rows = without_own(
-                    *searcher.search(queries, options.with_own_row(), n_jobs), own, k
-                )
-            else:
-                distances, rows = searcher.search(vectors, options, n_jobs)
+                return _like(searcher, like, plan, n_jobs)
+            distances, rows = searcher.search(vectors, plan, n_jobs)
             return distances, rows, searcher.attributes.ids_at(rows)
 
-        distances, rows, ids = self._open.call(find, check_first=rescore == "exact")
+        distances, rows, ids = self._open.call(find, check_first=rescore == "exact" or recall is not None)
         return Hits(distances, ids).labelled_by(self._labels_of(rows, ids))
 
     def search_radius(
@@ -160,17 +171,20 @@ class Run:
             [5]
         """
         vectors = self._query_vectors(vectors)
+        only, exclude, label = map(repeatable, (only, exclude, label))
 
         def find(searcher: Searcher) -> tuple[Vector, Vector, Vector, Array]:
             options = SearchOptions(1, filter=searcher.attributes.filter(only, exclude, label))
-            found = searcher.search_radius(vectors, radius, options, n_jobs)
+            found = searcher.search_radius(vectors, radius, searcher.plan(options), n_jobs)
             return *found, searcher.attributes.ids_at(found[2])
 
         offsets, distances, rows, ids = self._open.call(find)
         return RadiusHits(offsets, distances, ids).labelled_by(self._labels_of(rows, ids))
 
     def _query_vectors(self, given: Any) -> Any:
-        if given is None or isinstance(given, np.ndarray | list | tuple):
+        if isinstance(given, np.ndarray) or given is None:
+            return given
+        if isinstance(given := repeatable(given), list | tuple):
             return given
         from hch_storage.sources.query_tables import query_vectors  # the readers take a while to import
 
@@ -181,3 +195,17 @@ class Run:
     def _labels_of(self, rows: Array, ids: Array) -> Callable[[], Array | None]:
         rows = rows.copy() if rows is ids else rows  # the caller may change `ids`
         return lambda: self._open.call(lambda searcher: searcher.attributes.labels_at(rows))
+
+
+def _like(searcher: Searcher, like: Any, plan: Plan, n_jobs: int | None) -> tuple[Matrix, Matrix, Array]:
+    own, _, queries = stored_queries(searcher.reader, like)
+    distances, rows = without_own(*searcher.search(queries, plan.with_own_row(), n_jobs), own, plan.k)
+    ids = searcher.attributes.ids_at(rows)
+    ids[rows == NO_HIT] = "" if ids.dtype == TEXT else NO_HIT
+    return distances, rows, ids
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

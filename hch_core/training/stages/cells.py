@@ -1,48 +1,113 @@
-"""Cells: k-means on the reduced sample, and the cells that are nearest to each of its rows."""
+"""Cells: a few divisions of the reduced sample, for the next stage to choose among.
+
+They are by k-means, into one, some or many cells. Where rows lie at very uneven distances from their centres,
+one more gives each cell a spread of its own; but not for an inner product, whose hits are the long rows.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.numerics.kmeans import ROUNDS, centre_sums, first_centres, moved_centres
+from hch_core.method.cells import cell_costs
+from hch_core.numerics.kmeans import ROUNDS, centre_sums, first_centres, moved_centres, sums_by_centre
 from hch_core.numerics.nearest import nearest
 from hch_core.training.job import Context, Job, Piece
+from hch_core.training.stages.reduce import Reduction
 from hch_core.training.stages.sample import sample_batches
 from hch_core.training.summaries import CellsSummary, ReduceSummary
 
 _MOST_CELLS = 256
 _ROWS_PER_BIT = 3  # of the sample, in the average cell
 _NEAR_CELLS = 5
+_UNEVEN = 4.0  # the ratio of the upper to the lower quartile of the squared distances
+_LEAST_SPREAD = 1e-5
+
+
+class Division(NamedTuple):
+    centres: Matrix
+    spreads: Vector  # none where all cells count as equally wide
+
+    def near(self, rows: Matrix, count: int) -> Matrix:
+        """Each row's own cell, and then the next likeliest."""
+        if not len(self.spreads):
+            return nearest(rows, self.centres, count)[1]
+        squares = np.einsum("ij,ij->i", self.centres, self.centres) - 2 * rows @ self.centres.T
+        costs = cell_costs(squares + np.einsum("ij,ij->i", rows, rows)[:, None], self.spreads)
+        return costs.argmin(axis=1)[:, None] if count == 1 else np.argsort(costs, axis=1)[:, :count]
+
+    @property
+    def scales(self) -> Vector:
+        return np.sqrt(self.spreads) if len(self.spreads) else np.ones(len(self.centres), np.float32)
 
 
 def cells(job: Job) -> CellsSummary:
     tasks = sample_batches(job, job.summaries[ReduceSummary].reduced_sample)
     rows, bits = sum(piece.rows for task in tasks for piece in task), job.settings.bits
-    most = min(job.settings.cells or min(rows // (_ROWS_PER_BIT * bits), _MOST_CELLS), 1 << min(bits - 1, 12))
-    count = 1 << max(most.bit_length() - 1, 0)  # a cell's number takes whole bits
-    centres = first_centres(job.space.load("reduced_sample")["rows"], count, job.rng("cells"))
-    for _ in range(ROUNDS):
-        centres = moved_centres(centres, *job.total(_centre_sums, tasks, centres))
-    sizes, squares = job.total(_assign, tasks, centres)
-    job.space.save("centres", centres=centres, variances=squares / rows)
-    return CellsSummary(sizes.tolist())
+    reduction, overview = Reduction.load(job), job.space.load("reduced_sample")["rows"]
+    islands = reduction.islands @ reduction.axes
+    most = job.settings.cells or max(min(rows // (_ROWS_PER_BIT * bits), _MOST_CELLS), 4 * len(islands), 1)
+    most = 1 << min(most.bit_length() - 1, bits - 1, 12)  # a cell's number takes whole bits
+    divisions = []
+    for count in [most] if job.settings.cells else sorted({1, max(most // 4, 1), most}):
+        own = islands[: count // 2]
+        start = np.vstack([own, first_centres(overview, count - len(own), job.rng("cells"))])
+        divisions.append(_by_distance(job, tasks, start))
+    lower, upper = np.quantile(nearest(overview, divisions[-1].centres, 1)[0], [0.25, 0.75])
+    if most > 1 and upper > _UNEVEN * lower and not reduction.normalizer.metric.inner_product:
+        divisions.append(_by_likelihood(job, tasks, start))
+    sizes = []
+    for number, division in enumerate(divisions):
+        counts, squares = job.total(_assign, tasks, number, division)
+        job.space.save(f"division-{number}", **division._asdict(), variances=squares / rows)
+        sizes.append(counts.tolist())
+    return CellsSummary(sizes[-1], sizes)
 
 
-def near_cells(context: Context, piece: Piece) -> Matrix:
+def near_cells(context: Context, division: int, piece: Piece) -> Matrix:
     """For each row of a piece of the reduced sample, its own cell and then the next nearest."""
-    return context.space.load(f"near-{piece.name}")["rows"]
+    return context.space.load(f"near-{division}-{piece.name}")["rows"]
+
+
+def _by_distance(job: Job, tasks: list[list[Piece]], centres: Matrix) -> Division:
+    for _ in range(ROUNDS if len(centres) > 1 else 1):
+        centres = moved_centres(centres, *job.total(_centre_sums, tasks, centres))
+    return Division(centres, np.empty(0, np.float32))
+
+
+def _by_likelihood(job: Job, tasks: list[list[Piece]], centres: Matrix) -> Division:
+    """A cell starts as wide as its first row is long."""
+    spreads = np.square(centres).sum(axis=1)
+    for _ in range(ROUNDS):
+        division = Division(centres, np.maximum(spreads, _LEAST_SPREAD).astype(np.float32))
+        sums, counts, squares = job.total(_moments, tasks, division)
+        centres = moved_centres(centres, sums, counts)
+        about_new = squares - counts * np.square(centres - division.centres).sum(axis=1)
+        spreads = (about_new + division.spreads) / np.maximum(counts, 1)
+    return Division(centres, np.maximum(spreads, _LEAST_SPREAD).astype(np.float32))
 
 
 def _centre_sums(context: Context, centres: Matrix, pieces: list[Piece]) -> tuple[Matrix, Vector]:
     return centre_sums(context.gather(pieces), centres)
 
 
-def _assign(context: Context, centres: Matrix, pieces: list[Piece]) -> tuple[Vector, Vector]:
-    """Returns the rows in each cell, and the squares of their offsets from its centre, by column."""
+def _moments(context: Context, division: Division, pieces: list[Piece]) -> tuple[Matrix, Vector, Vector]:
+    """Of each cell's rows: their sum, their count, and their squared distances from its centre."""
+    rows, count = context.gather(pieces), len(division.centres)
+    own = division.near(rows, 1)[:, 0]
+    squares = np.bincount(own, np.square(rows - division.centres[own]).sum(axis=1), count)
+    return *sums_by_centre(rows, own, count), squares
+
+
+def _assign(context: Context, number: int, division: Division, pieces: list[Piece]) -> tuple[Vector, Vector]:
+    """Returns the rows in each cell, and by column their squared offsets, each in its cell's scale."""
+    centres = division.centres
     sizes, squares = np.zeros(len(centres), np.int64), np.zeros(centres.shape[1])
     for piece in pieces:
         rows = context.gather([piece])
-        near = nearest(rows, centres, _NEAR_CELLS)[1]
-        context.put(f"near-{piece.name}", near.astype(np.uint16))
-        sizes += np.bincount(near[:, 0], minlength=len(centres))
-        squares += np.square(rows - centres[near[:, 0]]).sum(axis=0, dtype=np.float64)
+        near = division.near(rows, _NEAR_CELLS)
+        context.put(f"near-{number}-{piece.name}", near.astype(np.uint16))
+        own = near[:, 0]
+        sizes += np.bincount(own, minlength=len(centres))
+        squares += np.square((rows - centres[own]) / division.scales[own, None]).sum(axis=0, dtype=np.float64)
     return sizes, squares

@@ -1,18 +1,21 @@
-"""Decoders: one for each cell, a batch of cells to a task; and how many cells a search should probe."""
+"""Decoders: one for each cell of each division, and the choice among those by rows that were not fitted."""
 
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import chain
 
 import numpy as np
 
-from hch_core.arrays import Matrix, even_spans
+from hch_core.arrays import Matrix, Vector, even_spans
 from hch_core.method.cell_decoders import CellDecoder, first_decoder, fitted_decoder
+from hch_core.method.metric import Metric
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.nearest import nearest
+from hch_core.numerics.products import to_bfloat16
 from hch_core.search.keys import as_keys, rows_of, smallest_keys
 from hch_core.training.job import Context, Job, Piece
-from hch_core.training.stages.cells import near_cells
+from hch_core.training.stages.cells import Division, near_cells
 from hch_core.training.stages.reduce import Reduction
 from hch_core.training.stages.sample import sample_batches
 from hch_core.training.summaries import CellsSummary, DecodersSummary, ReduceSummary
@@ -21,43 +24,79 @@ _LEAST_TASKS = 8
 _TASK_VALUES = 1 << 23  # of a task's covariances, and again of its rows
 _NEIGHBOR_WEIGHT = 0.4  # in a cell's covariance, of a row for which it is one of the next nearest
 _POOLED_ROWS = 50  # the weight there of the variances over all cells
+_WORTHWHILE = 0.97  # more cells cost search time, and must bring the error down to this share
+_LEAST_ERROR = 0.01  # of the median: repeated rows may have none
 _PROBE_QUERIES = 1000
 _PROBE_COVERAGE = 0.995  # of the sample's true neighbours
 
 
 def decoders(job: Job) -> DecodersSummary:
-    reduction, sizes = Reduction.load(job), job.summaries[CellsSummary].sizes
-    tasks = sample_batches(job, job.summaries[ReduceSummary].reduced_sample)
-    pieces, width = [piece for task in tasks for piece in task], reduction.components
-    parts = max(-(-max(len(sizes) * width, 2 * sum(sizes)) * width // _TASK_VALUES), _LEAST_TASKS)
-    fitted = [
-        cell for batch in job.map(_fit_cells, even_spans(len(sizes), parts), pieces, sizes) for cell in batch
-    ]
-    centres, matrices, dampings = map(np.array, zip(*fitted, strict=True))
-    model = CompactModel.with_decoders(
-        reduction.normalizer, reduction.axes, centres, matrices, dampings, len(sizes)
-    )
+    reduction, reduced = Reduction.load(job), job.summaries[ReduceSummary]
+    tasks = sample_batches(job, reduced.reduced_sample)
+    pieces = [piece for task in tasks for piece in task]
+    unseen = reduction(job.gather(Piece(*piece) for piece in reduced.reserved)) if reduced.reserved else ()
+    unseen = unseen if len(unseen) else job.space.load("reduced_sample")["rows"][:_PROBE_QUERIES]
+    errors, chosen = list[float](), 0
+    for number, sizes in enumerate(job.summaries[CellsSummary].divisions):
+        trial = _fitted_model(job, reduction, pieces, number, sizes)
+        errors.append(_typical_error(trial.choose(np.asarray(unseen))[2], reduction.normalizer.metric))
+        trial = replace(trial)  # without the beams that it has made
+        if number == 0 or errors[number] < _WORTHWHILE * errors[chosen]:
+            model, chosen = trial, number
     job.space.save("encoder", **model.arrays())
-    probe = _enough_cells(job, tasks, centres)
-    job.space.save("model", **replace(model, probe=probe).arrays())
-    return DecodersSummary(probe)
+    probe = _enough_cells(job, tasks, model.centres)
+    job.space.save("model", **_without_axes(replace(model, probe=probe)).arrays())
+    return DecodersSummary(probe, chosen, errors)
 
 
-def _fit_cells(context: Context, pieces: list[Piece], sizes: list[int], span: slice) -> list[CellDecoder]:
-    """A cell has few rows for its many numbers, so it borrows the spread of its neighbours' rows."""
-    arrays, cells = context.space.load("centres"), range(span.start, span.stop)
+def _typical_error(errors: Vector, metric: Metric) -> float:
+    """The geometric mean, in which a short row counts as much as a long one, unless long rows are hits."""
+    if metric.inner_product:
+        return float(errors.mean())
+    return float(np.exp(np.log(np.maximum(errors, max(_LEAST_ERROR * np.median(errors), 1e-12))).mean()))
+
+
+def _without_axes(model: CompactModel) -> CompactModel:
+    """In the rows' own columns, if that takes no more numbers. It saves each query a product."""
+    if model.cell_count * model.signs * (model.columns - model.width) > model.columns * model.width:
+        return model
+    matrices = np.stack(
+        [to_bfloat16(model.expanded(model.decoder(cell))) for cell in range(model.cell_count)]
+    )
+    return replace(model, axes=None, centres=model.expanded(model.centres), decoders=matrices)
+
+
+def _fitted_model(
+    job: Job, reduction: Reduction, pieces: list[Piece], division: int, sizes: list[int]
+) -> CompactModel:
+    width = reduction.components
+    parts = max(-(-max(len(sizes) * width, 2 * sum(sizes)) * width // _TASK_VALUES), _LEAST_TASKS)
+    batches = job.map(_fit_cells, even_spans(len(sizes), parts), pieces, division, sizes)
+    centres, matrices, dampings = map(np.array, zip(*chain.from_iterable(batches), strict=True))
+    spreads = job.space.load(f"division-{division}")["spreads"]
+    cells = centres, to_bfloat16(matrices), dampings, len(sizes), spreads if len(spreads) else None
+    return CompactModel(reduction.normalizer, reduction.axes, *cells)
+
+
+def _fit_cells(
+    context: Context, pieces: list[Piece], division: int, sizes: list[int], span: slice
+) -> list[CellDecoder]:
+    """A cell has few rows for its many numbers, so it borrows the shape of its neighbours' rows."""
+    arrays, cells = context.space.load(f"division-{division}"), range(span.start, span.stop)
     centres, own_rows = arrays["centres"], {cell: list[Matrix]() for cell in cells}
-    scatters = {cell: _POOLED_ROWS * np.diag(arrays["variances"]) for cell in cells}
+    scales = Division(centres, arrays["spreads"]).scales
+    scatters = {cell: _POOLED_ROWS * np.diag(arrays["variances"]) * scales[cell] ** 2 for cell in cells}
     weights = dict.fromkeys(cells, float(_POOLED_ROWS))
     share = min(_TASK_VALUES / centres.shape[1] / max(sum(sizes[span]), 1), 1)
     for piece in pieces:
-        rows, near = context.gather([piece]), near_cells(context, piece)
+        rows, near = context.gather([piece]), near_cells(context, division, piece)
         listed, ranks = np.nonzero((near >= span.start) & (near < span.stop))
         for cell in cells:
             mine = near[listed, ranks] == cell
             chosen, own = listed[mine], ranks[mine] == 0
             gains = np.where(own, 1, _NEIGHBOR_WEIGHT**0.5).astype(np.float32)
-            offsets = (rows[chosen] - centres[near[chosen, 0]]) * gains[:, None]
+            homes = near[chosen, 0]
+            offsets = (rows[chosen] - centres[homes]) * (gains * scales[cell] / scales[homes])[:, None]
             scatters[cell] += offsets.T @ offsets
             weights[cell] += float(gains @ gains)
             own_rows[cell].append(rows[chosen[own][: int(np.ceil(share * own.sum()))]])

@@ -6,8 +6,9 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.components import leading_axes
+from hch_core.method.islands import are_on_land, axes_with, find_islands
 from hch_core.method.metric import METRICS
-from hch_core.method.normalizing import Normalizer
+from hch_core.method.normalizing import Normalizer, are_inliers
 from hch_core.model.hamming import reduced
 from hch_core.training.job import Context, Job, Piece
 from hch_core.training.stages.sample import draw_sample, first_distinct, sample_batches
@@ -31,9 +32,13 @@ class Reduction:
     variances: Vector  # (q,) of y
     components: int
     unit_length: bool  # of r
+    islands: Matrix  # which only `compact` looks for
 
     def __call__(self, rows: Matrix) -> Matrix:
-        return self.normalizer.drop_outliers(rows) @ self.axes
+        """Without the outliers."""
+        normalized = self.normalizer(rows)
+        kept = are_on_land(normalized, self.islands)
+        return (normalized if kept.all() else normalized[kept]) @ self.axes
 
     def r(self, y: Matrix) -> Matrix:
         return reduced(y[:, : self.components], self.unit_length)
@@ -47,12 +52,15 @@ class Reduction:
         arrays = context.space.load("reduction")
         normalizer = Normalizer.of(arrays)
         unit_length = normalizer.metric.unit_length and not context.settings.compact
-        return cls(normalizer, arrays["axes"], arrays["variances"], int(arrays["components"]), unit_length)
+        components = int(arrays["components"])
+        return cls(
+            normalizer, arrays["axes"], arrays["variances"], components, unit_length, arrays["islands"]
+        )
 
 
 def reduce(job: Job) -> ReduceSummary:
     settings, columns = job.settings, job.shape[1]
-    pieces = draw_sample(job)
+    pieces, reserved = draw_sample(job)
     tasks = sample_batches(job, pieces)
     share = min(_PILOT_ROWS, _DRIVER_VALUES // 4 // columns + 32) / sum(piece.rows for piece in pieces)
     pilot = np.concatenate(list(job.map(_pilot_rows, tasks, share)))
@@ -64,12 +72,18 @@ def reduce(job: Job) -> ReduceSummary:
         width = max(components, columns if columns <= _EXACT_COLUMNS else _WIDE_PAPER_COMPONENTS)
     count, mean, variances, axes = _principal_axes(job, tasks, normalizer, min(width, columns))
     components = min(components, len(variances))
-    gains = np.ones_like(variances)
-    if not settings.compact:  # which must keep the distances
+    normalizer, islands = normalizer.centred_on(mean), np.empty((0, columns), np.float32)
+    if settings.compact:  # which must keep the distances, and serve every row
+        most = _DRIVER_VALUES // columns // len(tasks) + 1
+        islands = find_islands(np.concatenate(list(job.map(_outliers, tasks, normalizer, most))))
+        axes = axes_with(islands, axes)
+        components = axes.shape[1]
+    else:
         gains = variances**-settings.whiten
         gains /= np.sqrt(np.sum((variances * gains**2)[:components]))  # |r|^2 is 1 on average
-    whitened = {"axes": axes * gains.astype(np.float32), "variances": variances * gains**2}
-    job.space.save("reduction", **normalizer.centred_on(mean).arrays(), **whitened, components=components)
+        axes, variances = axes * gains.astype(np.float32), variances * gains**2
+    found = {"axes": axes, "variances": variances, "components": components, "islands": islands}
+    job.space.save("reduction", **normalizer.arrays(), **found)
 
     share = min(_GATHERED_ROWS, _DRIVER_VALUES // components + 2 * components) / count
     reduced_pieces, reduced_sample = zip(*job.map(_reduce_sample, tasks, share), strict=True)
@@ -77,9 +91,10 @@ def reduce(job: Job) -> ReduceSummary:
     job.put("reduced_sample", rows[job.rng("overview").permutation(len(rows))])
     return ReduceSummary(
         components=components,
-        width=len(variances),
+        width=axes.shape[1],
         sample=[list(piece) for piece in pieces],
         reduced_sample=[list(piece) for piece in reduced_pieces if piece.rows],
+        reserved=[list(piece) for piece in reserved],
     )
 
 
@@ -87,6 +102,11 @@ def _pilot_rows(context: Context, share: float, pieces: list[Piece]) -> Matrix:
     rows = context.gather(pieces)
     rows = rows[context.rng("pilot").permutation(len(rows))] if len(pieces) > 1 else rows
     return rows[first_distinct(rows, int(share * len(rows)) + 2)]
+
+
+def _outliers(context: Context, normalizer: Normalizer, most: int, pieces: list[Piece]) -> Matrix:
+    rows = normalizer(context.gather(pieces))
+    return rows[~are_inliers(rows)][:most]
 
 
 def _principal_axes(

@@ -6,6 +6,7 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector, spans
 from hch_core.training.job import Context, Job, Piece, batches, shard_rows
+from hch_core.training.reserved import reserved_rows
 from hch_core.training.summaries import Pieces
 
 SAMPLE_ROWS = 131_072
@@ -27,25 +28,37 @@ def draws(job: Job, limit: int | None = None) -> list[Draw]:
     return [Draw(shard, share) for shard, share in enumerate(shares) if share]
 
 
-def drawn_rows(context: Context, draw: Draw, shuffled: bool = False) -> Matrix:
+def drawn_rows(context: Context, draw: Draw) -> Matrix:
     """A smaller draw from a shard is a part of a larger one."""
     rows = context.space.rows(draw.shard)
-    if draw.rows == len(rows) and not shuffled:
-        return rows
-    return rows[context.rng("draw", draw.shard).permutation(len(rows))[: draw.rows]]
+    return rows if draw.rows == len(rows) else rows[_draw_order(context, draw, len(rows))[: draw.rows]]
 
 
-def draw_sample(job: Job) -> list[Piece]:
-    """Save the sample in pieces, each in random order."""
+def _draw_order(context: Context, draw: Draw, count: int) -> Vector:
+    return context.rng("draw", draw.shard).permutation(count)
+
+
+def draw_sample(job: Job) -> tuple[list[Piece], list[Piece]]:
+    """Save the sample in pieces, each in random order; and under `compact` the reserved rows, apart."""
     shares = draws(job, SAMPLE_ROWS)
     together = min(_SHARDS_PER_TASK, max(shard_rows(job.shape[1]) // max(d.rows for d in shares), 1))
-    return list(job.map(_draw_piece, [shares[span] for span in spans(len(shares), together)]))
+    reserved = reserved_rows(job.shape[0] if job.settings.compact else 0)
+    tasks = [shares[span] for span in spans(len(shares), together)]
+    sample, apart = zip(*job.map(_draw_piece, tasks, reserved), strict=True)
+    return [piece for piece in sample if piece.rows], [piece for piece in apart if piece.rows]
 
 
-def _draw_piece(context: Context, shares: list[Draw]) -> Piece:
-    rows = np.concatenate([drawn_rows(context, draw, shuffled=True) for draw in shares])
-    name = f"sample/{shares[0].shard}"
-    return context.put(name, rows[context.rng(name).permutation(len(rows))] if len(shares) > 1 else rows)
+def _draw_piece(context: Context, reserved: Vector, shares: list[Draw]) -> tuple[Piece, Piece]:
+    drawn, apart = [], []
+    for draw in shares:
+        rows = context.space.rows(draw.shard)
+        shards, within = np.divmod(reserved, shard_rows(rows.shape[1]))
+        order = _draw_order(context, draw, len(rows))
+        drawn.append(rows[order[~np.isin(order, within[shards == draw.shard])][: draw.rows]])
+        apart.append(rows[within[shards == draw.shard]])
+    name, rows = f"sample/{shares[0].shard}", np.concatenate(drawn)
+    sample = context.put(name, rows[context.rng(name).permutation(len(rows))] if len(shares) > 1 else rows)
+    return sample, context.put(f"reserved-{name}", np.concatenate(apart)) if len(reserved) else Piece("", 0)
 
 
 def sample_batches(job: Job, pieces: Pieces) -> list[list[Piece]]:

@@ -18,7 +18,7 @@ from hch_storage.objects.location import Location
 
 Cell: TypeAlias = dict[str, Any]
 _FORMAT = Format("hch-cell", "a cell of an experiment")
-_SCORED_AS_IN = "0.1.0"  # a release that changes the scores of the same settings puts its own number here
+_SCORED_AS_IN = "0.3.0"  # a release that changes the scores of the same settings puts its own number here
 
 
 @dataclass(frozen=True)

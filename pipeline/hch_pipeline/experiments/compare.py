@@ -49,7 +49,7 @@ class Comparison:
     ) -> "Comparison":
         """From flat options, as the command line has them; None is an option's default."""
         request = source_request(source, out, overwrite, options)
-        Settings.of(metric=metric)
+        Settings.of(metric=metric, preset="compact")  # the preset that takes every metric
         lengths = sorted({PARAMETERS["bits"].checked("--bits", each) for each in _listed(bits) or BITS})
         named = [Method.of(name) for name in _listed(methods)]
         comparison = cls(request, named, lengths, seeds or SEEDS, metric, max_queries, top_k)

@@ -9,12 +9,12 @@ from hch_core.arrays import Array, Matrix, Vector
 from hch_core.method.metric import Metric
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.search.rescoring import without_own
+from hch_core.training.reserved import scored_rows
 from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.live_rows import LiveRows, take_live
 from hch_storage.folder.reader import RunReader
 from hch_storage.tables.columns import read_all
 
-_SAMPLE_QUERIES = 1000
 _RECALL_PRODUCTS = 1e11  # what finding the true neighbours may cost, in multiplications
 _LEAST_RECALL_QUERIES = 300
 
@@ -37,7 +37,7 @@ class Queries:
             )
             return cls(vectors, labels, None if truth is None else truth[:, :TRUE_NEIGHBORS])  # type: ignore[arg-type]
         whole = np.empty(0, np.int64)
-        return cls._sampled(
+        return cls.sampled(
             [LiveRows(dataset.vectors, whole)],
             [LiveRows(arrays["labels"], whole)] if "labels" in arrays else [],
         )
@@ -53,12 +53,11 @@ class Queries:
             if rows.shape[0]
         ]
         alike = list(takewhile(lambda part: bool(part[1]) == bool(parts[0][1]), parts))
-        return cls._sampled([rows for rows, _ in alike], [labels for _, labels in alike if labels])
+        return cls.sampled([rows for rows, _ in alike], [labels for _, labels in alike if labels])
 
     @classmethod
-    def _sampled(cls, vectors: list[LiveRows], labels: list[LiveRows]) -> "Queries":
-        count = sum(part.shape[0] for part in vectors)
-        rows = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE_QUERIES), replace=False))
+    def sampled(cls, vectors: list[LiveRows], labels: list[LiveRows]) -> "Queries":
+        rows = scored_rows(sum(part.shape[0] for part in vectors))
         return cls(take_live(vectors, rows), take_live(labels, rows) if labels else None, None, rows)
 
     def for_recall(self, rows: int) -> Vector:

@@ -19,8 +19,10 @@ from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.ingest import ingest
 from hch_storage.folder.change import changing
 from hch_storage.folder.dataset import Dataset
+from hch_storage.folder.index_building import extended_index
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import CODES, DATA, MODEL
+from hch_storage.folder.removal import remove_vectors
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.search.ids import as_ids, as_stored, rows_with
@@ -93,7 +95,12 @@ def add(
             "data": dataset.entry(),
             "codes": codes.entry(),
         }
-        change.commit(np.concatenate([outdated, reader.rows + superseded]), entry)
+        index = (
+            extended_index(reader.index, change.path.name, dataset.vectors, codes) if reader.index else None
+        )
+        if not reader.record.keeps_vectors:
+            remove_vectors(change.path)
+        change.commit(np.concatenate([outdated, reader.rows + superseded]), entry, index)
     added = codes.shape[0] - len(superseded)
     return Added(added, len(outdated), reader.rows + added - len(outdated))
 

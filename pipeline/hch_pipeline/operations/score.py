@@ -12,6 +12,7 @@ from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.inputs.remembered import Remembered
 from hch_pipeline.inputs.streaming import Stream
 from hch_pipeline.stages.evaluate import evaluate, score_rescoring
+from hch_pipeline.stages.ranking import true_neighbors_in
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 from hch_storage.sources.read_options import ReadOptions
@@ -27,12 +28,15 @@ def score_run(
     rescore: bool,
     probe: int | None = None,
     top_k: int | None = None,
+    nprobe: int | None = None,
 ) -> dict[str, Any]:
     """On the run's own queries, or on those in the file `queries`."""
-    if probe and not rescore:
-        raise InputError("--probe is for the scores that --no-rescore leaves out. Give only one.")
+    if not rescore and (flag := "--probe" if probe else nprobe and "--nprobe"):
+        raise InputError(f"{flag} is for the scores that --no-rescore leaves out. Give only one.")
     if reader.rows < 2:
         raise InputError(f"{reader.folder}: holds {reader.rows} row(s), too few to score. Add rows to it.")
+    if queries or reader.changed or "queries" not in reader.datasets[0].arrays:
+        reader.require_vectors("scoring it again")
     truth = None
     if queries:
         asking = _from_file(reader, queries, labels, reading)
@@ -45,8 +49,12 @@ def score_run(
         sound = reader.record.code or reader.record.settings["metric"] != "cosine"
         asking = Queries.of(reader.datasets[0])
         truth = read_all(reader.truth) if reader.truth and sound else None
-    scores, truth = evaluate(reader, asking, on_threads(), truth, top_k)
-    return scores | ({"search": score_rescoring(reader, asking, truth, shortlist, probe)} if rescore else {})
+    if truth is None:
+        truth = true_neighbors_in(reader, asking, on_threads())
+    scores = evaluate(reader, asking, truth, reader.curve, on_threads(), top_k)
+    if rescore:
+        scores["search"] = score_rescoring(reader, asking, truth, shortlist, probe, nprobe)
+    return scores
 
 
 def _from_file(reader: RunReader, place: str, labels: str | None, reading: ReadOptions) -> Queries:

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hch_core.arrays import Array, even_spans, spans
+from hch_core.checks import repeatable
+from hch_core.errors import InputError
 from hch_core.numerics.threads import Map
 from hch_core.search.hit_table import HitTable
 from hch_pipeline.inputs.id_lists import listed_ids
@@ -29,7 +31,7 @@ from hch_storage.outputs.hit_files import HitStream, hits_format, write_hits
 from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.search.ids import stored_queries
 from hch_storage.search.open_run import OpenRun
-from hch_storage.search.options import SearchOptions
+from hch_storage.search.options import Plan, SearchOptions
 from hch_storage.tables.columns import Joined, even_pieces
 
 _STRETCH_BYTES = 16 << 20  # of codes
@@ -109,12 +111,20 @@ class Search:
             exclude = self._listed_ids("exclude", request.exclude)
         k = 10 if request.k is None and request.radius is None else request.k
         wanted = self._attributes.filter(only, exclude, request.label)
-        options = SearchOptions(
-            1 if k is None else k, request.rescore, request.shortlist, request.probe, wanted
-        )
+        ranking = request.rescore, request.shortlist, request.probe, request.nprobe, request.recall
+        plan = Plan.of(SearchOptions(1 if k is None else k, *ranking, wanted), self._reader)
         if not self._stream:
-            options = options.with_own_row()
-        self._question = Question(options, k, request.radius, request.within)
+            self._reader.require_vectors("a search by stored rows")
+            plan = plan.with_own_row()
+        self._like = repeatable(request.like)
+        self._check_within()
+        self._question = Question(plan, k, request.radius, request.within)
+
+    def _check_within(self) -> None:
+        if (within := self._request.within) is not None:
+            self._reader.require_vectors("--within")
+            if within < 0 and not self._model.normalizer.metric.inner_product:
+                raise InputError(f"--within is {within!r}. Give a distance from 0.")
 
     def _open_queries(self) -> Stream | None:
         request, model = self._request, self._model
@@ -171,7 +181,7 @@ class Search:
     def _on(self, cluster: Map, tasks: _Tasks) -> Answers:
         question = self._question
         if len(tasks.stretches) > 1 and self._model.cell_count:
-            sizes = cluster(partial(cell_sizes_in, question.options.filter), tasks.stretches)
+            sizes = cluster(partial(cell_sizes_in, question.plan.filter), tasks.stretches)
             question = replace(question, cell_sizes=np.sum(list(sizes), axis=0))
         results = cluster(question.on_stretch, tasks)
         for first in results:
@@ -188,12 +198,14 @@ class Search:
         for ids, hits in answers:
             self._totals = Searched(self._totals.queries + len(ids), self._totals.hits + len(hits.row))
             yield ids, hits
-        if self._question.options.filter and not self._totals.hits:
+        if self._question.plan.filter and not self._totals.hits:
             log.warning("There are no hits. Check that some row passes the filters.")
 
     def _stretches(self) -> list[Stretch]:
+        """Through the stored index, a task meets all the rows, and fetches the lists that it needs."""
         rows, reader = self._reader.rows, self._reader
-        count = -(-rows * max(-(-self._model.bits // 8), 8) // _STRETCH_BYTES)
+        code_bytes = rows * max(-(-self._model.bits // 8), 8)
+        count = 1 if self._question.plan.uses_lists else -(-code_bytes // _STRETCH_BYTES)
         return [
             Stretch(reader.folder, reader.record, span.start, span.stop) for span in even_spans(rows, count)
         ]
@@ -201,14 +213,12 @@ class Search:
     def _batches(self, shared: bool = True) -> tuple[int, Iterable[Named]]:
         """Their number, and the batches; at least one. If they are `shared` among workers, there are many."""
         if self._request.like is not None:
-            rows, ids, vectors = self._run.call(
-                lambda searcher: stored_queries(searcher.reader, self._request.like)
-            )
+            rows, ids, vectors = self._run.call(lambda searcher: stored_queries(searcher.reader, self._like))
             return 1, [(ids, Batch(vectors, rows))]
         count = self._stream.table.vectors.shape[0] if self._stream else self._reader.rows
-        options = self._question.options
+        plan = self._question.plan
         whole = not shared or len(self._stretches()) == 1  # else a task returns its part of the shortlists
-        hits = options.k if whole else options.shortlist or options.k
+        hits = plan.k if whole else plan.shortlist or plan.k
         size = max(min(_BATCH_QUERIES, _BATCH_VALUES // self._model.columns, _BATCH_HITS // hits), 1)
         if shared:
             size = min(size, max(-(-count // _BATCHES), _FEW_QUERIES))

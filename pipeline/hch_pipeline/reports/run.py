@@ -8,11 +8,10 @@ import numpy as np
 from hch_core.arrays import Vector
 from hch_core.training.summaries import (
     AlternateSummary,
-    CellsSummary,
     DecisionSummary,
-    DecodersSummary,
     PartitionSummary,
     Summaries,
+    chosen_cell_sizes,
 )
 from hch_pipeline.reports.drawing import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, panels
 from hch_pipeline.reports.measures import MEANINGS, SCORES, measured, query_count
@@ -52,9 +51,8 @@ def run_report(reader: RunReader) -> Report:
 
 
 def _compact_charts(summaries: Summaries) -> list[Chart]:
-    probe = summaries[DecodersSummary].probe
-    note = f"Rows of the training sample in each cell. By default a search probes {probe} or more."
-    return [Chart("cells", "Cells", note, partial(_draw_cells, summaries[CellsSummary].sizes))]
+    note = "Rows of the training sample in each cell. Each cell has a decoder of its own."
+    return [Chart("cells", "Cells", note, partial(_draw_cells, chosen_cell_sizes(summaries)))]
 
 
 def _hamming_charts(reader: RunReader) -> list[Chart]:

@@ -24,6 +24,8 @@ class SearchRequest:
     rescore: str | None = None
     shortlist: int | None = None
     probe: int | None = None
+    nprobe: int | None = None
+    recall: float | None = None
     within: float | None = None
     only: Any = None
     exclude: Any = None
@@ -42,15 +44,20 @@ class SearchRequest:
             raise InputError("Give one of QUERIES, --like and --self.")
         if self.ids and self.queries is None:
             raise InputError("--ids names the rows of QUERIES. To choose among the hits, give --only.")
-        if self.radius is not None and (other := "--rescore" if self.rescore else self.probe and "--probe"):
+        ranking = [name for name in ("rescore", "probe", "nprobe", "recall") if getattr(self, name)]
+        if self.radius is not None and ranking:
             raise InputError(
-                f"--radius selects by Hamming distance, and {other} ranks by another. Give only one."
+                f"--radius selects by Hamming distance, and --{ranking[0]} ranks by another. Give only one."
             )
+        if self.recall and (
+            chosen := [name for name in ("shortlist", "probe", "nprobe") if getattr(self, name)]
+        ):
+            raise InputError(f"--recall chooses --{chosen[0]} for you. Give only one of the two.")
         if self.shortlist and not self.rescore:
             raise InputError("--shortlist is the number of rows to rescore. Give --rescore too.")
-        if self.within is not None and self.rescore != "exact":
+        if self.within is not None and self.rescore != "exact" and not self.recall:
             raise InputError(
                 "--within is a distance between the vectors themselves. Give --rescore exact too."
             )
-        if self.within is not None and not (isinstance(self.within, Real) and 0 <= self.within <= math.inf):
-            raise InputError(f"--within is {self.within!r}. Give a distance from 0.")
+        if self.within is not None and (not isinstance(self.within, Real) or math.isnan(self.within)):
+            raise InputError(f"--within is {self.within!r}. Give a distance.")

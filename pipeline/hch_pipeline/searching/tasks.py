@@ -15,7 +15,7 @@ from hch_storage.folder.record import Record
 from hch_storage.objects.location import Location
 from hch_storage.search.attributes import Filter
 from hch_storage.search.open_run import OpenRun
-from hch_storage.search.options import SearchOptions
+from hch_storage.search.options import Plan
 from hch_storage.search.searcher import Searcher
 from hch_storage.tables.columns import Joined, read_span
 
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
 class Question:
     """The same for all tasks of a search."""
 
-    options: SearchOptions  # which count a query's own row, if it has one
+    plan: Plan  # which counts a query's own row, if it has one
     k: int | None
     radius: int | None
     within: float | None
@@ -61,16 +61,16 @@ class Question:
 
     def answer(self, run: OpenRun, batch: Batch, n_jobs: int | None) -> HitTable:
         """For a part of the run, its share of the shortlists; so merging gives what one search would."""
-        return run.call(partial(self._answer, batch, n_jobs), check_first=self.options.rescore == "exact")
+        return run.call(partial(self._answer, batch, n_jobs), check_first=self.plan.rescore == "exact")
 
     def _answer(self, batch: Batch, n_jobs: int | None, searcher: Searcher) -> HitTable:
         queries, rescored = batch.vectors, None
         if isinstance(queries, slice):
             queries = read_span(Joined(tuple(searcher.reader.vectors)), queries)
         if self.radius is not None:
-            offsets, distances, rows = searcher.search_radius(queries, self.radius, self.options, n_jobs)
+            offsets, distances, rows = searcher.search_radius(queries, self.radius, self.plan, n_jobs)
         elif searcher.span == slice(0, searcher.reader.rows):
-            distances, rows = searcher.search(queries, self.options, n_jobs)
+            distances, rows = searcher.search(queries, self.plan, n_jobs)
         else:
             distances, rows, rescored = self._share(searcher, queries, n_jobs)
         query = np.arange(len(queries)).repeat(rows.shape[1] if self.radius is None else np.diff(offsets))
@@ -80,11 +80,11 @@ class Question:
         return hits if self.cell_sizes is None else hits.where(np.isfinite(hits.distance))
 
     def _share(self, searcher: Searcher, queries: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix, Any]:
-        index = searcher.index(self.options)
+        index = searcher.index(self.plan)
         if self.cell_sizes is not None:
             index = index.as_part(self.cell_sizes)
-        if not (refiner := searcher.refiner(index, self.options)):
-            return *index.search(queries, self.options.k, self.options.probe, n_jobs), None
+        if not (refiner := searcher.refiner(index, self.plan)):
+            return *index.search(queries, self.plan.k, self.plan.probe, n_jobs), None
         scanned, rescored = refiner.shortlists(queries, n_jobs)
         distances, rows = split_keys(rescored, refiner.normalizer)
         return np.where(scanned < NO_KEY, scanned >> 32, np.inf), rows, distances.ravel()
@@ -93,7 +93,7 @@ class Question:
         """From a batch's results on all the stretches, of which two are held at a time."""
 
         def merged(one: HitTable, other: HitTable) -> HitTable:
-            length = self.options.k if one.rescored is None else self.options.shortlist
+            length = self.plan.k if one.rescored is None else self.plan.shortlist
             return HitTable.merged([one, other]).first(length if self.radius is None else None)
 
         hits = reduce(merged, parts).reranked()

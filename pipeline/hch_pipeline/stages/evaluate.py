@@ -17,30 +17,44 @@ from hch_core.metrics import (
 )
 from hch_core.model.base import Model
 from hch_core.numerics.threads import Map
+from hch_core.search.curve import Curve
 from hch_core.search.index import index_for
 from hch_core.search.rescoring import RESCORERS
 from hch_pipeline.inputs.queries import Queries
-from hch_pipeline.stages.ranking import QUERIES_PER_TASK, QUERY_VALUES, folded, ranked, true_neighbors
-from hch_storage.folder.live_rows import LiveRows, Shard, shards_of
+from hch_pipeline.stages.ranking import (
+    QUERIES_PER_TASK,
+    QUERY_VALUES,
+    code_stretches,
+    folded,
+    ranked,
+    read_stretch,
+)
+from hch_storage.folder.live_rows import Shard
 from hch_storage.folder.model_file import read_model
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import MODEL
 from hch_storage.objects.location import Location
-from hch_storage.search.options import SearchOptions
+from hch_storage.search.options import Plan, SearchOptions, default_nprobe
 from hch_storage.search.searcher import Searcher
-
-_CODE_BYTES_PER_TASK = 8 << 20
 
 
 def evaluate(
-    reader: RunReader, queries: Queries, run: Map, truth: Matrix | None = None, top_k: int | None = None
-) -> tuple[dict, Matrix]:
-    """The scores, and the true neighbours of the recall queries, which may be given to save finding them."""
+    reader: RunReader,
+    queries: Queries,
+    truth: Matrix,
+    curve: Curve | None,
+    run: Map,
+    top_k: int | None = None,
+) -> dict[str, Any]:
+    """`truth` has the true neighbours of the recall queries."""
     model, asked = reader.model(), queries.for_recall(reader.rows)
-    if truth is None:
-        truth = true_neighbors(list(shards_of(reader.vectors)), reader.rows, model.normalizer, queries, run)
-    task = partial(_nearest_codes, reader.path / MODEL, model.default_probe(reader.rows))
-    found = ranked(task, queries.vectors[asked], _code_stretches(reader.codes), RECALL_DEPTH + 1, run)
+    if reader.index:
+        task = partial(_nearest_listed, reader, default_nprobe(reader, curve, TRUE_NEIGHBORS))
+        stretches: list[Any] = [slice(0, reader.rows)]
+    else:
+        task = partial(_nearest_codes, reader.path / MODEL, model.default_probe(reader.rows))
+        stretches = code_stretches(reader.codes)
+    found = ranked(task, queries.vectors[asked], stretches, RECALL_DEPTH + 1, run)
     counted = queries.have_neighbors(asked, model.normalizer.metric)
     scores = {
         "rows": reader.rows,
@@ -48,27 +62,36 @@ def evaluate(
         "queries": len(queries.vectors),
         "queries_are_rows": queries.own_rows is not None,
         "recall": neighbor_recall(truth[counted], queries.others(found, asked, RECALL_DEPTH)[counted]),
+        "recall_at_10": neighbor_recall(
+            truth[counted], queries.others(found, asked, TRUE_NEIGHBORS)[counted]
+        ),
         "recall_queries": int(counted.sum()),
         "true_neighbors": truth.shape[1],
         "map": None,
     } | ({"top_k": top_k, "map_at_k": None} if top_k else {})
     if model.ranked_by == "hamming":
         scores |= score_labels(reader, queries, model, run, top_k)
-    return scores, truth
+    return scores
 
 
 def score_rescoring(
-    reader: RunReader, queries: Queries, truth: Matrix, shortlist: int | None, probe: int | None
+    reader: RunReader,
+    queries: Queries,
+    truth: Matrix,
+    shortlist: int | None,
+    probe: int | None,
+    nprobe: int | None,
 ) -> dict[str, Any]:
     """Recall among the first 10 and 100 results of each way to search, through the code that searches."""
     asked, searcher, scores = queries.for_recall(reader.rows), Searcher(reader), {}
     counted = queries.have_neighbors(asked, searcher.model.normalizer.metric)
     hamming = searcher.model.ranked_by == "hamming"
     asked, depth = asked[counted], RECALL_DEPTH + (queries.own_rows is not None)
-    for rescore in (None, *RESCORERS) if hamming else RESCORERS:
+    ways = RESCORERS if reader.record.keeps_vectors else ("decoder",)
+    for rescore in (None, *ways) if hamming else ways:
         listed = shortlist if rescore == "exact" or (rescore and hamming) else None
-        options = SearchOptions(min(depth, listed or depth), rescore, listed, probe)
-        found = searcher.search(queries.vectors[asked], options, None)[1]
+        options = SearchOptions(min(depth, listed or depth), rescore, listed, probe, nprobe)
+        found = searcher.search(queries.vectors[asked], searcher.plan(options), None)[1]
         scores[rescore or "hamming"] = {
             f"recall_at_{k}": neighbor_recall(truth[counted], queries.others(found, asked, k))
             for k in (TRUE_NEIGHBORS, RECALL_DEPTH)
@@ -87,7 +110,7 @@ def score_labels(
         return {}
     bits, codes = model.bits, model.encode(queries.vectors)
     stored, labels = map(list, zip(*parts, strict=True))
-    stretches = list(zip(_code_stretches(stored), _code_stretches(labels, stored), strict=True))
+    stretches = list(zip(code_stretches(stored), code_stretches(labels, stored), strict=True))
     count = max(-(-len(codes) // min(QUERIES_PER_TASK, QUERY_VALUES // bits)), 2)
     batches = [(codes[span], queries.labels[span]) for span in even_spans(len(codes), count)]
     totals = folded(partial(_count_distances, bits), batches, stretches, add, run)
@@ -97,25 +120,21 @@ def score_labels(
     return scores | {"labelled_rows": sum(part.shape[0] for part in stored)}
 
 
-def _code_stretches(parts: list[LiveRows], codes: list[LiveRows] | None = None) -> list[list[Shard]]:
-    """The shards of `parts` in stretches of even length, sized for the `codes` that go with them."""
-    shards, first = list(shards_of(parts)), (codes or parts)[0].stored
-    most = max(_CODE_BYTES_PER_TASK // (first.shard_rows * max(first.shape[1], 8)), 1)
-    return [shards[span] for span in even_spans(len(shards), -(-len(shards) // most))]
-
-
-def _read(stretch: list[Shard]) -> Array:
-    return np.concatenate([shard.read() for shard in stretch])
-
-
 def _count_distances(
     bits: int, task: tuple[tuple[Codes, Array], tuple[list[Shard], list[Shard]]]
 ) -> Histograms:
     (codes, labels), (code_shards, label_shards) = task
-    return histograms(codes, _read(code_shards), labels, _read(label_shards), bits)
+    return histograms(codes, read_stretch(code_shards), labels, read_stretch(label_shards), bits)
 
 
 def _nearest_codes(model: Location, probe: int | None, k: int, task: tuple[Matrix, list[Shard]]) -> Matrix:
     queries, stretch = task
-    index = index_for(read_model(model), _read(stretch), n_jobs=1)
+    index = index_for(read_model(model), read_stretch(stretch), n_jobs=1)
     return np.sort(index.shortlists(queries, k, probe, 1), axis=1) + stretch[0].first
+
+
+def _nearest_listed(reader: RunReader, nprobe: int | None, k: int, task: tuple[Matrix, slice]) -> Matrix:
+    queries, whole = task
+    plan = Plan(k, None, None, None, uses_lists=True, usual_probe=nprobe)
+    rows = Searcher(reader, whole).search(queries, plan, 1)[1]
+    return np.arange(rows.shape[1]) << 32 | rows

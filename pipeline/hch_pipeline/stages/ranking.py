@@ -7,18 +7,23 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hch_core.arrays import Matrix, spans
+from hch_core.arrays import Array, Matrix, even_spans, spans
 from hch_core.method.normalizing import Normalizer
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.numerics.nearest import nearest
+from hch_core.numerics.products import as_panels, product
 from hch_core.numerics.threads import Map
 from hch_core.search.keys import as_keys, rows_of, smallest_keys
 from hch_core.training.job import shard_rows
 from hch_pipeline.inputs.queries import Queries
+from hch_storage.folder.live_rows import LiveRows, Shard, shards_of
+from hch_storage.folder.reader import RunReader
 
 QUERY_VALUES = 1 << 20
 QUERIES_PER_TASK = 2048
 _VALUES_PER_TASK = 1 << 24
+_CODE_BYTES_PER_TASK = 8 << 20
+_PRODUCT_QUERIES = 64  # at a time
 
 
 class Rows(Protocol):
@@ -39,8 +44,25 @@ def true_neighbors(
     asked, columns = queries.for_recall(rows), len(normalizer.centre)
     together = max(_VALUES_PER_TASK // (shard_rows(columns) * columns), 1)
     stretches = [shards[span] for span in spans(len(shards), together)]
-    task, normalized = partial(_nearest_rows, normalizer), normalizer(queries.vectors[asked])
+    task, normalized = partial(_nearest_rows, normalizer), normalizer.queries(queries.vectors[asked])
     return queries.others(ranked(task, normalized, stretches, TRUE_NEIGHBORS + 1, run), asked, TRUE_NEIGHBORS)
+
+
+def true_neighbors_in(reader: RunReader, queries: Queries, run: Map) -> Matrix:
+    return true_neighbors(
+        list(shards_of(reader.vectors)), reader.rows, reader.model().normalizer, queries, run
+    )
+
+
+def code_stretches(parts: list[LiveRows], codes: list[LiveRows] | None = None) -> list[list[Shard]]:
+    """The shards of `parts` in stretches of even length, sized for the `codes` that go with them."""
+    shards, first = list(shards_of(parts)), (codes or parts)[0].stored
+    most = max(_CODE_BYTES_PER_TASK // (first.shard_rows * max(first.shape[1], 8)), 1)
+    return [shards[span] for span in even_spans(len(shards), -(-len(shards) // most))]
+
+
+def read_stretch(stretch: list[Shard]) -> Array:
+    return np.concatenate([shard.read() for shard in stretch])
 
 
 def folded(
@@ -74,6 +96,9 @@ def _nearest_rows(normalizer: Normalizer, k: int, task: tuple[Matrix, Sequence[R
 
 def _nearest_in(shard: Rows, normalizer: Normalizer, queries: Matrix, k: int) -> Iterator[Matrix]:
     """Under cosine a zero row is at right angles to every query, and not, as its coordinates say, nearer."""
+    if normalizer.metric.inner_product:
+        yield _largest_products(normalizer.queries(shard.read()), queries, k) + shard.first
+        return
     rows = normalizer(shard.read())
     numbers, zero = shard.first + np.arange(len(rows)), normalizer.are_zero(rows)
     if zero.any():
@@ -81,5 +106,14 @@ def _nearest_in(shard: Rows, normalizer: Normalizer, queries: Matrix, k: int) ->
         yield as_keys(np.full(first.shape, normalizer.right_angle, np.float32), first)
         rows, numbers = rows[~zero], numbers[~zero]
     if len(rows):
-        distances, found = nearest(queries, rows, k)
-        yield as_keys(distances, numbers[found])
+        found = nearest(queries, rows, k)[1]
+        differences = rows[found] - queries[:, None]  # anew, so that equal rows tie whatever their shards
+        yield as_keys(np.square(differences, out=differences).sum(axis=2), numbers[found])
+
+
+def _largest_products(rows: Matrix, queries: Matrix, k: int) -> Matrix:
+    panels, found = as_panels(rows.T), []
+    for span in spans(len(queries), _PRODUCT_QUERIES):
+        keys = as_keys(0 - product(queries[span], panels)[:, : len(rows)], np.arange(len(rows)))
+        found.append(np.partition(keys, min(k, len(rows)) - 1, axis=1)[:, :k])
+    return np.vstack(found)

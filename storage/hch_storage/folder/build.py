@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from hch_core.errors import DamageError, InputError
 from hch_core.method.normalizing import NoVariationError
 from hch_storage.folder.record import CONTENT, RECORD, SCRATCH, Record
-from hch_storage.folder.removal import remove_content, remove_leftovers, remove_run
+from hch_storage.folder.removal import remove_content, remove_leftovers, remove_run, remove_vectors
 from hch_storage.folder.requests import differences
 from hch_storage.objects.claim import claim, lasting_names
 from hch_storage.objects.location import Location
@@ -44,6 +44,8 @@ class Build:
             self.record.complete = True
             self.commit()
         remove_leftovers(self.path, self.record.id)
+        if not self.record.keeps_vectors:
+            remove_vectors(self.path)
         if self.path != self.out:
             remove_leftovers(self.out, _run_id(self.out))
             replace(self.record, folder=_NEXT).write(self.out)

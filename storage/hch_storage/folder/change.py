@@ -4,15 +4,16 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from hch_core.arrays import Vector, rows_before_removal
+from hch_core.lazy import cached
 from hch_core.training.job import shard_rows
 from hch_storage.folder.build import promote_staged_run
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import ADDED, REMOVED
+from hch_storage.folder.record import ADDED, REMOVED, Record
 from hch_storage.folder.removal import remove_additions
+from hch_storage.folder.summaries import IndexSummary
 from hch_storage.objects.claim import claim
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
@@ -24,16 +25,18 @@ class Change:
     reader: RunReader
     check_claim: Callable[[], None]
 
-    @cached_property
+    @cached
     def path(self) -> Location:
         """For all that the change stores."""
-        number = len(_names(self.reader)) + 1
+        number = len({each["name"] for each in (*self.reader.record.added, *self.reader.record.removed)}) + 1
         return self.reader.folder / ADDED / f"{number}-{uuid.uuid4().hex[:6]}"
 
-    def commit(self, removed: Vector, added: dict[str, Any] | None = None) -> None:
+    def commit(
+        self, removed: Vector, added: dict[str, Any] | None = None, index: IndexSummary | None = None
+    ) -> None:
         """Remove the rows at these sorted positions, and list a part that has been stored in `path`.
 
-        The positions of that part's rows follow the run's.
+        The positions of that part's rows follow the run's. The `index` holds them too.
         """
         record, name = self.reader.record, {"name": self.path.name}
         if len(removed):
@@ -43,9 +46,17 @@ class Change:
             record = replace(record, removed=[*record.removed, removal])
         if added:
             record = replace(record, added=[*record.added, name | added])
+        if index:
+            record = record.with_summary(index)
         if record is not self.reader.record:
             self.check_claim()
             record.write(self.reader.folder)
+
+    def replace_record(self, record: Record) -> None:
+        """Commit one that lists another index, and remove the old."""
+        self.check_claim()
+        record.write(folder := self.reader.folder)
+        remove_additions(folder, kept=_names(RunReader(folder, record)))
 
 
 @contextmanager
@@ -63,4 +74,5 @@ def changing(run: Location) -> Iterator[Change]:
 
 
 def _names(reader: RunReader) -> set[str]:
-    return {change["name"] for change in (*reader.record.added, *reader.record.removed)}
+    parts = reader.index.summary.parts if reader.index else []
+    return {each["name"] for each in (*reader.record.added, *reader.record.removed, *parts)}

@@ -1,4 +1,6 @@
-"""From each version of run.json to the next. These describe released files, so they never change."""
+"""From each version of run.json and model.npz to the next. Released files never change, nor do these."""
+
+import numpy as np
 
 from hch_storage.objects.formats import Content
 
@@ -35,3 +37,11 @@ def record_1_to_2(record: Content) -> Content:
         given = [name for name, default in defaults.items() if settings[name] != default]
     checkpoint = record["checkpoint"] and record["checkpoint"] | {"stage": "alternate"}
     return record | {"code": "", "checkpoint": checkpoint, "request": record["request"] | {"given": given}}
+
+
+def model_2_to_3(arrays: Content) -> Content:
+    """Version 3 names its metric."""
+    metrics = (
+        {"metric": np.array("cosine" if arrays["cosine"] else "euclidean")} if "cosine" in arrays else {}
+    )
+    return {name: array for name, array in arrays.items() if name != "cosine"} | metrics

@@ -10,13 +10,14 @@ from hch_core.arrays import Arrays
 from hch_core.errors import InputError
 from hch_core.model.base import Model
 from hch_core.model.kinds import arrays_of, model_of
+from hch_storage.folder.migrations import model_2_to_3
 from hch_storage.objects.checksums import checksum, damaged, stored_bytes
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.formats import Format
 from hch_storage.objects.location import Location, Place
 
 # Version 2 only adds arrays, which a reader of version 1 would pass over.
-_FORMAT = Format("hch-model", "an HCH model", migrations=(dict,))
+_FORMAT = Format("hch-model", "an HCH model", migrations=(dict, model_2_to_3))
 
 
 def save_model(model: Any, path: Place) -> None:

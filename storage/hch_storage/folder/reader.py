@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -11,14 +11,17 @@ import numpy as np
 
 from hch_core.arrays import Vector
 from hch_core.errors import DamageError, InputError
+from hch_core.lazy import cached
 from hch_core.model.base import Model
 from hch_core.numerics.threads import Map
+from hch_core.search.curve import Curve
 from hch_storage.folder.dataset import Dataset, RangeIds
+from hch_storage.folder.index_files import IndexFiles
 from hch_storage.folder.live_rows import LiveRows, between
 from hch_storage.folder.model_file import read_model
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, REMOVED, TRUTH, Record
 from hch_storage.folder.series import latest
-from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IngestSummary
+from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSummary, IngestSummary
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
@@ -69,7 +72,7 @@ class RunReader:
     def trained(self) -> bool:
         return "encode" in self.record.stages
 
-    @cached_property
+    @cached
     def datasets(self) -> list[Dataset]:
         entries = [self.record.summaries[IngestSummary].data, *(added["data"] for added in self.record.added)]
         return [Dataset.of(path / DATA, entry) for path, entry in zip(self._segments, entries, strict=True)]
@@ -108,7 +111,7 @@ class RunReader:
         stored = sum(dataset.vectors.shape[0] for dataset in self.datasets)
         return stored - sum(array.shape[0] for array in self._removals)
 
-    @cached_property
+    @cached
     def removed(self) -> Vector:
         """The sorted numbers of the removed rows, among all stored rows, part after part."""
         return np.sort(np.concatenate([np.empty(0, np.int64), *map(read_all, self._removals)]))
@@ -128,6 +131,23 @@ class RunReader:
     def scores(self) -> dict[str, Any]:
         """As training measured them."""
         return self.record.summaries[EvaluateSummary].scores
+
+    @cached
+    def index(self) -> IndexFiles | None:
+        summary = self.record.summaries.get(IndexSummary)
+        return IndexFiles(self.folder, self.path, summary) if summary else None
+
+    @cached
+    def curve(self) -> Curve | None:
+        summary = self.record.summaries.get(EvaluateSummary)
+        return Curve(**summary.curve) if summary and summary.curve else None
+
+    def require_vectors(self, purpose: str) -> None:
+        if not self.record.keeps_vectors:
+            raise InputError(
+                f"{self.folder}: was trained with --no-vectors, and {purpose} needs the vectors. "
+                "Train again from the source without that flag."
+            )
 
     @property
     def _segments(self) -> list[Location]:
@@ -152,6 +172,7 @@ class RunReader:
 
     def as_source(self) -> Source:
         """The stored rows, to train on or to encode."""
+        self.require_vectors("reading it as a source")
         first, name = self.datasets[0].arrays, str(self.folder)
         labels = [part for part, rows in zip(self.labels, self.vectors, strict=True) if rows.shape[0]]
         numbered = not self.record.removed and not any("ids" in dataset.arrays for dataset in self.datasets)
@@ -174,13 +195,17 @@ class RunReader:
 
     def verify(self, run: Map) -> int:
         """Read every object against its checksum. Returns their number, or raises, naming all the damaged."""
-        arrays = [array for dataset in self.datasets for array in dataset.arrays.values()]
+        dropped = () if self.record.keeps_vectors else ("vectors",)
+        arrays = [
+            array for data in self.datasets for name, array in data.arrays.items() if name not in dropped
+        ]
         arrays += self._removals
         arrays += [*(part.stored for part in self.codes), *filter(None, [self.truth])] if self.trained else []
         checks: list[Callable[[], object]] = [array.check_metadata for array in arrays] + (
             [self.model] if self.trained else []
         )
         checks += [partial(array.shard, shard) for array in arrays for shard in array.shards]
+        checks += self.index.checks() if self.index else []
         if faults := [fault for fault in run(_fault, checks) if fault]:
             raise DamageError("\n".join(faults))
         return len(checks)

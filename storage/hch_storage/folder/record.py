@@ -1,11 +1,11 @@
 """run.json: what a folder was asked to hold, and how far it has come."""
 
 import uuid
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from hch_core.settings import ADDED_SETTINGS
-from hch_core.training.summaries import Summaries
+from hch_core.training.summaries import Summaries, Summary
 from hch_storage.folder.migrations import record_1_to_2
 from hch_storage.objects.checksums import damaged
 from hch_storage.objects.formats import ForeignFileError, Format
@@ -18,10 +18,12 @@ MODEL = "model.npz"
 TRUTH = "truth.zarr"
 ADDED = "added"  # a folder in it for each change: the rows that it added, and those that it removed
 REMOVED = "removed.zarr"
+INDEX = "index"  # a folder in it for each part
 SCRATCH = "scratch"
-CONTENT = (DATA, CODES, MODEL, TRUTH, ADDED, SCRATCH)
+CONTENT = (DATA, CODES, MODEL, TRUTH, ADDED, INDEX, SCRATCH)
 
-_FORMAT = Format("hch-run", "the record of an HCH run", migrations=(record_1_to_2,))
+# Version 3 only adds the index and the curve, which a writer of version 2 would leave out of date.
+_FORMAT = Format("hch-run", "the record of an HCH run", migrations=(record_1_to_2, dict))
 
 
 @dataclass
@@ -52,6 +54,10 @@ class Record:
         )
 
     @property
+    def keeps_vectors(self) -> bool:
+        return not (self.complete and self.request["options"].get("no_vectors"))
+
+    @property
     def summaries(self) -> Summaries:
         return Summaries({name: stage["summary"] for name, stage in self.stages.items()})
 
@@ -69,6 +75,11 @@ class Record:
             if stored
             else {}
         )
+
+    def with_summary(self, summary: Summary) -> "Record":
+        """A copy, in which that stage has this summary."""
+        stage = self.stages.get(summary.stage, {"seconds": 0.0}) | {"summary": asdict(summary)}
+        return replace(self, stages=self.stages | {summary.stage: stage})
 
     def write(self, folder: Location) -> None:
         _FORMAT.write(folder / RECORD, vars(self))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, REMOVED, SCRATCH, TRUTH
+from hch_storage.folder.record import ADDED, CODES, DATA, INDEX, MODEL, RECORD, REMOVED, SCRATCH, TRUTH
 from hch_storage.folder.scratch import remove_workspaces
 from hch_storage.objects.layout import Layout, files, remove_own
 from hch_storage.objects.location import Location
@@ -13,7 +13,9 @@ DATASET: Layout = {"vectors|labels|ids|queries|query_labels|query_ids|neighbors"
 _SEGMENT: Layout = {re.escape(DATA): DATASET, re.escape(CODES): _ARRAY}
 _RUN: Layout = {**_SEGMENT, re.escape(TRUTH): _ARRAY, **files(MODEL)}
 _CHANGE: Layout = {**_SEGMENT, re.escape(REMOVED): _ARRAY}
-_ADDITION = r"\d+-[0-9a-f]{6}"
+INDEX_WORK: Layout = {"work": {r"[a-z]+(-\d+)*\.bin": None}}
+_INDEX_PART: Layout = {**INDEX_WORK, r"lists\.zarr": _ARRAY, r"(centres|directory|blocks-\d+)\.bin": None}
+_PART_NAME = r"\d+-[0-9a-f]{6}"
 
 
 def remove_content(folder: Location, run_id: str | None = None) -> None:
@@ -29,10 +31,18 @@ def remove_run(folder: Location, run_id: str | None = None) -> None:
 
 
 def remove_additions(folder: Location, kept: Collection[str] = ()) -> None:
-    names = [name for name in (folder / ADDED).names() if re.fullmatch(_ADDITION, name) and name not in kept]
-    if names:
-        remove_own(folder / ADDED, dict.fromkeys(names, _CHANGE))
-    (folder / ADDED).remove_if_empty()
+    """What changes have stored, and the parts of the index; but for those with these names."""
+    for name, layout in ((ADDED, _CHANGE), (INDEX, _INDEX_PART)):
+        parts = [
+            part for part in (folder / name).names() if re.fullmatch(_PART_NAME, part) and part not in kept
+        ]
+        if parts:
+            remove_own(folder / name, dict.fromkeys(parts, layout))
+        (folder / name).remove_if_empty()
+
+
+def remove_vectors(segment: Location) -> None:
+    remove_own(segment / DATA, {"vectors": _ARRAY})
 
 
 def remove_leftovers(folder: Location, run_id: str | None) -> None:

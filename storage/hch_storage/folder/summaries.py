@@ -1,6 +1,6 @@
 """The summaries of the stages that store arrays. Each array stands as its `StoredArray.entry`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from hch_core.training.summaries import Summary
@@ -24,7 +24,19 @@ class EncodeSummary(Summary):
 
 
 @dataclass(frozen=True)
+class IndexSummary(Summary):
+    stage = "index"
+    asked: int | None  # the number of lists that the user gave
+    spill: bool
+    lists: int = 0
+    centres: int | None = None  # the checksum of their file, which is in the first part
+    parts: list[dict[str, Any]] = field(default_factory=list)  # of consecutive stored rows
+    version: int = 1
+
+
+@dataclass(frozen=True)
 class EvaluateSummary(Summary):
     stage = "evaluate"
     scores: dict[str, Any]  # as `hch evaluate --json` prints them
     truth: dict[str, Any] | None  # None once a vacuum has rewritten the rows
+    curve: dict[str, Any] | None = None  # a `Curve`

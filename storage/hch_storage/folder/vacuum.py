@@ -12,6 +12,7 @@ from hch_core.arrays import Array
 from hch_storage.folder.build import rewrite_run
 from hch_storage.folder.change import changing
 from hch_storage.folder.dataset import Dataset, write_group
+from hch_storage.folder.index_building import vacuumed_index
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, Record
 from hch_storage.objects.location import Location
@@ -34,7 +35,8 @@ def vacuum_run(run: Location) -> tuple[int, int]:
 def _rewritten(reader: RunReader, path: Location) -> Record:
     """Neighbouring parts merge if one array can hold their vectors, one their labels and one their ids."""
     old = reader.record
-    vectors = [_narrowed(part, reader.vectors[0].dtype) for part in reader.vectors]
+    dtype = reader.vectors[0].dtype
+    vectors = [_narrowed(part, dtype) if old.keeps_vectors else _Cast(part, dtype) for part in reader.vectors]
     kinds = [
         (rows.dtype, bool(labels), ids.dtype.kind)
         for rows, labels, ids in zip(vectors, reader.labels, reader.ids, strict=True)
@@ -60,7 +62,8 @@ def _rewritten(reader: RunReader, path: Location) -> Record:
         {"name": name, "source": old.source, "contents": {"source": ""}} | part
         for name, part in zip(names, others, strict=True)
     ]
-    return replace(old, stages=stages, added=added, removed=[], rewrites=old.content_version)
+    new = replace(old, stages=stages, added=added, removed=[], rewrites=old.content_version)
+    return new.with_summary(vacuumed_index(reader, reader.index, path)) if reader.index else new
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,11 @@ def _merged(
     columns |= {"labels": joined(reader.labels)} if reader.labels[parts[0]] else {}
     columns |= {name: original.arrays[name] for name in _QUERY_ARRAYS if is_first and name in original.arrays}
     size = original.vectors.shard_rows
-    arrays = {name: _stored(column, path / DATA / name, size) for name, column in columns.items()}
+    arrays = {}
+    if not reader.record.keeps_vectors:  # the record still gives their shape
+        dropped = columns.pop("vectors")
+        arrays["vectors"] = StoredArray(path / DATA / "vectors", dropped.shape, dropped.dtype, size)
+    arrays |= {name: _stored(column, path / DATA / name, size) for name, column in columns.items()}
     write_group(path / DATA)
     source_rows = sum(dataset.source_rows for dataset in reader.datasets) if is_first else 0
     own_ids = (original if is_first else reader.datasets[parts[0]]).own_ids

@@ -12,6 +12,7 @@ from hch_core.errors import DamageError
 from hch_storage.objects.location import Location
 
 CHECKSUM_BYTES = 4
+REMEDY = ". Restore it from a copy, or make it again with --overwrite."
 
 
 def checksum(*parts: Any) -> int:
@@ -31,7 +32,7 @@ def checksum_bytes(*parts: Any) -> bytes:
 
 
 def damaged(location: Location, fault: str) -> DamageError:
-    return DamageError(f"{location}: {fault}. Restore it from a copy, or make it again with --overwrite.")
+    return DamageError(f"{location}: {fault}{REMEDY}")
 
 
 def stored_bytes(location: Location, start: int | None = None, stop: int | None = None) -> memoryview:

@@ -39,6 +39,15 @@ def finished_name(name: str) -> str:
     return _PARTIAL.sub("", name)
 
 
+def _s3_options() -> dict[str, Any]:
+    configured = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+    return {
+        "use_listings_cache": False,
+        "max_concurrency": 1,  # else each read asks for the size first
+        "config_kwargs": {"max_pool_connections": 64} | configured,  # a query fetches its lists side by side
+    }
+
+
 @dataclass(frozen=True, repr=False)
 class Location:
     """Where a file or folder is. `url` may hold credentials; `str` and `repr` never do."""
@@ -96,10 +105,7 @@ class Location:
         if keys := _S3_KEYS.fullmatch(url):
             url, options = keys[1] + keys[4], {"key": unquote(keys[2]), "secret": unquote(keys[3])}
         if url.startswith(("s3://", "s3a://")):
-            options |= {
-                "use_listings_cache": False,
-                "max_concurrency": 1,
-            }  # else each read asks for the size first
+            options |= _s3_options()
         try:
             return fsspec.core.url_to_fs(url, **options)
         except (ImportError, ValueError) as error:

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hch_core.arrays import Vector
+from hch_storage.objects.checksums import damaged
+from hch_storage.objects.location import Location
 
 _MAP_FIXED = 0x10  # on Linux and the BSDs, macOS among them
 _map = ctypes.CDLL(None, use_errno=True).mmap
@@ -24,11 +26,19 @@ def reserve(size: int) -> Vector:
     return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE, mmap.PROT_READ), np.uint8)
 
 
-def map_into(reserved: Vector, path: Path) -> None:
-    """Show the start of a file in bytes from `reserve` that start on a page. EOFError if it is too short.
+def map_into(reserved: Vector, location: Location) -> None:
+    """Show the start of a local file in bytes from `reserve` that start on a page."""
+    assert location.local is not None
+    try:
+        _map_file(reserved, location.local)
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        raise damaged(location, "is missing") from None
+    except EOFError:
+        raise damaged(location, "is cut short") from None
 
-    Python's own `mmap` cannot choose the address, and would hold a descriptor for each of thousands of files.
-    """
+
+def _map_file(reserved: Vector, path: Path) -> None:
+    """Python's `mmap` cannot choose the address, and would hold a descriptor for each of many files."""
     with path.open("rb") as file:
         if os.fstat(file.fileno()).st_size < len(reserved):
             raise EOFError

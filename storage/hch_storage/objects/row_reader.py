@@ -4,7 +4,6 @@ Before a row is first used, its chunk is tested against the checksum that the sh
 no row comes from a damaged object, or from one that has taken the place of the recorded one.
 """
 
-import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,14 +11,17 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hch_core.arrays import TEXT, Array, Vector, group_indices
-from hch_core.numerics.threads import on_threads
+from hch_core.lazy import ForkSafeLock
+from hch_core.numerics.threads import Map, on_threads
 from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum, damaged, stored_bytes
 from hch_storage.objects.mapping import map_into, reserve, whole_pages
 from hch_storage.objects.stored_array import StoredArray
 
 _KEPT_BYTES = 256 << 20  # of an array in a store, up to this size, what has been fetched stays in memory
 _BRIDGED_CHUNKS = 4  # a request takes longer than fetching so many that nobody wants
-_REQUESTS = 8  # at once
+_REQUESTS = 8  # at once, for one shard
+_SHARDS_AT_ONCE = 32
+_FEW_ROWS = 4096  # of a store; their shards are asked side by side
 
 
 class Located(NamedTuple):
@@ -46,14 +48,37 @@ class RowReader:
         kept = size <= _KEPT_BYTES // 2 if low_memory else array.location.local or size <= _KEPT_BYTES
         self._window = _Window(array, array.shards, self._checksums) if kept and size else None
 
+    @property
+    def chunks(self) -> tuple[Vector, Vector, int] | None:
+        """Where all rows are kept at once: the bytes, each chunk's start, and the bits that number its rows.
+
+        A start is below 0 until `locate` has checked the chunk.
+        """
+        window = self._window
+        return (window.memory, window.chunk_starts, window.shift) if window else None
+
     def locate(self, rows: Vector) -> Iterator[Located]:
         if self._window:
             yield Located(slice(None), self._window.memory, self._window.starts(rows))
             return
-        for which in group_indices(rows // self.array.shard_rows):
+
+        def in_shard(which: Vector) -> Located:
             shard = int(rows[which[0]] // self.array.shard_rows)
             window = _Window(self.array, range(shard, shard + 1), self._checksums)
-            yield Located(which, window.memory, window.starts(rows[which] - shard * self.array.shard_rows))
+            return Located(which, window.memory, window.starts(rows[which] - shard * self.array.shard_rows))
+
+        yield from _over_shards(self.array, rows)(in_shard, group_indices(rows // self.array.shard_rows))
+
+    def take(self, rows: Vector) -> Array:
+        taken = np.empty((len(rows), *self.array.shape[1:]), self.array.dtype)
+        for found in self.locate(rows):
+            taken[found.which] = found.rows(self.array)
+        return taken
+
+
+def _over_shards(array: StoredArray, rows: Vector) -> Map:
+    side_by_side = not array.location.local and len(array.shards) > 1 and len(rows) <= _FEW_ROWS
+    return on_threads(_SHARDS_AT_ONCE if side_by_side else 1)
 
 
 def take_rows(array: StoredArray, rows: Vector) -> Array:
@@ -74,33 +99,36 @@ class _Window:
 
     def __init__(self, array: StoredArray, shards: range, checksums: dict[int, Vector]) -> None:
         self._array, self._shards, self._checksums = array, shards, checksums
-        self._chunks, self._lock = array.chunks_in(0), threading.Lock()  # in a whole shard
+        self._chunks, self._lock = array.chunks_in(0), ForkSafeLock()  # in a whole shard
         self._slot = whole_pages(self._chunks * array.stride)
         size, self._local = len(shards) * self._slot, array.location.local is not None
         self._filled = reserve(size) if self._local else np.empty(size, np.uint8)
         self.memory = self._filled.view()
         self.memory.flags.writeable = False
         self._opened = set[int]()
-        self._chunk_starts = np.full(len(shards) * self._chunks, -size - 1)  # below 0 until it is checked
-        self._shift, self._row_bytes = array.chunk_rows.bit_length() - 1, array.row_bytes
+        self.chunk_starts = np.full(len(shards) * self._chunks, -size - 1)  # below 0 until it is checked
+        self.shift, self._row_bytes = array.chunk_rows.bit_length() - 1, array.row_bytes
 
     def starts(self, rows: Vector) -> Vector:
         """Where these rows, counted from the window's first, begin in `memory`."""
-        chunks = rows >> self._shift
-        starts = self._chunk_starts.take(chunks)
+        chunks = rows >> self.shift
+        starts = self.chunk_starts.take(chunks)
         if starts.min(initial=0) < 0:
             with self._lock:
-                missing = np.unique(chunks[self._chunk_starts.take(chunks) < 0])
-                for some in group_indices(missing // self._chunks):
-                    self._load(int(missing[some[0]] // self._chunks), missing[some] % self._chunks)
-            starts = self._chunk_starts.take(chunks)
-        return starts + (rows & (1 << self._shift) - 1) * self._row_bytes
+                missing = np.unique(chunks[self.chunk_starts.take(chunks) < 0])
+                by_shard = [missing[some] for some in group_indices(missing // self._chunks)]
+                list(_over_shards(self._array, rows)(self._load, by_shard))
+            starts = self.chunk_starts.take(chunks)
+        return starts + (rows & (1 << self.shift) - 1) * self._row_bytes
 
-    def _load(self, number: int, chunks: Vector) -> None:
+    def _load(self, chunks: Vector) -> None:
+        """Of one shard."""
+        number, chunks = int(chunks[0] // self._chunks), chunks % self._chunks
         array, shard, first = self._array, self._shards[number], number * self._slot
         room = self._filled[first : first + array.chunks_in(shard) * array.stride].reshape(-1, array.stride)
         if self._local and shard not in self._opened:
-            self._map(shard, room.ravel())
+            map_into(room.ravel(), array.object_of(shard))
+            self._opened.add(shard)
         elif not self._local:
             whole = not (array.has_checksum_table or shard in self._checksums)
             self._fetch(shard, room, np.arange(len(room)) if whole else chunks)
@@ -110,18 +138,7 @@ class _Window:
         for chunk in chunks.tolist():
             if checksum(shown[chunk * array.stride :][:body]) != self._checksums[shard][chunk]:
                 raise damaged(array.object_of(shard), "does not match its checksum")
-        self._chunk_starts[number * self._chunks + chunks] = first + chunks * array.stride
-
-    def _map(self, shard: int, room: Vector) -> None:
-        path = self._array.object_of(shard)
-        assert path.local is not None
-        try:
-            map_into(room, path.local)
-        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-            raise damaged(path, "is missing") from None
-        except EOFError:
-            raise damaged(path, "is cut short") from None
-        self._opened.add(shard)
+        self.chunk_starts[number * self._chunks + chunks] = first + chunks * array.stride
 
     def _fetch(self, shard: int, room: Array, chunks: Vector) -> None:
         """Only `chunks` are kept: the others may have been checked already, and be in use."""

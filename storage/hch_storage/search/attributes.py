@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,14 @@ import numpy as np
 
 from hch_core.arrays import TEXT, Array, Vector
 from hch_core.errors import InputError
+from hch_core.lazy import cached
+from hch_core.search.rescoring import NO_HIT
 from hch_storage.folder.dataset import RangeIds
 from hch_storage.folder.reader import RunReader
 from hch_storage.search.ids import as_ids, as_stored, having, id_keys
 from hch_storage.sources.refusals import shown
-from hch_storage.tables.columns import Joined, common_type, read_span
+from hch_storage.tables.columns import Joined, all_pieces, common_type, read_span
+from hch_storage.tables.table import Column
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class RowAttributes:
         self.label_type = common_type(self._labelled) if self._labelled else None
         self.label_matrix = any(len(part.shape) > 1 for part in self._labelled)
 
-    @cached_property
+    @cached
     def ids(self) -> Array:
         return read_span(Joined(tuple(self._reader.ids)), self._span)
 
@@ -64,10 +66,12 @@ class RowAttributes:
         if self.label_type is None:
             return None
         labels, known = self._labels
-        if known is None or labels.ndim > 1:
-            return labels[rows]
-        found = labels[rows].astype(object)
-        found[~known[rows]] = None
+        found, lacking = labels[rows], rows == NO_HIT
+        if labels.ndim > 1:
+            found[lacking] = False
+        elif known is not None or lacking.any():
+            found = found.astype(object)
+            found[lacking if known is None else lacking | ~known[rows]] = None
         return found
 
     def filter(self, only: Any, exclude: Any, label: Any) -> Filter | None:
@@ -105,7 +109,14 @@ class RowAttributes:
 
     def _as_labels(self, given: Any) -> Array:
         run = self._reader.folder
-        values = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+        is_one = (
+            isinstance(given, str | bytes)
+            or not isinstance(given, Iterable)
+            or getattr(given, "ndim", 1) == 0
+        )
+        values = [
+            each.decode() if isinstance(each, bytes) else each for each in ([given] if is_one else given)
+        ]
         if self.label_type is None:
             raise InputError(f"{run}: has no labels to filter by. Train with --labels, or filter by ids.")
         if self.label_type == TEXT:
@@ -118,13 +129,20 @@ class RowAttributes:
                     f"{run}: its labels are {kind}, and {shown(str(value))!r} is none. "
                     "Give a label of this run."
                 )
-        return np.array(numbers, int if classes else self.label_type if self.label_type.kind == "f" else None)
+        if classes:
+            return np.array(numbers, int)
+        held = [_held_by(dtype, numbers) for dtype in self._source_label_types]
+        return np.concatenate([each.astype(self.label_type) for each in held])
 
-    @cached_property
+    @cached
+    def _source_label_types(self) -> set[np.dtype]:
+        return {_narrowest_float(part) if part.dtype.kind == "f" else part.dtype for part in self._labelled}
+
+    @cached
     def _keys(self) -> Vector:
         return id_keys(self.ids)
 
-    @cached_property
+    @cached
     def _labels(self) -> tuple[Array, Vector | None]:
         """And which rows have one, unless all have."""
         labels = np.zeros((self._count, *self._labelled[0].shape[1:]), self.label_type)
@@ -145,6 +163,29 @@ def _number(value: Any) -> int | float | None:
         with suppress(ValueError):
             return kind(text)
     return None
+
+
+def _narrowest_float(labels: Column) -> np.dtype:
+    """Labels are stored as float64, and only their values tell what the source had."""
+    for dtype in (np.dtype(np.float16), np.dtype(np.float32)):
+        with np.errstate(over="ignore"):
+            if all(np.array_equal(piece.astype(dtype), piece) for piece in all_pieces(labels)):
+                return dtype
+    return labels.dtype
+
+
+def _held_by(dtype: np.dtype, numbers: list[Any]) -> Array:
+    """As labels of that type would hold them: floats rounded, and of integers only those that it can."""
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            rounded = np.array(numbers, float).astype(dtype)
+        if dtype == np.float16:  # which is so coarse that 0.5001 would match 0.5
+            return rounded[
+                (rounded.astype(str).astype(float) == numbers) | (rounded.astype(float) == numbers)
+            ]
+        return rounded
+    least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return np.array([int(each) for each in numbers if least <= each <= most and each == int(each)], dtype)
 
 
 def _is_file(name: str) -> bool:

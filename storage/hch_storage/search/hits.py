@@ -1,10 +1,10 @@
 """The tuples that a run's searches return."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from hch_core.arrays import Array, Matrix, Vector
+from hch_core.lazy import cached
 
 
 class _Labelled:
@@ -16,7 +16,7 @@ class _Labelled:
         self._load_labels = load
         return self
 
-    @cached_property
+    @cached
     def labels(self) -> Array | None:
         """The label of each of `ids`; None if the run has none. A run reads its labels when first asked."""
         return self._load_labels() if "_load_labels" in vars(self) else None

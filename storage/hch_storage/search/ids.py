@@ -145,6 +145,7 @@ def rows_with(parts: Sequence[Column], wanted: Array) -> tuple[Vector, Array]:
 
 def stored_queries(reader: RunReader, like: Any) -> tuple[Vector, Array, Matrix]:
     """The position, id and vector of the row that has each id; of the newest, where several have."""
+    reader.require_vectors("a search by a stored row")
     wanted = as_stored(reader, named_ids("like", like, common_type(reader.ids)))
     found, ids = rows_with(reader.ids, wanted)
     newest = dict(zip(ids.tolist(), found.tolist(), strict=True))

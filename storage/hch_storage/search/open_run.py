@@ -1,7 +1,7 @@
-"""An open run, which follows its files when a vacuum moves them."""
+"""An open run, which follows its files when a vacuum moves them, or its index is built anew."""
 
+import os
 from collections.abc import Callable
-from contextlib import suppress
 
 from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import Result
@@ -18,8 +18,12 @@ class OpenRun:
     def __init__(self, reader: RunReader, span: slice | None = None) -> None:
         self._searcher = Searcher(reader, span)
         self._span = span
-        self._record_file = (reader.folder / RECORD).local
+        self._record_file = str((reader.folder / RECORD).local or "")
         self._unchanged: tuple[Searcher, tuple[int, ...]] | None = None  # with the record file's stamp
+
+    @property
+    def reader(self) -> RunReader:
+        return self._searcher.reader
 
     def call(self, work: Callable[[Searcher], Result], check_first: bool = False) -> Result:
         """Do `work`, and again on the reopened run if it met files that have moved.
@@ -33,7 +37,7 @@ class OpenRun:
             try:
                 return work(searcher)
             except DamageError:
-                if not self._reopen_if_moved(searcher):
+                if not self._reopen_if_moved(searcher) and not self._reopen_if_indexed(searcher):
                     raise
         return work(self._searcher)
 
@@ -47,14 +51,28 @@ class OpenRun:
         if new and (new.id, new.folder) == (old.id, old.folder):
             self._unchanged = searcher, stamp
             return False
-        if not new or new.content_version != old.content_version:
-            raise InputError(f"{folder}: the run was replaced or removed since it was opened. Open it again.")
-        self._searcher = Searcher(RunReader(folder, new), self._span)
+        self._reopen(searcher.reader, new)
         return True
 
+    def _reopen_if_indexed(self, searcher: Searcher) -> bool:
+        """Whether `hch index` has put another index in the place of the searcher's."""
+        old = searcher.reader
+        new = RunReader(old.folder, Record.read(old.folder) or old.record)
+        if not (old.index and new.index) or old.index.parts[0].path == new.index.parts[0].path:
+            return False
+        self._reopen(old, new.record)
+        return True
+
+    def _reopen(self, old: RunReader, new: Record | None) -> None:
+        if not new or new.content_version != old.record.content_version:
+            raise InputError(
+                f"{old.folder}: the run was replaced or removed since it was opened. Open it again."
+            )
+        self._searcher = Searcher(RunReader(old.folder, new), self._span)
+
     def _stamp(self) -> tuple[int, ...]:
-        with suppress(OSError):
-            if self._record_file:
-                status = self._record_file.stat()
-                return status.st_ino, status.st_mtime_ns, status.st_size
-        return ()
+        try:
+            status = os.stat(self._record_file)  # noqa: PTH116  (a lone query would notice a Path)
+        except OSError:
+            return ()
+        return status.st_ino, status.st_mtime_ns, status.st_size

@@ -14,7 +14,7 @@ from hch_core import HCH, CompactIndex, InputError
 from hch_core.method.metric import EUCLIDEAN
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.compact import CompactModel
-from hch_core.numerics.products import from_bfloat16
+from hch_core.numerics.products import from_bfloat16, to_bfloat16
 
 ALL = 10**6
 
@@ -29,7 +29,7 @@ def random_model(rng, cells, signs, columns=9, width=7):
     )
     normalizer = Normalizer(EUCLIDEAN, False, rng.standard_normal(columns), 3.0)
     centres = rng.standard_normal((cells, width), np.float32)
-    return CompactModel.with_decoders(normalizer, axes, centres, np.float32(decoders), np.ones(cells), cells)
+    return CompactModel(normalizer, axes, centres, to_bfloat16(decoders), np.ones(cells), cells)
 
 
 def codes_and_rows(rng, model, cells):

@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 import uuid
+from pathlib import Path
 
 import numpy as np
 import pandas as pd

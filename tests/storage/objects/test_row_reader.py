@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from hch_core.errors import DamageError
 from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer
+from hch_core.search.keys import split_keys
 from hch_storage.folder.live_rows import LiveRows
 from hch_storage.objects import row_reader
 from hch_storage.objects.location import Location
@@ -94,11 +95,8 @@ def test_exact_distances_are_scipys_for_every_type_and_across_parts(tmp_path, me
         StoredArray(Location.of(tmp_path / str(len(p))), p.shape, p.dtype, 16).written(p) for p in parts
     ]
     normalizer, shortlists = Normalizer.fit(rows, METRICS[metric]), rng.integers(0, 90, (5, 40))
-    squares = (
-        ExactRows([LiveRows(array, np.empty(0, int)) for array in arrays], normalizer).scores(
-            queries, shortlists
-        )
-        * normalizer.radius**2
-    )
+    exact = ExactRows([LiveRows(array, np.empty(0, int)) for array in arrays], normalizer)
+    distances, found = split_keys(exact.rescored(queries, shortlists), normalizer)
+    assert (found == shortlists).all()
     expected = np.take_along_axis(cdist(queries, np.float64(rows), metric), shortlists, axis=1)
-    np.testing.assert_allclose(squares / 2 if metric == "cosine" else squares**0.5, expected, rtol=1e-5)
+    np.testing.assert_allclose(distances, expected, rtol=1e-5)

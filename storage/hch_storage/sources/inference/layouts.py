@@ -149,7 +149,11 @@ class Layout:
         return self._only(found, what, _OPTIONS[what])
 
     def _having(self, what: str) -> list[str]:
-        return [name for name in self.bundle.arrays if role(name) == what]
+        names = [name for name in self.bundle.arrays if role(name) == what]
+        if what != "ids":
+            return names
+        arrays = self.bundle.arrays  # vectors of words may well be named as the words are
+        return [name for name in names if not (arrays[name].dtype.kind == "f" and _is_matrix(arrays[name]))]
 
     def _only(self, found: list[str], what: str, option: str | None) -> str | None:
         if len(found) > 1:

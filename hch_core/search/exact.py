@@ -1,0 +1,181 @@
+"""Exact scores of float queries against stored rows, with the same bits on every processor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hch_core.arrays import Matrix, Vector
+from hch_core.method.normalizing import Normalizer
+from hch_core.numerics.compiled import inlined, strict_kernel, strict_subkernel
+from hch_core.numerics.lanes import load, prefetch, store, zeros
+from hch_core.numerics.scan_lanes import from_float16, lane_sum
+from hch_core.numerics.vector_products import WIDE, dot
+from hch_core.search.keys import ROW_MASK, key_of
+
+NO_QUERIES = np.empty(0, np.int64)
+_AHEAD = 6  # rows
+_PREFETCHED_BYTES = 1024
+_SMALLEST, _LARGEST = np.float32(1e-30), np.float32(1e30)  # sums that float32 holds well
+_ROUNDINGS = 4  # by so many, two unit vectors of one direction may differ
+
+
+class Scoring(NamedTuple):
+    """How rows of one stored type are scored."""
+
+    like: Vector  # empty, of their type; uint16 for float16, which kernels lack
+    is_float16: bool
+    in_float64: bool
+    unit_length: bool
+    inner_product: bool
+    scale: float  # that normalizes
+    noise: float  # under cosine, a smaller score is rounding, and counts as 0
+
+    @classmethod
+    def of(cls, stored: np.dtype, normalizer: Normalizer) -> "Scoring":
+        like = np.empty(0, {"float16": "uint16", "bool": "uint8"}.get(stored.name, stored))
+        in_float64 = normalizer.precise or np.promote_types(stored, np.float32) != np.float32
+        metric, scale = normalizer.metric, 1 / normalizer.radius
+        rounding = float(np.finfo(np.float64 if normalizer.precise else np.float32).eps)
+        noise = (_ROUNDINGS * rounding * scale) ** 2 if metric.unit_length else 0.0
+        is_float16 = stored == np.float16
+        return cls(like, is_float16, in_float64, metric.unit_length, metric.inner_product, scale, noise)
+
+
+@strict_kernel
+def exact_keys(
+    like: Vector,
+    is_float16: bool,
+    in_float64: bool,
+    unit_length: bool,
+    inner_product: bool,
+    scale: float,
+    noise: float,
+    memory: Vector,
+    chunk_starts: Vector,
+    shift: int,
+    queries: Matrix,
+    query_of: Vector,
+    keys: Matrix,
+) -> Matrix:
+    """The same rows' keys, with exact scores. It takes a `Scoring` first.
+
+    A chunk of `1 << shift` rows begins at `memory[chunk_starts[chunk]]`. If one that is needed has a start
+    below 0, the result is empty. Line i of `keys` is for query `query_of[i]`, or with NO_QUERIES for query i.
+    """
+    scoring = Scoring(like, is_float16, in_float64, unit_length, inner_product, scale, noise)
+    size, length = queries.shape[1] * like.itemsize, keys.shape[1]
+    starts = np.empty(keys.size, np.int64)
+    for line in range(len(keys)):
+        for rank in range(length):
+            row = keys[line, rank] & ROW_MASK
+            if chunk_starts[row >> shift] < 0:
+                return np.empty((0, length), np.int64)
+            starts[line * length + rank] = chunk_starts[row >> shift] + (row & (1 << shift) - 1) * size
+    found = np.empty(keys.shape, np.int64)
+    room = np.zeros((2, queries.shape[1] + -queries.shape[1] % WIDE), np.float32)
+    _score_all(scoring, memory, starts, queries, query_of, keys, room, found)
+    return found
+
+
+@strict_subkernel
+def _score_all(
+    scoring: Scoring,
+    memory: Vector,
+    starts: Vector,
+    queries: Matrix,
+    query_of: Vector,
+    keys: Matrix,
+    room: Matrix,
+    found: Matrix,
+) -> None:
+    """Rows lie scattered, so later ones are asked for meanwhile."""
+    size, query, row = queries.shape[1] * scoring.like.itemsize, room[0], room[1]
+    prepared, asked, is_plain = -1, 0, False
+    for line in range(len(keys)):
+        number = query_of[line] if len(query_of) else line
+        if number != prepared:
+            prepared, is_plain = number, _prepare(scoring, queries[number], query)
+        for rank in range(keys.shape[1]):
+            pair = line * keys.shape[1] + rank
+            while asked < min(pair + _AHEAD, len(starts)):
+                prefetch(memory, starts[asked], min(size + 63, _PREFETCHED_BYTES))
+                asked += 1
+            stored = memory[starts[pair] : starts[pair] + size].view(scoring.like.dtype)
+            score = _in_float32(scoring, query, stored, row) if is_plain else np.nan
+            if np.isnan(score):
+                score = _in_float64(scoring, queries[number], stored)
+            score = 0.0 if abs(score) <= scoring.noise else score
+            found[line, rank] = key_of(score, keys[line, rank] & ROW_MASK)
+
+
+@strict_subkernel
+def _prepare(scoring: Scoring, given: Vector, query: Vector) -> bool:
+    """Fill `query`, and tell whether float32 will do for it."""
+    for column in range(len(given)):
+        query[column] = given[column]
+    squares = dot(query, query)
+    if scoring.in_float64 or not _SMALLEST < squares < _LARGEST:
+        return False
+    gain = np.float32(1) / np.sqrt(squares)
+    for start in range(0, len(query) if scoring.unit_length else 0, WIDE):
+        store(query, start, load(query, start, WIDE) * gain)
+    return True
+
+
+@inlined
+def _in_float32(scoring: Scoring, query: Vector, stored: Vector, row: Vector) -> float:
+    """NaN where float32 will not do."""
+    if scoring.is_float16:
+        for column in range(len(stored)):
+            row[column] = from_float16(stored[column])
+    else:
+        for column in range(len(stored)):
+            row[column] = stored[column]
+    gain = np.float32(1)
+    if scoring.unit_length:
+        squares = dot(row, row)
+        if not _SMALLEST < squares < _LARGEST:
+            return np.nan
+        gain /= np.sqrt(squares)
+    if scoring.inner_product:
+        total = -dot(query, row)
+    else:
+        sums = zeros(np.float32, WIDE)
+        for start in range(0, len(row), WIDE):
+            differences = load(row, start, WIDE) * gain - load(query, start, WIDE)
+            sums += differences * differences
+        total = lane_sum(sums)
+    return total * scoring.scale * scoring.scale if _SMALLEST < abs(total) < _LARGEST else np.nan
+
+
+@strict_subkernel
+def _in_float64(scoring: Scoring, query: Vector, stored: Vector) -> float:
+    query_gain = row_gain = 1.0
+    if scoring.unit_length:
+        query_gain, row_gain = _inverse_length(query, False), _inverse_length(stored, scoring.is_float16)
+        if not (query_gain and row_gain):
+            return 2 * scoring.scale * scoring.scale
+    total = 0.0
+    for column in range(len(stored)):
+        own, other = _value(stored, column, scoring.is_float16) * row_gain, query[column] * query_gain
+        if scoring.inner_product:
+            total -= (own * scoring.scale) * (other * scoring.scale)
+        else:
+            total += ((own - other) * scoring.scale) ** 2
+    return total
+
+
+@strict_subkernel
+def _inverse_length(row: Vector, is_float16: bool) -> float:
+    """0 for a zero row."""
+    peak = squares = 0.0
+    for column in range(len(row)):
+        peak = max(peak, abs(_value(row, column, is_float16)))
+    for column in range(len(row)):
+        squares += (_value(row, column, is_float16) / peak) ** 2
+    return 1 / np.sqrt(squares) / peak if peak > 1e-300 else 0.0
+
+
+@inlined
+def _value(row: Vector, column: int, is_float16: bool) -> float:
+    return np.float64(from_float16(row[column])) if is_float16 else np.float64(row[column])

@@ -1,0 +1,107 @@
+"""The centres of the lists, and the lists that a row goes into. Rows and centres are normalized."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hch_core.arrays import Matrix, Vector, group_indices, unit
+from hch_core.method.normalizing import Normalizer
+from hch_core.numerics.compiled import lean_kernel
+from hch_core.numerics.kmeans import assign, kmeans
+from hch_core.numerics.nearest import nearest
+from hch_core.numerics.vector_products import quantized_rows
+from hch_core.search.blocks import NO_LIST
+
+_CANDIDATES = 1024  # lists that a row is compared with
+_LISTS_PER_GUIDE = 24
+_SECOND_CANDIDATES = 16
+_SOAR_WEIGHT = 1.5
+_COARSE = 0.05  # the share of the squared distance to its neighbour by which rounding may move a centre
+_NEAR_IN_ORDER = 16  # lists
+
+
+def default_list_count(rows: int) -> int:
+    return min(round(2 * rows**0.5), NO_LIST - 1)
+
+
+class ListCentres(NamedTuple):
+    """As a query meets them: small integers, and a scale for each."""
+
+    integers: Matrix
+    scales: Vector
+
+    @classmethod
+    def of(cls, centres: Matrix) -> "ListCentres":
+        """In bytes, unless those cannot tell them apart. Near centres get near numbers."""
+        centres = centres[_near_together(centres, np.arange(len(centres)))]
+        rounded = cls(*quantized_rows(centres, np.int8))
+        gaps = nearest(centres, centres.copy(), 2)[0][:, -1]
+        are_moved = np.square(rounded.floats - centres).sum(axis=1) > _COARSE * gaps
+        return cls(*quantized_rows(centres, np.int16)) if are_moved.mean() > 0.01 else rounded
+
+    @property
+    def floats(self) -> Matrix:
+        return self.integers * self.scales[:, None]
+
+
+def _near_together(centres: Matrix, numbers: Vector) -> Vector:
+    """By halving them again and again, so that the lists of one query lie in few stretches of a file."""
+    if len(numbers) <= _NEAR_IN_ORDER:
+        return numbers
+    offsets = centres[numbers] - centres[numbers].mean(axis=0, dtype=np.float64)
+    along = offsets[:, 0]
+    for _ in range(8):  # towards their first principal component
+        along = offsets @ unit((along @ offsets)[None])[0]
+    halves = np.array_split(numbers[np.argsort(along, kind="stable")], 2)
+    return np.concatenate([_near_together(centres, half) for half in halves])
+
+
+def on_sphere(centres: Matrix, normalizer: Normalizer) -> Matrix:
+    """Under cosine, at the rows' own length: a short centre would be near every query."""
+    return normalizer(normalizer.restore(centres)) if normalizer.metric.unit_length else centres
+
+
+def nearest_lists(rows: Matrix, centres: Matrix, count: int) -> Matrix:
+    """Where there are many of both, a row meets only the centres around the nearest of a few guides."""
+    if len(centres) <= 1.5 * _CANDIDATES or len(rows) <= len(centres):
+        return nearest(rows, centres, count)[1]
+    guides = kmeans(centres, len(centres) // _LISTS_PER_GUIDE, np.random.default_rng(0))
+    around, guide_of = nearest(guides, centres, _CANDIDATES)[1], assign(rows, guides)
+    found = np.empty((len(rows), count), np.int64)
+    for members in group_indices(guide_of):
+        candidates = around[guide_of[members[0]]]
+        found[members] = candidates[nearest(rows[members], centres[candidates], count)[1]]
+    return found
+
+
+def chosen_lists(rows: Matrix, are_zero: Vector, centres: Matrix, spill: bool) -> tuple[Matrix, Vector]:
+    """Each row's two lists, and for each list the farthest that one of its first rows lies from the centre.
+
+    The second list is the one whose miss points another way than the first's (SOAR; Sun et al., 2023).
+    """
+    near = nearest_lists(rows, centres, _SECOND_CANDIDATES if spill else 1)
+    lists, misses = np.full((len(rows), 2), NO_LIST, np.uint16), np.empty(len(rows), np.float32)
+    _choose(rows, centres, near, lists, misses)
+    lists[are_zero] = len(centres), NO_LIST
+    spreads = np.zeros(len(centres) + 1, np.float32)
+    np.maximum.at(spreads, lists[:, 0], misses)
+    return lists, spreads[:-1]
+
+
+@lean_kernel
+def _choose(rows: Matrix, centres: Matrix, near: Matrix, lists: Matrix, misses: Vector) -> None:
+    for number in range(len(rows)):
+        row, first = rows[number], centres[near[number, 0]]
+        least, first_squares = np.inf, np.float32(0)
+        for rank in range(near.shape[1]):
+            other, squares, along = centres[near[number, rank]], np.float32(0), np.float32(0)
+            for column in range(len(row)):
+                miss = row[column] - other[column]
+                squares += miss * miss
+                along += miss * (row[column] - first[column])
+            loss = squares + _SOAR_WEIGHT * np.float64(along) ** 2 / (first_squares + 1e-30)
+            if rank == 0:
+                lists[number, 0], first_squares = near[number, 0], squares
+            elif loss < least:
+                lists[number, 1], least = near[number, rank], loss
+        misses[number] = np.sqrt(first_squares)

@@ -1,0 +1,243 @@
+"""The `Index` of compact codes: it routes each query to some lists, and scans those."""
+
+from collections.abc import Iterator
+from copy import copy
+from typing import Protocol, Self
+
+import numpy as np
+
+from hch_core.arrays import Matrix, Vector, spans
+from hch_core.checks import whole_number
+from hch_core.errors import InputError
+from hch_core.lazy import cached
+from hch_core.method.metric import EUCLIDEAN
+from hch_core.model.compact import CompactModel
+from hch_core.numerics.compiled import lean_kernel
+from hch_core.numerics.threads import in_batches
+from hch_core.search.blocks import Lists
+from hch_core.search.keys import NO_KEY, ROW_MASK, as_keys, batch_size, ranked_hits, rows_of
+from hch_core.search.list_scan import SKIP, fill_masks, scan_lists
+from hch_core.search.routing import Router, preparation, route
+from hch_core.search.tables import Decoders
+
+_TABLE_BYTES = 16 << 20  # of the queries that are scanned together
+_VISITS = 1 << 21  # of the queries that are routed together
+_HIT_WORK = 100
+_LEAST_FILTERED = 2048  # entries that a filter leaves a tuned search, if it scanned so many without
+_ESTIMATED_SPREAD = 200  # beyond this ratio of a bit's variance to the error's, byte tables are too coarse
+
+
+class ListStore(Protocol):
+    """Where lists are kept. The last list holds the zero vectors of a run under cosine."""
+
+    resident: Lists
+    rows: int  # with the removed ones
+    removed: Vector  # sorted; a search finds none of these, and numbers the rows without them
+    copies: int  # the most lists that a row is in
+
+    def sizes(self, allowed: Vector | None) -> Vector:
+        """The rows in each list, of all or of those allowed."""
+
+    def load(self, numbers: Vector) -> Iterator[tuple[Lists, Vector]]:
+        """Bring these lists to hand, as many at a time as fit."""
+
+
+class _Decoders:
+    """Both forms, each made when first needed, and shared by an index's filtered copies."""
+
+    def __init__(self, model: CompactModel) -> None:
+        self._model = model
+
+    @cached
+    def exact(self) -> Decoders:
+        return Decoders.of(self._model, exact=True)
+
+    @cached
+    def for_shortlists(self) -> Decoders:
+        longest = (np.square(self._model.decoder(cell)[0]).sum() for cell in range(self._model.cell_count))
+        is_coarse = np.any(np.fromiter(longest, float) > _ESTIMATED_SPREAD * self._model.dampings)
+        return self.exact if is_coarse else Decoders.of(self._model, exact=False)
+
+
+class ListIndex:
+    """A search with `probe` visits so many lists, and more only if those hold too few rows."""
+
+    def __init__(self, model: CompactModel, router: Router, store: ListStore) -> None:
+        self._model = model
+        self._normalizer = model.normalizer
+        self._all_lists = router
+        self._store = store
+        self._decoders = _Decoders(model)
+        self._tuned: int | None = None
+        self._together = max(_TABLE_BYTES // (model.cell_count * (8 * model.signs + 256)), 1)
+        self._preparing = preparation(model.normalizer)
+        self._live_rows = store.rows - len(store.removed)
+        self._allow(None)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def search(
+        self, vectors: Matrix, k: int = 10, probe: int | None = None, n_jobs: int | None = None
+    ) -> tuple[Matrix, Matrix]:
+        """Distances and row numbers of the nearest rows to float vectors, each (queries, min(k, n)).
+
+        Distances are Euclidean, 1 - cos, or minus the inner product. Each query scans its `probe` nearest
+        cells, and more if those hold fewer than `k` rows. `n_jobs` counts threads, all cores by default.
+        """
+        queries, k = self._model.checked_rows("queries", vectors), whole_number("k", k, 1)
+        count = self._probe_count(probe)
+
+        def search_span(span: slice) -> Matrix:
+            return self._keys(self._decoders.exact, queries[span], k, probe)
+
+        words = self._entries * count // max(self._filled, 1) * -(-self._model.signs // 64)
+        work = len(queries) * (words + _HIT_WORK * (k + 50))
+        found = in_batches(search_span, len(queries), work, n_jobs, batch_size(min(k, self._count)))
+        return ranked_hits(np.concatenate(found), k, self._normalizer)
+
+    def shortlists(self, queries: Matrix, length: int, probe: int | None, n_jobs: int | None) -> Matrix:
+        return self._keys(self._decoders.for_shortlists, queries, length, probe)
+
+    def search_radius(
+        self, vectors: Matrix, radius: int, n_jobs: int | None
+    ) -> tuple[Vector, Vector, Vector]:
+        raise InputError("Hamming distance cannot compare codes of the preset compact. Use `search`.")
+
+    def filtered(self, allowed: Vector) -> Self:
+        filtered = copy(self)
+        filtered._allow(allowed)
+        return filtered
+
+    def tuned(self, probe: int) -> Self:
+        tuned = copy(self)
+        tuned._tuned = probe
+        return tuned
+
+    def as_part(self, cell_sizes: Vector) -> Self:
+        part = copy(self)
+        part._route_by(np.append(cell_sizes, self._zero_rows))
+        return part
+
+    def _allow(self, allowed: Vector | None) -> None:
+        pieces = self._store.resident.pieces
+        self._count = self._live_rows if allowed is None else int(np.count_nonzero(allowed))
+        if len(self._store.removed):
+            alive = np.ones(self._store.rows, bool)
+            alive[self._store.removed] = False
+            if allowed is not None:
+                alive[alive] = allowed
+            allowed = alive
+        self._allowed = np.packbits(np.empty(0, bool) if allowed is None else allowed, bitorder="little")
+        self._masks = np.zeros(pieces[:, 1].sum(), np.uint16)
+        self._masked = np.zeros(len(self._store.resident.loaded), bool)
+        self._route_by(self._store.sizes(allowed))
+
+    def _route_by(self, sizes: Vector) -> None:
+        """Empty lists are never visited, and that of the zero vectors always."""
+        self._zero_rows = int(sizes[-1])
+        self._sizes = np.append(sizes[:-1], 0)
+        self._entries = int(self._sizes.sum())
+        self._filled = int(np.count_nonzero(self._sizes))
+        self._router = self._all_lists.without_empty(sizes)
+
+    def _probe_count(self, probe: int | None) -> int:
+        if probe is None:
+            probe = self._tuned or self._model.default_probe(self._entries)
+        return min(whole_number("probe", probe, 1), self._filled)
+
+    def _least_entries(self, k: int, probe: int | None) -> int:
+        """That a query's lists must hold. Under a filter the nearest rows lie farther out, in more lists."""
+        least = self._store.copies * (k - 1) + 1
+        if probe is None and self._tuned and 4 * self._count < 3 * self._live_rows:
+            usual = self._tuned * self._store.copies * self._live_rows / (len(self._sizes) - 1)
+            share = self._count / self._live_rows
+            least = max(least, int(usual * share**0.5), int(min(usual, _LEAST_FILTERED)))
+        return min(least, self._entries)
+
+    def _keys(self, decoders: Decoders, vectors: Matrix, k: int, probe: int | None) -> Matrix:
+        """The best `k`, or as many as there are, in no order."""
+        k = min(k, self._count)
+        if not (k and len(vectors)):
+            return np.empty((len(vectors), k), np.int64)
+        if len(vectors) > (most := max(_VISITS // len(self._sizes), self._together)) and self._allowed.size:
+            return np.vstack(
+                [self._keys(decoders, vectors[span], k, probe) for span in spans(len(vectors), most)]
+            )
+        vectors = self._normalizer.as_floats(vectors)
+        count, least = self._probe_count(probe) + bool(self._zero_rows), self._least_entries(k, probe)
+        queries, visits = route(*self._router, vectors, *self._preparing, count)
+        lists = self._store.resident
+        are_enough, are_ready, has_zero = _examine(
+            vectors, visits, self._sizes, least, lists.loaded, self._masked
+        )
+        if are_enough and are_ready and len(queries) <= self._together:
+            keys = scan_lists(lists, self._masks, decoders, queries, visits, k)
+        else:
+            visits = visits if are_enough else self._widened(vectors, count, least)
+            keys = self._scan_in_passes(decoders, queries, visits, k)
+        if has_zero and self._normalizer.metric != EUCLIDEAN:
+            keys[~vectors.any(axis=1)] = self._first_rows(k, decoders.right_angle)
+        if len(self._store.removed):
+            keys -= np.searchsorted(self._store.removed, rows_of(keys))
+        return keys
+
+    def _widened(self, vectors: Matrix, count: int, least: int) -> Matrix:
+        """At least `count` visits for each query, and more until they hold `least` entries."""
+        every = self._filled + bool(self._zero_rows)
+        width = min(count + 2 * least * self._filled // self._entries, every)
+        while True:
+            visits = np.sort(route(*self._router, vectors, *self._preparing, width)[1], axis=1)
+            needed = 1 + (self._sizes[rows_of(visits)].cumsum(axis=1) < least).sum(axis=1)
+            if needed.max() <= width:
+                visits[np.arange(width) >= np.maximum(needed, count)[:, None]] = SKIP
+                return visits
+            width = min(4 * width, every)
+
+    def _scan_in_passes(self, decoders: Decoders, queries: Matrix, visits: Matrix, k: int) -> Matrix:
+        """A pass takes the lists that fit in memory together."""
+        numbers = np.where(visits == SKIP, len(self._sizes), rows_of(visits))
+        wanted = np.flatnonzero(np.bincount(numbers.ravel(), minlength=len(self._sizes) + 1)[:-1])
+        keys = None
+        for lists, held in self._store.load(wanted):
+            fill_masks(lists, held[~self._masked[held]], decoders.stride, self._allowed, self._masks)
+            self._masked[held] = True
+            some = visits if len(held) == len(wanted) else np.where(np.isin(numbers, held), visits, SKIP)
+            groups = spans(len(queries), self._together)
+            found = np.vstack(
+                [scan_lists(lists, self._masks, decoders, queries[g], some[g], k) for g in groups]
+            )
+            keys = found if keys is None else _merged(keys, found)
+        assert keys is not None
+        return keys
+
+    def _first_rows(self, k: int, score: float) -> Matrix:
+        """The keys for a zero query, from which all rows are equally far."""
+        allowed = np.unpackbits(self._allowed, bitorder="little")
+        rows = np.flatnonzero(allowed)[:k] if len(allowed) else np.arange(k)
+        return as_keys(np.full(k, score, np.float32), rows)
+
+
+def _merged(keys: Matrix, others: Matrix) -> Matrix:
+    """The best of both, where a row that two passes found counts once."""
+    both = np.sort(np.hstack([keys, others]), axis=1)
+    both[:, 1:][both[:, 1:] == both[:, :-1]] = NO_KEY
+    return np.sort(both, axis=1)[:, : keys.shape[1]].copy()
+
+
+@lean_kernel
+def _examine(
+    vectors: Matrix, visits: Matrix, sizes: Vector, least: int, loaded: Vector, masked: Vector
+) -> tuple[bool, bool, bool]:
+    """Whether each query's lists hold `least` entries, whether all are ready, and whether a query is zero."""
+    are_enough, are_ready, has_zero = True, True, False
+    for query in range(len(visits)):
+        entries, nonzero = 0, 0
+        for visit in visits[query]:
+            entries += sizes[visit & ROW_MASK]
+            are_ready &= loaded[visit & ROW_MASK] & masked[visit & ROW_MASK]
+        for column in range(vectors.shape[1]):
+            nonzero += vectors[query, column] != 0
+        are_enough &= entries >= least
+        has_zero |= nonzero == 0
+    return are_enough, are_ready, has_zero

@@ -1,0 +1,142 @@
+"""Which lists a query visits: those whose centres score best."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hch_core.arrays import Array, Matrix, Vector
+from hch_core.method.metric import Metric
+from hch_core.method.normalizing import Normalizer, normalize
+from hch_core.numerics.compiled import strict_kernel, strict_subkernel
+from hch_core.numerics.lanes import load, store
+from hch_core.numerics.nearest_lanes import lowest_lane, smaller
+from hch_core.numerics.scan_lanes import at_most
+from hch_core.numerics.vector_products import WIDE, Quantized, dot, panel_product, quantize, widened
+from hch_core.search.keys import ROW_MASK, key_of, score_of, select_smallest
+
+NEAR_LISTS = 4  # a query scans so many before its others, since they leave the fewest rows to rank
+_TOGETHER = 32  # queries that pass over a panel of centres while it is in the cache
+_REACH = 3.0  # standard deviations
+_LARGEST = np.finfo(np.float32).max
+
+
+class Router(NamedTuple):
+    """A list scores `offset - 2 q.centre`, where q has unit length for an inner product. Less is better."""
+
+    panels: Array
+    scales: Vector
+    offsets: Vector  # infinite for a list that is never visited
+
+    @classmethod
+    def of(cls, centres: Matrix, spreads: Vector, metric: Metric, dtype: type) -> "Router":
+        """With one more list, of the zero vectors, which scores best of all. `dtype` is int8 or int16.
+
+        For an inner product, a list counts as better by how far its rows may reach towards a query.
+        """
+        reach = _REACH / np.sqrt(centres.shape[1]) * spreads
+        offsets = np.full(widened(len(centres) + 1), np.inf, np.float32)
+        offsets[: len(centres)] = (
+            -2 * reach if metric.inner_product else np.einsum("ij,ij->i", centres, centres)
+        )
+        offsets[len(centres)] = -np.inf
+        return cls(*Quantized.of(np.vstack([centres, np.zeros_like(centres[:1])]), dtype), offsets)
+
+    def ranks(self, normalizer: Normalizer, vectors: Matrix) -> Matrix:
+        """(queries, lists): how many lists each query would visit before each."""
+        count = np.count_nonzero(self.offsets < np.inf)
+        visits = route(*self, normalizer.as_floats(vectors), *preparation(normalizer), count)[1]
+        ranks = np.full((len(vectors), len(self.offsets)), count, np.int32)
+        np.put_along_axis(ranks, np.sort(visits, axis=1) & ROW_MASK, np.arange(count), axis=1)
+        return ranks
+
+    def without_empty(self, sizes: Vector) -> "Router":
+        offsets = self.offsets.copy()
+        offsets[: len(sizes)][sizes == 0] = np.inf
+        return self._replace(offsets=offsets)
+
+
+def preparation(normalizer: Normalizer) -> tuple[Vector, float, bool, bool]:
+    """What `route` needs to normalize the queries."""
+    metric = normalizer.metric
+    return normalizer.query_centre, 1 / normalizer.radius, metric.unit_length, metric.inner_product
+
+
+@strict_kernel
+def route(
+    panels: Array,
+    scales: Vector,
+    offsets: Vector,
+    vectors: Matrix,
+    centre: Vector,
+    scale: float,
+    unit_length: bool,
+    inner_product: bool,
+    count: int,
+) -> tuple[Matrix, Matrix]:
+    """The normalized queries, filled up with zeros, and the keys of each one's `count` best lists.
+
+    The very best comes first, and then the next few. At least `count` offsets must be finite.
+    """
+    columns = vectors.shape[1] + -vectors.shape[1] % WIDE
+    queries, visits = np.zeros((len(vectors), columns), np.float32), np.empty((len(vectors), count), np.int64)
+    normalize(vectors, unit_length, centre, scale, queries)
+    together = min(_TOGETHER, len(vectors))
+    shorts, factors = np.empty((together, 2 * columns), np.uint8), np.empty(together, np.float32)
+    scores, keys = np.empty((together, len(offsets)), np.float32), np.empty(len(offsets), np.int64)
+    minima = np.empty(len(offsets), np.float32)
+    for first in range(0, len(vectors), _TOGETHER):
+        some = queries[first : first + _TOGETHER]
+        _score_lists(Quantized(panels, scales), offsets, some, inner_product, shorts, factors, scores)
+        for query in range(len(some)):
+            _keep_best(scores[query], minima, keys, visits[first + query])
+    return queries, visits
+
+
+@strict_subkernel
+def _score_lists(
+    centres: Quantized,
+    offsets: Vector,
+    queries: Matrix,
+    unit: bool,
+    shorts: Matrix,
+    factors: Vector,
+    scores: Matrix,
+) -> None:
+    for query in range(len(queries)):
+        factors[query] = -2 * quantize(queries[query], shorts[query])
+        if unit:
+            factors[query] /= max(np.sqrt(dot(queries[query], queries[query])), np.float32(1e-30))
+    for panel in range(len(centres.panels)):
+        for query in range(len(queries)):
+            products = panel_product(shorts[query], centres, panel) * factors[query]
+            store(scores[query], panel * WIDE, products + load(offsets, panel * WIDE, WIDE))
+
+
+@strict_subkernel
+def _keep_best(scores: Vector, minima: Vector, keys: Vector, best: Vector) -> None:
+    """The lists are dealt into buckets. The best of enough buckets set a limit that few more lists meet."""
+    count, limit = len(best), _LARGEST
+    buckets = (2 * count + WIDE - 1) // WIDE * WIDE
+    if 2 * buckets <= len(scores):
+        for first in range(0, buckets, WIDE):
+            least = load(scores, first, WIDE)
+            for start in range(first + buckets, len(scores), buckets):
+                least = smaller(least, load(scores, start, WIDE))
+            store(minima, first, least)
+        for bucket in range(buckets):
+            keys[bucket] = key_of(minima[bucket], bucket)
+        select_smallest(keys, buckets, count)
+        limit = min(score_of(keys[count - 1]), limit)
+    found = 0
+    for start in range(0, len(scores), WIDE):
+        passing = at_most(load(scores, start, WIDE), limit)
+        while passing:
+            number = start + lowest_lane(passing)
+            keys[np.uint64(found)] = key_of(scores[np.uint64(number)], number)
+            found += 1
+            passing &= passing - 1
+    select_smallest(keys, found, count)
+    select_smallest(keys, count, min(NEAR_LISTS, count))
+    select_smallest(keys, min(NEAR_LISTS, count), 1)
+    for rank in range(count):
+        best[rank] = keys[rank]

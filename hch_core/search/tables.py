@@ -1,0 +1,149 @@
+"""What a query needs to score a cell's rows: its weights D r, and from them a table for each four bits."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from hch_core.arrays import Array, Matrix, Vector, aligned_zeros
+from hch_core.model.compact import CompactModel
+from hch_core.numerics.compiled import inlined, strict_subkernel
+from hch_core.numerics.lanes import load, store, zeros
+from hch_core.numerics.nearest_lanes import larger
+from hch_core.numerics.scan_lanes import converted, lane_max
+from hch_core.numerics.vector_products import (
+    WIDE,
+    Quantized,
+    dot,
+    filled_up,
+    float_product,
+    panel_product,
+    quantize,
+    wide_panels,
+    widened,
+)
+from hch_core.search.blocks import LINE, block_type, code_lines
+
+_ENTRIES = 16
+_TOP_LEVEL = 63  # entries lie within so many levels of their middle, so that two add up to a byte
+_ROUNDING = np.float32(1e-5)  # what float32 sums may be off by, for their size
+_FACTORS = np.float32(2 - 4 * (np.arange(_ENTRIES) >> np.arange(4)[:, None] & 1))  # -2 b, of four bits
+
+
+class Decoders(NamedTuple):
+    """A model, as the kernel takes it."""
+
+    axes: Array  # in wide panels; none if the model has none
+    centres: Matrix  # (cells, p)
+    exact: Array  # each cell's D' in wide panels of bfloat16; none if scores are to be estimated
+    rounded: Array  # the same as `Quantized` panels; none if scores are to be exact
+    scales: Matrix  # of those
+    origin: Vector  # (d,) minus the source's origin, as a normalized row, for an inner product
+    width: int  # p
+    lines: int  # of a block's codes
+    stride: int  # the bytes of a block
+    has_gains: bool
+    inner_product: bool
+    right_angle: float  # the score of a zero vector
+
+    @classmethod
+    def of(cls, model: CompactModel, exact: bool) -> "Decoders":
+        normalizer, cells = model.normalizer, range(model.cell_count)
+        floats, integers = np.empty((0, 0, 0, WIDE), np.uint16), np.empty((0, 0, 0, WIDE, 2), np.int8)
+        scales = np.empty((0, 0), np.float32)
+        if exact:
+            floats = _stacked(wide_panels(decoder) for decoder in model.decoders)
+        else:
+            panels, each = zip(*(Quantized.of(model.decoder(cell)) for cell in cells), strict=True)
+            integers, scales = _stacked(panels), np.stack(each)
+        origin = (normalizer.centre / normalizer.radius * normalizer.metric.inner_product).astype(np.float32)
+        return cls(
+            np.empty((0, 0, WIDE), np.float32) if model.axes is None else wide_panels(model.axes.T),
+            filled_up(model.centres, model.cell_count, widened(model.width)),
+            floats,
+            integers,
+            scales,
+            filled_up(origin[None], 1, widened(model.columns))[0],
+            model.width,
+            code_lines(model),
+            block_type(model).itemsize,
+            normalizer.metric.unit_length,
+            normalizer.metric.inner_product,
+            normalizer.right_angle if normalizer.metric.unit_length else 0.0,
+        )
+
+
+def _stacked(arrays: Iterable[Array]) -> Array:
+    arrays = list(arrays)
+    return np.stack(arrays, out=aligned_zeros((len(arrays), *arrays[0].shape), arrays[0].dtype))
+
+
+class Tables(NamedTuple):
+    """For each pair of a query and a cell. A row scores about `(floor + step * levels + term) * gain`."""
+
+    weights: Matrix  # D r
+    entries: Matrix  # uint8: for each line of code, the tables of its bytes' low halves and then of the high
+    constants: Matrix  # (pairs, 3): the score before weights and term, and the floor and the step
+
+
+@strict_subkernel
+def reduce_query(decoders: Decoders, query: Vector, reduced: Vector) -> float:
+    """Fill `reduced` with the query along the axes. Returns the part of every score that they miss."""
+    if len(decoders.axes):
+        float_product(query, decoders.axes, reduced)
+    else:
+        for start in range(0, len(query), WIDE):
+            store(reduced, start, load(query, start, WIDE))
+    if decoders.inner_product:
+        return -dot(query, decoders.origin)
+    if not len(decoders.axes) or decoders.axes.shape[1] == decoders.width:
+        return np.float32(0)  # type: ignore[return-value]
+    return max(dot(query, query) - dot(reduced, reduced), np.float32(0))  # type: ignore[return-value]
+
+
+@strict_subkernel
+def weigh(
+    decoders: Decoders, cell: int, reduced: Vector, residual: Vector, shorts: Vector, weights: Vector
+) -> float:
+    """Fill `weights`, and return the part of the scores that the cell's rows share."""
+    centre = decoders.centres[cell]
+    for start in range(0, len(reduced), WIDE):
+        along = load(reduced, start, WIDE)
+        store(residual, start, along * 0.5 if decoders.inner_product else along - load(centre, start, WIDE))
+    if len(decoders.exact):
+        float_product(residual, decoders.exact[cell], weights)
+    else:
+        step, decoder = quantize(residual, shorts), Quantized(decoders.rounded[cell], decoders.scales[cell])
+        for panel in range(len(decoder.panels)):
+            store(weights, panel * WIDE, panel_product(shorts, decoder, panel) * step)
+    return -dot(reduced, centre) if decoders.inner_product else dot(residual, residual)
+
+
+@strict_subkernel
+def fill_tables(tables: Tables, pair: int, base: float, is_bound: bool) -> None:
+    """Round the pair's tables to bytes. If `is_bound`, lower the floor by all that this may cost."""
+    weights, entries = tables.weights[pair], tables.entries[pair]
+    count = len(entries) // _ENTRIES
+    peaks = zeros(np.float32, _ENTRIES)
+    for table in range(count):
+        peaks = larger(peaks, _table(weights, table))
+    peak = max(lane_max(peaks), np.float32(1e-30))
+    top = np.float32(min(_TOP_LEVEL, 0x7FFF // count - 1))  # a row's levels add up in 16 bits
+    gain, step = top / peak, peak / top
+    for table in range(count):
+        line, byte, high = table >> 3, table >> 1 & 3, table & 1
+        levels = converted(_table(weights, table) * gain + (top + np.float32(0.5)), np.uint8)
+        store(entries, (2 * line + high) * LINE + byte * _ENTRIES, levels)
+    depth = peak * np.float32(count)
+    slack = step * np.float32(count / 2) + _ROUNDING * (abs(base) + depth) if is_bound else np.float32(0)
+    tables.constants[pair, 0] = base
+    tables.constants[pair, 1] = base - depth - slack
+    tables.constants[pair, 2] = step
+
+
+@inlined
+def _table(weights: Vector, table: int) -> Array:
+    entries = load(_FACTORS, 0, _ENTRIES) * weights[np.uint64(4 * table)]
+    for bit in range(1, 4):
+        entries += load(_FACTORS, bit * _ENTRIES, _ENTRIES) * weights[np.uint64(4 * table + bit)]
+    return entries

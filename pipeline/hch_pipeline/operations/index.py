@@ -1,0 +1,119 @@
+"""Building the index of a finished run, and measuring what each recall takes."""
+
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+from hch_core.errors import DamageError, InputError
+from hch_core.numerics.threads import Map, serial_blas
+from hch_pipeline.execution.in_process import Threads, suits_threads
+from hch_pipeline.execution.remote import StorageProbe
+from hch_pipeline.inputs.queries import Queries
+from hch_pipeline.options import Compute, SearchData, pop_options
+from hch_pipeline.progress import Progress, log
+from hch_pipeline.stages.calibrate import measure_curve
+from hch_storage.folder.change import changing
+from hch_storage.folder.index_building import build_index
+from hch_storage.folder.reader import RunReader
+from hch_storage.folder.record import RECORD
+from hch_storage.folder.summaries import EvaluateSummary, IndexSummary
+from hch_storage.objects.location import Location, Place
+from hch_storage.tables.columns import Joined
+
+
+class Indexed(NamedTuple):
+    built: bool  # false if the run had all that was asked for
+    lists: int  # 0 for Hamming codes
+    rows: int
+
+
+def index(run: Place, *, lists: int | None = None, no_spill: bool | None = None, **compute: Any) -> Indexed:
+    """Do what `hch index` does: build a run's index, and measure what each recall takes; all or nothing.
+
+    It is for a run whose index is missing or damaged, or whose rows have changed much. Hamming codes need no
+    index, and are only measured.
+
+    Args:
+        run: The run's folder or URL.
+        lists: Their number; by default as before, or else twice the root of the rows.
+        no_spill: Keep each row in one list, and not in two; by default as before.
+        **compute: `workers`, `memory_limit` or `scheduler`.
+
+    Returns:
+        Whether anything was `built`, and the counts of the `lists` and the `rows`.
+
+    Example:
+        >>> from hch_pipeline import train
+        >>> run = train("digits", "run", preset="compact")
+        >>> index("run", lists=20)
+        Indexed(built=True, lists=20, rows=1797)
+    """
+    cluster = pop_options(Compute, compute)
+    if compute:
+        raise InputError(f"There is no option {next(iter(compute))!r}. Check its spelling.")
+    return index_run(Location.of(run), lists, no_spill, cluster, Progress())
+
+
+def index_run(
+    run: Location, lists: int | None, no_spill: bool | None, compute: Compute, progress: Progress
+) -> Indexed:
+    given = pop_options(SearchData, {"lists": lists, "no_spill": no_spill})
+    with changing(run) as change:
+        reader = change.reader
+        given.check_preset(preset := reader.record.settings["preset"])
+        if reader.rows < 2:
+            raise InputError(
+                f"{reader.folder}: holds {reader.rows} row(s), too few to index. Add rows to it."
+            )
+        old = reader.index.summary if reader.index else IndexSummary(None, True)
+        wanted = IndexSummary(given.lists or old.asked, old.spill if no_spill is None else not no_spill)
+        if (wanted.asked, wanted.spill) == (old.asked, old.spill) and _is_up_to_date(reader):
+            return Indexed(False, old.lists, reader.rows)
+        with _tasks(reader, compute, progress) as tasks, serial_blas():
+            progress.stage_started("index")
+            started, record = time.monotonic(), reader.record
+            if preset == "compact":
+                wanted = build_index(reader, f"0-{uuid.uuid4().hex[:6]}", wanted, tasks)
+                record = record.with_summary(wanted)
+            measured = _measured(RunReader(reader.folder, record), tasks)
+            change.replace_record(record.with_summary(measured))
+            progress.stage_finished("index", time.monotonic() - started)
+    return Indexed(True, wanted.lists, reader.rows)
+
+
+def _is_up_to_date(reader: RunReader) -> bool:
+    if not reader.curve or (reader.curve.rows != reader.rows and reader.record.keeps_vectors):
+        return False
+    with suppress(DamageError):
+        for check in reader.index.checks() if reader.index else ():
+            check()
+        return not reader.index or len(reader.index.parts) == 1
+    return False
+
+
+def _measured(reader: RunReader, run: Map) -> EvaluateSummary:
+    curve = reader.curve
+    if reader.record.keeps_vectors:
+        curve = measure_curve(reader, Queries.of_changed(reader), None, run)
+    elif curve and reader.index:
+        log.warning(
+            f"{reader.folder}: without its vectors, nothing tells how few lists a search needs. "
+            "By default it now visits them all; --nprobe sets fewer."
+        )
+        curve = curve.for_other_lists(reader.index.summary.lists)
+    return replace(reader.record.summaries[EvaluateSummary], curve=asdict(curve) if curve else None)
+
+
+@contextmanager
+def _tasks(reader: RunReader, compute: Compute, progress: Progress) -> Iterator[Map]:
+    if suits_threads(Joined(tuple(reader.vectors)).shape, compute):
+        yield Threads(progress)
+        return
+    from hch_pipeline.execution.cluster import open_cluster
+
+    probe = StorageProbe(reader.folder / RECORD, reader.record.id)
+    with open_cluster(compute, probe, progress, len(reader.codes[0].stored.shards) + 1) as cluster:
+        yield cluster

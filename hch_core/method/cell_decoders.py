@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.method.beam import Beam
+from hch_core.method.beam import Beam, path_count
 
 _VARIANCE_LEFT = 0.33  # of an axis's variance, once it has been given one more bit
 _VARIANCE_TAKEN = 0.8  # the bit's own: more than the rest, so that the codes reach into heavy tails
@@ -45,7 +45,8 @@ def fitted_decoder(start: CellDecoder, rows: Matrix) -> CellDecoder:
     bits, first = len(start.decoder), np.vstack([start.decoder, start.centre])
     both, design = first.copy(), np.ones((len(rows), bits + 1), np.float32)
     for _ in range(_ROUNDS if len(rows) else 0):
-        design[:, :bits] = 2 * Beam.of(both[:bits], start.damping).search(rows - both[bits])[0] - 1
+        beam = Beam.of(both[:bits], start.damping, path_count(bits))
+        design[:, :bits] = np.float32(2) * beam.search(rows - both[bits])[0] - 1
         errors = rows - design @ both
         missed = float(np.square(errors).sum()) / len(rows)
         pull = _PULL * bits * missed / (missed + float(np.square(both[:bits]).sum()))

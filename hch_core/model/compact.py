@@ -9,7 +9,7 @@ from hch_core.arrays import Array, Arrays, Codes, Matrix, Vector, group_indices
 from hch_core.checks import as_codes
 from hch_core.errors import InputError
 from hch_core.lazy import cached
-from hch_core.method.beam import Beam
+from hch_core.method.beam import WIDE, Beam
 from hch_core.method.cells import cell_costs
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.base import Model
@@ -34,9 +34,8 @@ class CompactModel(Model):
     decoders: Array  # (cells, signs, p): each cell's D in bfloat16, which halves what a query must fetch
     dampings: Vector  # (cells,)
     probe: int  # cells that hold nearly all of a query's true neighbours
-    spreads: Vector | None = (
-        None  # (cells,), where rows are tried in their likeliest cells and not the nearest
-    )
+    spreads: Vector | None = None  # (cells,) if rows try their likeliest cells, and not the nearest
+    paths: int = WIDE  # of the beam
 
     def decoder(self, cell: int) -> Matrix:
         return from_bfloat16(self.decoders[cell])
@@ -159,7 +158,8 @@ class CompactModel(Model):
 
     def arrays(self) -> Arrays:
         own = {
-            name: vars(self)[name] for name in ("axes", "centres", "decoders", "dampings", "probe", "spreads")
+            name: vars(self)[name]
+            for name in ("axes", "centres", "decoders", "dampings", "probe", "spreads", "paths")
         }
         return self.normalizer.arrays() | {
             name: np.asarray(each) for name, each in own.items() if each is not None
@@ -168,12 +168,13 @@ class CompactModel(Model):
     @classmethod
     def of(cls, arrays: Arrays) -> Self:
         cells = arrays["centres"], arrays["decoders"], arrays["dampings"], int(arrays["probe"])
-        return cls(Normalizer.of(arrays), arrays.get("axes"), *cells, arrays.get("spreads"))
+        paths = int(arrays.get("paths", WIDE))
+        return cls(Normalizer.of(arrays), arrays.get("axes"), *cells, arrays.get("spreads"), paths)
 
     def _beam(self, cell: int) -> Beam:
         if cell not in self._beams:
             with serial_blas():
-                self._beams[cell] = Beam.of(self.decoder(cell), float(self.dampings[cell]))
+                self._beams[cell] = Beam.of(self.decoder(cell), float(self.dampings[cell]), self.paths)
         return self._beams[cell]
 
     @cached

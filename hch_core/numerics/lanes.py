@@ -60,7 +60,7 @@ def _address(context: Any, builder: Any, array: Any, values: Any, vector: Any) -
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, offset: Any, count: Any) -> Any:
-    """`count`, a constant, consecutive elements."""
+    """`count` consecutive elements. It is a constant, or a tuple of that length."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
@@ -68,7 +68,8 @@ def load(typing: Any, array: Any, offset: Any, count: Any) -> Any:
 
     if array.layout != "C":
         return None
-    return Lanes(array.dtype, count.literal_value)(array, types.int64, count), build
+    length = len(count) if isinstance(count, types.BaseTuple) else count.literal_value
+    return Lanes(array.dtype, length)(array, types.int64, count), build
 
 
 @intrinsic

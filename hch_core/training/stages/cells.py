@@ -20,7 +20,7 @@ from hch_core.training.summaries import CellsSummary, ReduceSummary
 _MOST_CELLS = 256
 _ROWS_PER_BIT = 3  # of the sample, in the average cell
 _NEAR_CELLS = 5
-_UNEVEN = 4.0  # the ratio of the upper to the lower quartile of the squared distances
+_UNEVEN = 8.0  # the ratio of the last to the first decile of the squared distances
 _LEAST_SPREAD = 1e-5
 
 
@@ -49,11 +49,12 @@ def cells(job: Job) -> CellsSummary:
     most = job.settings.cells or max(min(rows // (_ROWS_PER_BIT * bits), _MOST_CELLS), 4 * len(islands), 1)
     most = 1 << min(most.bit_length() - 1, bits - 1, 12)  # a cell's number takes whole bits
     divisions = []
-    for count in [most] if job.settings.cells else sorted({1, max(most // 4, 1), most}):
+    fewer = [] if job.settings.cells else [count for count in (1, most // 4) if count > len(islands)]
+    for count in sorted({*fewer, most}):
         own = islands[: count // 2]
         start = np.vstack([own, first_centres(overview, count - len(own), job.rng("cells"))])
         divisions.append(_by_distance(job, tasks, start))
-    lower, upper = np.quantile(nearest(overview, divisions[-1].centres, 1)[0], [0.25, 0.75])
+    lower, upper = np.quantile(nearest(overview, divisions[-1].centres, 1)[0], [0.1, 0.9])
     if most > 1 and upper > _UNEVEN * lower and not reduction.normalizer.metric.inner_product:
         divisions.append(_by_likelihood(job, tasks, start))
     sizes = []

@@ -7,8 +7,8 @@ from itertools import chain
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector, even_spans
+from hch_core.method.beam import path_count
 from hch_core.method.cell_decoders import CellDecoder, first_decoder, fitted_decoder
-from hch_core.method.metric import Metric
 from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.nearest import nearest
@@ -24,7 +24,12 @@ _LEAST_TASKS = 8
 _TASK_VALUES = 1 << 23  # of a task's covariances, and again of its rows
 _NEIGHBOR_WEIGHT = 0.4  # in a cell's covariance, of a row for which it is one of the next nearest
 _POOLED_ROWS = 50  # the weight there of the variances over all cells
-_WORTHWHILE = 0.97  # more cells cost search time, and must bring the error down to this share
+_TOLLS = (
+    0.01,
+    0.05,
+)  # by how much the error must fall for twice the cells, if their tables are cheap or dear
+_DEAR_TABLE = 1 << 16  # products
+_WORTH_SPREADS = 0.75  # the share of the typical error that cells with spreads must get down to
 _LEAST_ERROR = 0.01  # of the median: repeated rows may have none
 _PROBE_QUERIES = 1000
 _PROBE_COVERAGE = 0.995  # of the sample's true neighbours
@@ -36,23 +41,31 @@ def decoders(job: Job) -> DecodersSummary:
     pieces = [piece for task in tasks for piece in task]
     unseen = reduction(job.gather(Piece(*piece) for piece in reduced.reserved)) if reduced.reserved else ()
     unseen = unseen if len(unseen) else job.space.load("reduced_sample")["rows"][:_PROBE_QUERIES]
-    errors, chosen = list[float](), 0
-    for number, sizes in enumerate(job.summaries[CellsSummary].divisions):
-        trial = _fitted_model(job, reduction, pieces, number, sizes)
-        errors.append(_typical_error(trial.choose(np.asarray(unseen))[2], reduction.normalizer.metric))
-        trial = replace(trial)  # without the beams that it has made
-        if number == 0 or errors[number] < _WORTHWHILE * errors[chosen]:
-            model, chosen = trial, number
+    divisions = enumerate(job.summaries[CellsSummary].divisions)
+    trials = [_fitted_model(job, reduction, pieces, number, sizes) for number, sizes in divisions]
+    errors = [
+        replace(trial).choose(np.asarray(unseen))[2] for trial in trials
+    ]  # a copy takes its beams along
+    model = trials[chosen := _best(trials, errors)]
     job.space.save("encoder", **model.arrays())
     probe = _enough_cells(job, tasks, model.centres)
     job.space.save("model", **_without_axes(replace(model, probe=probe)).arrays())
-    return DecodersSummary(probe, chosen, errors)
+    return DecodersSummary(probe, chosen, [float(each.mean()) for each in errors])
 
 
-def _typical_error(errors: Vector, metric: Metric) -> float:
-    """The geometric mean, in which a short row counts as much as a long one, unless long rows are hits."""
-    if metric.inner_product:
-        return float(errors.mean())
+def _best(trials: list[CompactModel], errors: list[Vector]) -> int:
+    """Each cell that a query meets costs it a table, so more cells must earn their place."""
+    if trials[-1].spreads is not None:
+        if _typical(errors[-1]) < _WORTH_SPREADS * _typical(errors[-2]):
+            return len(trials) - 1
+        trials = trials[:-1]
+    toll = np.interp(trials[0].bits * trials[0].width, (0, _DEAR_TABLE), _TOLLS)
+    costs = [each.mean() * (1 + toll) ** trial.cell_bits for trial, each in zip(trials, errors, strict=False)]
+    return int(np.argmin(costs))
+
+
+def _typical(errors: Vector) -> float:
+    """The geometric mean, in which a short row counts as much as a long one."""
     return float(np.exp(np.log(np.maximum(errors, max(_LEAST_ERROR * np.median(errors), 1e-12))).mean()))
 
 
@@ -75,7 +88,7 @@ def _fitted_model(
     centres, matrices, dampings = map(np.array, zip(*chain.from_iterable(batches), strict=True))
     spreads = job.space.load(f"division-{division}")["spreads"]
     cells = centres, to_bfloat16(matrices), dampings, len(sizes), spreads if len(spreads) else None
-    return CompactModel(reduction.normalizer, reduction.axes, *cells)
+    return CompactModel(reduction.normalizer, reduction.axes, *cells, path_count(matrices.shape[1]))
 
 
 def _fit_cells(

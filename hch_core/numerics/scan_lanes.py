@@ -1,7 +1,7 @@
 """Operations on the vectors of `lanes` that search needs. Each gives the same bits on every processor."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -68,23 +68,62 @@ def _shuffle_anywhere(builder: Any, table: Any, indices: Any) -> Any:
     return found
 
 
+def _as_lanes(builder: Any, words: Any, bits: int) -> Any:
+    return builder.bitcast(words, ir.VectorType(ir.IntType(bits), words.type.count * 32 // bits))
+
+
+def _summed_anywhere(builder: Any, left: Any, right: Any, count: int) -> Any:
+    """The products of two vectors of int32, added up in `count` groups of neighbours."""
+    products, group = builder.mul(left, right), left.type.count // count
+    members = (
+        picked(builder, products, products, range(first, left.type.count, group)) for first in range(group)
+    )
+    return reduce(builder.add, members)
+
+
+def _short_pairs(context: Any, builder: Any, left: Any, right: Any) -> Any:
+    for feature, width, name in (("avx512bw", 32, "avx512.pmaddw.d.512"), ("avx2", 16, "avx2.pmadd.wd")):
+        if _has(context, feature):
+            operation = partial(call, builder, f"llvm.x86.{name}", ir.VectorType(_INT, width // 2))
+            return _piecewise(builder, width, operation, left, right)
+    wide = ir.VectorType(_INT, left.type.count)
+    return _summed_anywhere(builder, builder.sext(left, wide), builder.sext(right, wide), wide.count // 2)
+
+
 @intrinsic
-def pair_products(typing: Any, lanes: Any, pair: Any) -> Any:
-    """`lanes[0::2] * a + lanes[1::2] * b` in int32, for small integers and the int16 a and b in one int32."""
+def short_products(typing: Any, words: Any, word: Any) -> Any:
+    """Each int32 holds two int16. For each of `words`, its inner product with `word`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        shorts = ir.VectorType(ir.IntType(16), lanes.count)
-        left = builder.sext(values[0], shorts)
-        right = builder.bitcast(splat(builder, values[1], lanes.count // 2), shorts)
-        for feature, width, name in (("avx512bw", 32, "avx512.pmaddw.d.512"), ("avx2", 16, "avx2.pmadd.wd")):
-            if _has(context, feature):
-                operation = partial(call, builder, f"llvm.x86.{name}", ir.VectorType(_INT, width // 2))
-                return _piecewise(builder, width, operation, left, right)
-        wide = ir.VectorType(_INT, lanes.count)
-        both = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
-        return builder.add(*(picked(builder, both, both, range(odd, lanes.count, 2)) for odd in (0, 1)))
+        left, right = values[0], splat(builder, values[1], words.count)
+        return _short_pairs(context, builder, _as_lanes(builder, left, 16), _as_lanes(builder, right, 16))
 
-    return Lanes(types.int32, lanes.count // 2)(lanes, types.int32), build
+    return words(words, types.int32), build
+
+
+@intrinsic
+def byte_products(typing: Any, words: Any, word: Any) -> Any:
+    """As `short_products`, of four unsigned bytes in each of `words`, and four from -64 to 64 in `word`."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left, right = (
+            _as_lanes(builder, values[0], 8),
+            _as_lanes(builder, splat(builder, values[1], words.count), 8),
+        )
+        for feature, width, name in (
+            ("avx512bw", 64, "avx512.pmaddubs.w.512"),
+            ("avx2", 32, "avx2.pmadd.ub.sw"),
+        ):
+            if _has(context, feature):
+                operation = partial(
+                    call, builder, f"llvm.x86.{name}", ir.VectorType(ir.IntType(16), width // 2)
+                )
+                pairs = _piecewise(builder, width, operation, left, right)
+                return _short_pairs(context, builder, pairs, ir.Constant(pairs.type, [1] * pairs.type.count))
+        wide = ir.VectorType(_INT, left.type.count)
+        return _summed_anywhere(builder, builder.zext(left, wide), builder.sext(right, wide), words.count)
+
+    return words(words, types.int32), build
 
 
 @intrinsic
@@ -126,7 +165,7 @@ def halves_added(typing: Any, lanes: Any) -> Any:
 
 def _reducing(combine: Callable[..., Any]) -> Any:
     @intrinsic
-    def reduce(typing: Any, lanes: Any) -> Any:
+    def of_lanes(typing: Any, lanes: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             vector = values[0]
             while vector.type.count > 1:
@@ -135,7 +174,7 @@ def _reducing(combine: Callable[..., Any]) -> Any:
 
         return lanes.dtype(lanes), build
 
-    return reduce
+    return of_lanes
 
 
 # Of floats, half upon half.

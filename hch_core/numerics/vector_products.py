@@ -10,10 +10,12 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector, aligned_zeros
 from hch_core.numerics.compiled import inlined, strict_subkernel
 from hch_core.numerics.lanes import load, store, to_floats, view, zeros
-from hch_core.numerics.scan_lanes import converted, lane_sum, pair_products, read
+from hch_core.numerics.nearest_lanes import larger
+from hch_core.numerics.scan_lanes import byte_products, converted, lane_max, lane_sum, read, short_products
 
 WIDE = 64
-_PAIRED = 2 * WIDE
+_BYTE_PEAK = 63  # of a vector that meets bytes, so that no sum of two products overflows int16
+_BYTE_OFFSET = 128  # makes a matrix's bytes unsigned
 _SHORT_LENGTH = 32_000  # of a vector of int16, so that no product of two overflows int32
 _ROUNDER = np.float32(3 << 22)  # adding and subtracting it rounds to a whole number
 
@@ -21,18 +23,21 @@ _ROUNDER = np.float32(3 << 22)  # adding and subtracting it rounds to a whole nu
 class Quantized(NamedTuple):
     """A matrix whose column j is `scales[j]` times a column of integers."""
 
-    panels: Array  # (panels, rows / 2, 64, 2): two rows side by side
+    panels: Array  # (panels, steps, 64) int32, each of four bytes or two int16 from consecutive rows
     scales: Vector
+    in_bytes: bool
 
     @classmethod
     def of(cls, columns: Matrix, dtype: type = np.int8) -> "Quantized":
         """`columns` has the matrix's columns as its rows. `dtype` is int8 or int16."""
-        whole, scales = quantized_rows(columns, dtype)
-        count, depth = widened(len(whole)), whole.shape[1] + -whole.shape[1] % 4
-        panels = aligned_zeros((count // WIDE, depth // 2, WIDE, 2), dtype)
-        filled = filled_up(whole, count, depth)
-        panels[:] = filled.reshape(-1, WIDE, depth // 2, 2).transpose(0, 2, 1, 3)
-        return cls(panels, np.pad(scales, (0, count - len(scales))))
+        return cls.of_integers(*quantized_rows(columns, dtype))
+
+    @classmethod
+    def of_integers(cls, columns: Matrix, scales: Vector) -> "Quantized":
+        count, in_bytes = widened(len(columns)), columns.itemsize == 1
+        filled = filled_up(columns, count, columns.shape[1] + -columns.shape[1] % 4)
+        words = (filled.view(np.uint8) ^ _BYTE_OFFSET if in_bytes else filled).view(np.int32)
+        return cls(wide_panels(words), np.pad(scales, (0, count - len(scales))), in_bytes)
 
 
 def quantized_rows(rows: Matrix, dtype: type = np.int8) -> tuple[Matrix, Vector]:
@@ -83,25 +88,39 @@ def float_product(vector: Vector, panels: Array, out: Vector) -> None:
 
 
 @strict_subkernel
-def quantize(vector: Vector, shorts: Vector) -> float:
-    """Fill `shorts`, bytes that hold int16, with a multiple of the vector. Returns what undoes that."""
-    step = max(np.sqrt(dot(vector, vector)), np.float32(1e-30)) / np.float32(_SHORT_LENGTH)
+def quantize(vector: Vector, in_bytes: bool, integers: Vector) -> tuple[float, int]:
+    """Fill `integers`, which are bytes, with a multiple of the vector in int8 or int16.
+
+    Returns the factor that undoes that, and what a matrix's offset adds to each product.
+    """
+    size = np.sqrt(dot(vector, vector)) / np.float32(_SHORT_LENGTH)
+    if in_bytes:
+        peaks = zeros(np.float32, WIDE)
+        for start in range(0, len(vector), WIDE):
+            peaks = larger(peaks, larger(load(vector, start, WIDE), load(vector, start, WIDE) * -1))
+        size = lane_max(peaks) / np.float32(_BYTE_PEAK)
+    step, sums = max(size, np.float32(1e-30)), zeros(np.float32, WIDE)
     gain = np.float32(1) / step
     for start in range(0, len(vector), WIDE):
         rounded = load(vector, start, WIDE) * gain + _ROUNDER - _ROUNDER
-        store(shorts, 2 * start, view(converted(rounded, np.int16), np.uint8))
-    return step  # type: ignore[return-value]
+        if in_bytes:
+            store(integers, start, converted(rounded, np.uint8))
+            sums += rounded
+        else:
+            store(integers, 2 * start, view(converted(rounded, np.int16), np.uint8))
+    return step, _BYTE_OFFSET * np.int64(lane_sum(sums))  # type: ignore[return-value]
 
 
 @inlined
-def panel_product(shorts: Vector, matrix: Quantized, panel: int) -> Array:
-    """64 lanes of the product of `quantize`'s integers and the matrix."""
-    pairs = matrix.panels.shape[1]
-    even = odd = zeros(np.int32, WIDE)
-    for pair in range(0, pairs, 2):
-        start = (panel * pairs + pair) * _PAIRED
-        even += pair_products(load(matrix.panels, start, _PAIRED), read(shorts, 4 * pair, np.int32))
-        odd += pair_products(
-            load(matrix.panels, start + _PAIRED, _PAIRED), read(shorts, 4 * pair + 4, np.int32)
-        )
-    return converted(even + odd, np.float32) * load(matrix.scales, panel * WIDE, WIDE)
+def panel_product(integers: Vector, excess: int, matrix: Quantized, panel: int) -> Array:
+    """64 lanes of the product of what `quantize` gave and the matrix."""
+    steps, sums = matrix.panels.shape[1], zeros(np.int32, WIDE)
+    if matrix.in_bytes:
+        for step in range(steps):
+            words = load(matrix.panels, (panel * steps + step) * WIDE, WIDE)
+            sums += byte_products(words, read(integers, 4 * step, np.int32))
+    else:
+        for step in range(steps):
+            words = load(matrix.panels, (panel * steps + step) * WIDE, WIDE)
+            sums += short_products(words, read(integers, 4 * step, np.int32))
+    return converted(sums - excess, np.float32) * load(matrix.scales, panel * WIDE, WIDE)

@@ -13,7 +13,7 @@ from hch_core.numerics.threads import on_threads
 from hch_core.search.blocks import BLOCK, Lists, block_type, entries_of, packed
 from hch_core.search.keys import check_searchable
 from hch_core.search.list_index import ListIndex
-from hch_core.search.routing import Router
+from hch_core.search.routing import cell_router
 
 _PACKED_ROWS = 1 << 16
 
@@ -46,15 +46,14 @@ class CompactIndex(ListIndex):
             )
         codes = as_codes("codes", codes, model.bits)
         check_searchable(len(codes))
-        spreads = np.sqrt([np.square(model.decoder(cell)).sum() for cell in range(model.cell_count)])
-        router = Router.of(model.expanded(model.centres), spreads, model.normalizer.metric, np.int16)
-        super().__init__(model, router, _CellLists(model, codes, n_jobs))
+        super().__init__(model, cell_router(model, np.int16), _CellLists(model, codes, n_jobs))
 
 
 class _CellLists:
     """A `ListStore` that is all in memory."""
 
     copies = 1
+    mixes_cells = False
     removed = np.empty(0, np.int64)
 
     def __init__(self, model: CompactModel, codes: Codes, n_jobs: int | None) -> None:

@@ -66,10 +66,11 @@ def nearest_lists(rows: Matrix, centres: Matrix, count: int) -> Matrix:
     if len(centres) <= 1.5 * _CANDIDATES or len(rows) <= len(centres):
         return nearest(rows, centres, count)[1]
     guides = kmeans(centres, len(centres) // _LISTS_PER_GUIDE, np.random.default_rng(0))
-    around, guide_of = nearest(guides, centres, _CANDIDATES)[1], assign(rows, guides)
+    guide_of, offsets = assign(rows, guides), np.einsum("ij,ij->i", centres, centres) / 2
     found = np.empty((len(rows), count), np.int64)
     for members in group_indices(guide_of):
-        candidates = around[guide_of[members[0]]]
+        scores = offsets - centres @ guides[guide_of[members[0]]]
+        candidates = np.sort(np.argpartition(scores, _CANDIDATES)[:_CANDIDATES])
         found[members] = candidates[nearest(rows[members], centres[candidates], count)[1]]
     return found
 

@@ -2,29 +2,28 @@
 
 from collections.abc import Iterator
 from copy import copy
-from typing import Protocol, Self
+from functools import partial
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector, spans
 from hch_core.checks import whole_number
 from hch_core.errors import InputError
-from hch_core.lazy import cached
 from hch_core.method.metric import EUCLIDEAN
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.compiled import lean_kernel
 from hch_core.numerics.threads import in_batches
 from hch_core.search.blocks import Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, as_keys, batch_size, ranked_hits, rows_of
-from hch_core.search.list_scan import SKIP, fill_masks, scan_lists
-from hch_core.search.routing import Router, preparation, route
-from hch_core.search.tables import Decoders
+from hch_core.search.list_scan import ALL_CELLS, SKIP, fill_masks, scan_lists
+from hch_core.search.routing import Router, near_cell_count, preparation, route
+from hch_core.search.tables import Decoders, QueryModel
 
 _TABLE_BYTES = 16 << 20  # of the queries that are scanned together
 _VISITS = 1 << 21  # of the queries that are routed together
 _HIT_WORK = 100
 _LEAST_FILTERED = 2048  # entries that a filter leaves a tuned search, if it scanned so many without
-_ESTIMATED_SPREAD = 200  # beyond this ratio of a bit's variance to the error's, byte tables are too coarse
 
 
 class ListStore(Protocol):
@@ -34,6 +33,7 @@ class ListStore(Protocol):
     rows: int  # with the removed ones
     removed: Vector  # sorted; a search finds none of these, and numbers the rows without them
     copies: int  # the most lists that a row is in
+    mixes_cells: bool  # in one list
 
     def sizes(self, allowed: Vector | None) -> Vector:
         """The rows in each list, of all or of those allowed."""
@@ -42,21 +42,12 @@ class ListStore(Protocol):
         """Bring these lists to hand, as many at a time as fit."""
 
 
-class _Decoders:
-    """Both forms, each made when first needed, and shared by an index's filtered copies."""
+class _Reach(NamedTuple):
+    """How far a search goes."""
 
-    def __init__(self, model: CompactModel) -> None:
-        self._model = model
-
-    @cached
-    def exact(self) -> Decoders:
-        return Decoders.of(self._model, exact=True)
-
-    @cached
-    def for_shortlists(self) -> Decoders:
-        longest = (np.square(self._model.decoder(cell)[0]).sum() for cell in range(self._model.cell_count))
-        is_coarse = np.any(np.fromiter(longest, float) > _ESTIMATED_SPREAD * self._model.dampings)
-        return self.exact if is_coarse else Decoders.of(self._model, exact=False)
+    lists: int  # at least, with that of the zero vectors
+    entries: int  # that they must hold
+    cells: int  # whose rows it meets; 0 for all
 
 
 class ListIndex:
@@ -67,9 +58,9 @@ class ListIndex:
         self._normalizer = model.normalizer
         self._all_lists = router
         self._store = store
-        self._decoders = _Decoders(model)
+        self._decoders = QueryModel(model)
         self._tuned: int | None = None
-        self._together = max(_TABLE_BYTES // (model.cell_count * (8 * model.signs + 256)), 1)
+        self._tables = _TABLE_BYTES // (8 * model.signs + 256)  # that may be at hand together
         self._preparing = preparation(model.normalizer)
         self._live_rows = store.rows - len(store.removed)
         self._allow(None)
@@ -111,7 +102,7 @@ class ListIndex:
 
     def tuned(self, probe: int) -> Self:
         tuned = copy(self)
-        tuned._tuned = probe
+        tuned._tuned, tuned._last_reach = probe, None
         return tuned
 
     def as_part(self, cell_sizes: Vector) -> Self:
@@ -135,6 +126,7 @@ class ListIndex:
 
     def _route_by(self, sizes: Vector) -> None:
         """Empty lists are never visited, and that of the zero vectors always."""
+        self._last_reach: tuple[int, int | None, _Reach] | None = None
         self._zero_rows = int(sizes[-1])
         self._sizes = np.append(sizes[:-1], 0)
         self._entries = int(self._sizes.sum())
@@ -146,40 +138,55 @@ class ListIndex:
             probe = self._tuned or self._model.default_probe(self._entries)
         return min(whole_number("probe", probe, 1), self._filled)
 
-    def _least_entries(self, k: int, probe: int | None) -> int:
-        """That a query's lists must hold. Under a filter the nearest rows lie farther out, in more lists."""
-        least = self._store.copies * (k - 1) + 1
+    def _reach(self, k: int, probe: int | None) -> _Reach:
+        """Under a filter the nearest rows lie farther out, in more lists."""
+        if (last := self._last_reach) and last[0] == k and last[1] is probe:
+            return last[2]
+        count, least = self._probe_count(probe), self._store.copies * (k - 1) + 1
         if probe is None and self._tuned and 4 * self._count < 3 * self._live_rows:
             usual = self._tuned * self._store.copies * self._live_rows / (len(self._sizes) - 1)
             share = self._count / self._live_rows
             least = max(least, int(usual * share**0.5), int(min(usual, _LEAST_FILTERED)))
-        return min(least, self._entries)
+        least, filled = min(least, self._entries), max(self._filled, 1)
+        cells = near_cell_count(self._model, max(count, least * filled // max(self._entries, 1)), filled)
+        is_choosy = self._store.mixes_cells and cells < self._model.cell_count
+        reach = _Reach(count + bool(self._zero_rows), least, cells * is_choosy)
+        self._last_reach = k, probe, reach
+        return reach
 
     def _keys(self, decoders: Decoders, vectors: Matrix, k: int, probe: int | None) -> Matrix:
         """The best `k`, or as many as there are, in no order."""
         k = min(k, self._count)
         if not (k and len(vectors)):
             return np.empty((len(vectors), k), np.int64)
-        if len(vectors) > (most := max(_VISITS // len(self._sizes), self._together)) and self._allowed.size:
-            return np.vstack(
-                [self._keys(decoders, vectors[span], k, probe) for span in spans(len(vectors), most)]
-            )
-        vectors = self._normalizer.as_floats(vectors)
-        count, least = self._probe_count(probe) + bool(self._zero_rows), self._least_entries(k, probe)
-        queries, visits = route(*self._router, vectors, *self._preparing, count)
-        lists = self._store.resident
-        are_enough, are_ready, has_zero = _examine(
-            vectors, visits, self._sizes, least, lists.loaded, self._masked
-        )
-        if are_enough and are_ready and len(queries) <= self._together:
-            keys = scan_lists(lists, self._masks, decoders, queries, visits, k)
-        else:
-            visits = visits if are_enough else self._widened(vectors, count, least)
-            keys = self._scan_in_passes(decoders, queries, visits, k)
-        if has_zero and self._normalizer.metric != EUCLIDEAN:
-            keys[~vectors.any(axis=1)] = self._first_rows(k, decoders.right_angle)
+        vectors, reach = self._normalizer.as_floats(vectors), self._reach(k, probe)
+        keys = self._scan(decoders, vectors, k, reach)
+        if reach.cells and keys.max() >= NO_KEY:  # the near cells held too few rows
+            short = keys.max(axis=1) >= NO_KEY
+            keys[short] = self._scan(decoders, vectors[short], k, reach._replace(cells=0))
         if len(self._store.removed):
             keys -= np.searchsorted(self._store.removed, rows_of(keys))
+        return keys
+
+    def _scan(self, decoders: Decoders, vectors: Matrix, k: int, reach: _Reach) -> Matrix:
+        if self._allowed.size and len(vectors) > (most := max(_VISITS // len(self._sizes), 1)):
+            return np.vstack(
+                [self._scan(decoders, vectors[span], k, reach) for span in spans(len(vectors), most)]
+            )
+        queries, visits = route(*self._router, vectors, *self._preparing, reach.lists)
+        cells, lists = ALL_CELLS, self._store.resident
+        if reach.cells:
+            cells = route(*self._decoders.cell_router, vectors, *self._preparing, reach.cells + 1)[1]
+        are_enough, are_ready, has_zero = _examine(
+            vectors, visits, self._sizes, reach.entries, lists.loaded, self._masked
+        )
+        if are_enough and are_ready and len(queries) == 1:
+            keys = scan_lists(lists, self._masks, decoders, queries, visits, cells, k)
+        else:
+            visits = visits if are_enough else self._widened(vectors, reach.lists, reach.entries)
+            keys = self._scan_in_passes(decoders, queries, visits, cells, k)
+        if has_zero and self._normalizer.metric != EUCLIDEAN:
+            keys[~vectors.any(axis=1)] = self._first_rows(k, decoders.right_angle)
         return keys
 
     def _widened(self, vectors: Matrix, count: int, least: int) -> Matrix:
@@ -194,19 +201,20 @@ class ListIndex:
                 return visits
             width = min(4 * width, every)
 
-    def _scan_in_passes(self, decoders: Decoders, queries: Matrix, visits: Matrix, k: int) -> Matrix:
+    def _scan_in_passes(
+        self, decoders: Decoders, queries: Matrix, visits: Matrix, cells: Matrix, k: int
+    ) -> Matrix:
         """A pass takes the lists that fit in memory together."""
         numbers = np.where(visits == SKIP, len(self._sizes), rows_of(visits))
         wanted = np.flatnonzero(np.bincount(numbers.ravel(), minlength=len(self._sizes) + 1)[:-1])
-        keys = None
+        met = cells.shape[1] or (self._model.cell_count if self._store.mixes_cells else visits.shape[1])
+        groups, keys = list(spans(len(queries), max(self._tables // met, 1))), None
         for lists, held in self._store.load(wanted):
             fill_masks(lists, held[~self._masked[held]], decoders.stride, self._allowed, self._masks)
             self._masked[held] = True
             some = visits if len(held) == len(wanted) else np.where(np.isin(numbers, held), visits, SKIP)
-            groups = spans(len(queries), self._together)
-            found = np.vstack(
-                [scan_lists(lists, self._masks, decoders, queries[g], some[g], k) for g in groups]
-            )
+            scan = partial(scan_lists, lists, self._masks, decoders)
+            found = np.vstack([scan(queries[group], some[group], cells[group], k) for group in groups])
             keys = found if keys is None else _merged(keys, found)
         assert keys is not None
         return keys

@@ -21,6 +21,8 @@ from hch_core.search.routing import NEAR_LISTS
 from hch_core.search.tables import Decoders, Tables, fill_tables, reduce_query, weigh
 
 SKIP = NO_KEY  # in place of a visit
+ALL_CELLS = np.empty((0, 0), np.int64)
+_MET, _UNMET, _PASSED_OVER = -1, -2, -3  # a pair of a cell and a query, until it has the number of its tables
 _WAVES = 3
 _SHORTS = LINE // 2
 _MARGIN = np.float32(1e-5)  # what a bound may be off by, for its size
@@ -39,22 +41,23 @@ class _Best(NamedTuple):
 
 @strict_kernel
 def scan_lists(
-    lists: Lists, masks: Vector, decoders: Decoders, queries: Matrix, visits: Matrix, k: int
+    lists: Lists, masks: Vector, decoders: Decoders, queries: Matrix, visits: Matrix, cells: Matrix, k: int
 ) -> Matrix:
     """Each query's best `k` keys, in no order; NO_KEY for those that its lists lack.
 
-    `masks` has a bit for each row that may be found, block by block.
+    `masks` has a bit for each row that may be found, block by block. A query meets only the rows of its
+    `cells`, which are keys too; with ALL_CELLS, it meets all.
     """
     count, width, list_count = len(queries), decoders.centres.shape[1], len(lists.loaded)
-    pairs = np.zeros((len(decoders.centres) + 1, count), np.int32)
-    needed = _mark_pairs(lists, decoders.stride, visits, pairs)
+    pairs = np.empty((len(decoders.centres) + 1, count), np.int32)
+    needed = _mark_pairs(lists, decoders.stride, visits, cells, pairs)
     tables = Tables(
         np.empty((needed, (32 * decoders.lines + WIDE - 1) // WIDE * WIDE), np.float32),
         np.empty((needed, 2 * LINE * decoders.lines), np.uint8),
         np.empty((needed, 3), np.float32),
     )
-    reduced, shorts = np.empty((count + 1, width), np.float32), np.empty(2 * width, np.uint8)
-    _fill_pairs(decoders, queries, reduced, np.empty(count, np.float32), shorts, pairs, tables)
+    reduced, integers = np.empty((count + 1, width), np.float32), np.empty(2 * width, np.uint8)
+    _fill_pairs(decoders, queries, reduced, np.empty(count, np.float32), integers, pairs, tables)
     best = _Best(
         np.empty((count, k + max(k // 2, 8) + BLOCK), np.int64),
         np.empty((count, 2), np.int64),
@@ -72,24 +75,26 @@ def scan_lists(
 
 
 @strict_subkernel
-def _mark_pairs(lists: Lists, stride: int, visits: Matrix, pairs: Matrix) -> int:
-    """Set `pairs[cell, query]` where the query will meet the cell's rows, and count those."""
+def _mark_pairs(lists: Lists, stride: int, visits: Matrix, cells: Matrix, pairs: Matrix) -> int:
+    """Set `pairs[cell, query]` to _MET where the query will meet the cell's rows, and count those."""
     count = 0
     for query in range(len(visits)):
+        for cell in range(len(pairs)):
+            pairs[cell, query] = _PASSED_OVER if len(cells) else _UNMET
+        for rank in range(cells.shape[1]):
+            pairs[cells[query, rank] & ROW_MASK, query] = _UNMET
         for visit in visits[query]:
             if visit == SKIP:
                 continue
-            for piece in range(
-                lists.first_pieces[visit & ROW_MASK], lists.first_pieces[(visit & ROW_MASK) + 1]
-            ):
-                end, last = (
-                    lists.pieces[piece, 0] + stride,
-                    lists.pieces[piece, 0] + lists.pieces[piece, 1] * stride,
-                )
-                while end <= last:
+            number = visit & ROW_MASK
+            for piece in range(lists.first_pieces[number], lists.first_pieces[number + 1]):
+                end = lists.pieces[piece, 0] + stride
+                last_end = lists.pieces[piece, 0] + lists.pieces[piece, 1] * stride
+                while end <= last_end:
                     cell = read(lists.memory, end + CELL, np.uint32)
-                    count += 1 - pairs[cell, query]
-                    pairs[cell, query] = 1
+                    if pairs[cell, query] == _UNMET:
+                        pairs[cell, query] = _MET
+                        count += 1
                     end += stride * np.int64(read(lists.memory, end + RUN, np.uint32))
     return count
 
@@ -100,7 +105,7 @@ def _fill_pairs(
     queries: Matrix,
     reduced: Matrix,
     missed: Vector,
-    shorts: Vector,
+    integers: Vector,
     pairs: Matrix,
     tables: Tables,
 ) -> None:
@@ -110,11 +115,11 @@ def _fill_pairs(
     pair, residual = 0, reduced[len(queries)]
     for cell in range(len(pairs)):
         for query in range(len(queries)):
-            if not pairs[cell, query]:
+            if pairs[cell, query] != _MET:
                 continue
             if cell < len(decoders.centres):
                 base = missed[query] + weigh(
-                    decoders, cell, reduced[query], residual, shorts, tables.weights[pair]
+                    decoders, cell, reduced[query], residual, integers, tables.weights[pair]
                 )
             else:  # of the zero vectors
                 base = np.float32(decoders.right_angle)
@@ -195,7 +200,10 @@ def _scan_piece(
             continue
         start = piece[0] + block * stride
         end, terms = start + stride, start + lines * LINE
-        pair = np.uint64(pairs[read(memory, end + CELL, np.uint32), np.uint64(query)])
+        number = pairs[read(memory, end + CELL, np.uint32), np.uint64(query)]
+        if number < 0:
+            continue
+        pair = np.uint64(number)
         levels = _levels(memory, start, tables.entries, np.int64(pair) * 2 * LINE * lines, lines)
         scores = levels * tables.constants[pair, 2] + tables.constants[pair, 1] + _floats(memory, terms)
         if decoders.has_gains:

@@ -7,6 +7,7 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.method.metric import Metric
 from hch_core.method.normalizing import Normalizer, normalize
+from hch_core.model.compact import CompactModel
 from hch_core.numerics.compiled import strict_kernel, strict_subkernel
 from hch_core.numerics.lanes import load, store
 from hch_core.numerics.nearest_lanes import lowest_lane, smaller
@@ -15,6 +16,7 @@ from hch_core.numerics.vector_products import WIDE, Quantized, dot, panel_produc
 from hch_core.search.keys import ROW_MASK, key_of, score_of, select_smallest
 
 NEAR_LISTS = 4  # a query scans so many before its others, since they leave the fewest rows to rank
+_SPARE_CELLS = 2  # a row may have been encoded in its third nearest
 _TOGETHER = 32  # queries that pass over a panel of centres while it is in the cache
 _REACH = 3.0  # standard deviations
 _LARGEST = np.finfo(np.float32).max
@@ -25,6 +27,7 @@ class Router(NamedTuple):
 
     panels: Array
     scales: Vector
+    in_bytes: bool
     offsets: Vector  # infinite for a list that is never visited
 
     @classmethod
@@ -55,6 +58,23 @@ class Router(NamedTuple):
         return self._replace(offsets=offsets)
 
 
+def cell_router(model: CompactModel, dtype: type) -> Router:
+    """With a list for each cell."""
+    spreads = np.sqrt([np.square(model.decoder(cell)).sum() for cell in range(model.cell_count)])
+    return Router.of(model.expanded(model.centres), spreads, model.normalizer.metric, dtype)
+
+
+def near_cell_count(model: CompactModel, nprobe: int, lists: int) -> int:
+    """In so many of the lists, a query meets the rows of so many cells.
+
+    A list holds a few rows each of many cells, and each would cost a table. The far ones seldom repay it.
+    Cells with spreads may lie around each other, so none of those counts as far.
+    """
+    if model.spreads is not None:
+        return model.cell_count
+    return min(max(nprobe + _SPARE_CELLS, -(-4 * model.cell_count * nprobe // lists)), model.cell_count)
+
+
 def preparation(normalizer: Normalizer) -> tuple[Vector, float, bool, bool]:
     """What `route` needs to normalize the queries."""
     metric = normalizer.metric
@@ -65,6 +85,7 @@ def preparation(normalizer: Normalizer) -> tuple[Vector, float, bool, bool]:
 def route(
     panels: Array,
     scales: Vector,
+    in_bytes: bool,
     offsets: Vector,
     vectors: Matrix,
     centre: Vector,
@@ -81,12 +102,14 @@ def route(
     queries, visits = np.zeros((len(vectors), columns), np.float32), np.empty((len(vectors), count), np.int64)
     normalize(vectors, unit_length, centre, scale, queries)
     together = min(_TOGETHER, len(vectors))
-    shorts, factors = np.empty((together, 2 * columns), np.uint8), np.empty(together, np.float32)
+    integers, factors = np.empty((together, 2 * columns), np.uint8), np.empty((together, 2), np.float64)
     scores, keys = np.empty((together, len(offsets)), np.float32), np.empty(len(offsets), np.int64)
     minima = np.empty(len(offsets), np.float32)
     for first in range(0, len(vectors), _TOGETHER):
         some = queries[first : first + _TOGETHER]
-        _score_lists(Quantized(panels, scales), offsets, some, inner_product, shorts, factors, scores)
+        _score_lists(
+            Quantized(panels, scales, in_bytes), offsets, some, inner_product, integers, factors, scores
+        )
         for query in range(len(some)):
             _keep_best(scores[query], minima, keys, visits[first + query])
     return queries, visits
@@ -98,18 +121,20 @@ def _score_lists(
     offsets: Vector,
     queries: Matrix,
     unit: bool,
-    shorts: Matrix,
-    factors: Vector,
+    integers: Matrix,
+    factors: Matrix,
     scores: Matrix,
 ) -> None:
     for query in range(len(queries)):
-        factors[query] = -2 * quantize(queries[query], shorts[query])
-        if unit:
-            factors[query] /= max(np.sqrt(dot(queries[query], queries[query])), np.float32(1e-30))
+        step, excess = quantize(queries[query], centres.in_bytes, integers[query])
+        length = max(np.sqrt(dot(queries[query], queries[query])), np.float32(1e-30)) if unit else 1.0
+        factors[query, 0], factors[query, 1] = -2 * step / length, excess
     for panel in range(len(centres.panels)):
         for query in range(len(queries)):
-            products = panel_product(shorts[query], centres, panel) * factors[query]
-            store(scores[query], panel * WIDE, products + load(offsets, panel * WIDE, WIDE))
+            products = panel_product(integers[query], np.int64(factors[query, 1]), centres, panel)
+            store(
+                scores[query], panel * WIDE, products * factors[query, 0] + load(offsets, panel * WIDE, WIDE)
+            )
 
 
 @strict_subkernel

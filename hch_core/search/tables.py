@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector, aligned_zeros
+from hch_core.lazy import cached
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.compiled import inlined, strict_subkernel
 from hch_core.numerics.lanes import load, store, zeros
@@ -23,9 +24,11 @@ from hch_core.numerics.vector_products import (
     widened,
 )
 from hch_core.search.blocks import LINE, block_type, code_lines
+from hch_core.search.routing import Router, cell_router
 
 _ENTRIES = 16
 _TOP_LEVEL = 63  # entries lie within so many levels of their middle, so that two add up to a byte
+_ESTIMATED_SPREAD = 200  # beyond this ratio of a bit's variance to the error's, byte tables are too coarse
 _ROUNDING = np.float32(1e-5)  # what float32 sums may be off by, for their size
 _FACTORS = np.float32(2 - 4 * (np.arange(_ENTRIES) >> np.arange(4)[:, None] & 1))  # -2 b, of four bits
 
@@ -49,12 +52,12 @@ class Decoders(NamedTuple):
     @classmethod
     def of(cls, model: CompactModel, exact: bool) -> "Decoders":
         normalizer, cells = model.normalizer, range(model.cell_count)
-        floats, integers = np.empty((0, 0, 0, WIDE), np.uint16), np.empty((0, 0, 0, WIDE, 2), np.int8)
+        floats, integers = np.empty((0, 0, 0, WIDE), np.uint16), np.empty((0, 0, 0, WIDE), np.int32)
         scales = np.empty((0, 0), np.float32)
         if exact:
             floats = _stacked(wide_panels(decoder) for decoder in model.decoders)
         else:
-            panels, each = zip(*(Quantized.of(model.decoder(cell)) for cell in cells), strict=True)
+            panels, each, _ = zip(*(Quantized.of(model.decoder(cell)) for cell in cells), strict=True)
             integers, scales = _stacked(panels), np.stack(each)
         origin = (normalizer.centre / normalizer.radius * normalizer.metric.inner_product).astype(np.float32)
         return cls(
@@ -71,6 +74,27 @@ class Decoders(NamedTuple):
             normalizer.metric.inner_product,
             normalizer.right_angle if normalizer.metric.unit_length else 0.0,
         )
+
+
+class QueryModel:
+    """The forms in which queries meet a model. Each is made when first needed."""
+
+    def __init__(self, model: CompactModel) -> None:
+        self._model = model
+
+    @cached
+    def exact(self) -> Decoders:
+        return Decoders.of(self._model, exact=True)
+
+    @cached
+    def for_shortlists(self) -> Decoders:
+        longest = (np.square(self._model.decoder(cell)[0]).sum() for cell in range(self._model.cell_count))
+        is_coarse = np.any(np.fromiter(longest, float) > _ESTIMATED_SPREAD * self._model.dampings)
+        return self.exact if is_coarse else Decoders.of(self._model, exact=False)
+
+    @cached
+    def cell_router(self) -> Router:
+        return cell_router(self._model, np.int16)
 
 
 def _stacked(arrays: Iterable[Array]) -> Array:
@@ -103,7 +127,7 @@ def reduce_query(decoders: Decoders, query: Vector, reduced: Vector) -> float:
 
 @strict_subkernel
 def weigh(
-    decoders: Decoders, cell: int, reduced: Vector, residual: Vector, shorts: Vector, weights: Vector
+    decoders: Decoders, cell: int, reduced: Vector, residual: Vector, integers: Vector, weights: Vector
 ) -> float:
     """Fill `weights`, and return the part of the scores that the cell's rows share."""
     centre = decoders.centres[cell]
@@ -113,9 +137,10 @@ def weigh(
     if len(decoders.exact):
         float_product(residual, decoders.exact[cell], weights)
     else:
-        step, decoder = quantize(residual, shorts), Quantized(decoders.rounded[cell], decoders.scales[cell])
+        step, excess = quantize(residual, True, integers)
+        decoder = Quantized(decoders.rounded[cell], decoders.scales[cell], True)
         for panel in range(len(decoder.panels)):
-            store(weights, panel * WIDE, panel_product(shorts, decoder, panel) * step)
+            store(weights, panel * WIDE, panel_product(integers, excess, decoder, panel) * step)
     return -dot(reduced, centre) if decoders.inner_product else dot(residual, residual)
 
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from hch_core.arrays import Array, Codes, Matrix, Vector, even_spans, rows_before_removal, spans
 from hch_core.metrics import distance_histograms
+from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map
 from hch_core.search.curve import LONGEST_SHORTLIST, Curve, shortlist_steps, steps
 from hch_core.search.keys import rows_of
+from hch_core.search.routing import cell_router, near_cell_count
 from hch_core.training.reserved import reserved_rows
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import code_stretches, folded, read_stretch, true_neighbors_in
@@ -96,6 +98,7 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
         return list_ranks[asking[:, None, None], lists].min(axis=2)
 
     needed = visits_before(open_queries := np.arange(len(truth)), truth)
+    needed = np.maximum(needed, _visits_before_cell(searcher, np.count_nonzero(sizes[:-1]), queries))
     visited = needed[..., None] < nprobes
     ranks = np.full(visited.shape, LONGEST_SHORTLIST)
     index = searcher.index(Plan(1, None, None, None, uses_lists=True))
@@ -109,6 +112,17 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
         open_queries = np.flatnonzero((ranks[..., -1] == LONGEST_SHORTLIST).any(axis=1))
     entries = sizes[np.argsort(list_ranks, axis=1)].cumsum(axis=1)[:, nprobes - 1]
     return entries, visited, np.where(visited, ranks, LONGEST_SHORTLIST)
+
+
+def _visits_before_cell(searcher: Searcher, lists: int, queries: Queries) -> Matrix:
+    """For each true row, the largest nprobe at which its cell is still too far to be met."""
+    model, truth = searcher.model, queries.truth
+    assert isinstance(model, CompactModel) and truth is not None
+    codes = take_live(searcher.reader.codes, truth.ravel())
+    cells = np.where(model.are_zero(codes), model.cell_count, model.cells_of(codes)).reshape(truth.shape)
+    cell_ranks = cell_router(model, np.int16).ranks(model.normalizer, queries.vectors)
+    met = [near_cell_count(model, nprobe, lists) for nprobe in range(1, lists + 1)]
+    return np.searchsorted(met, np.take_along_axis(cell_ranks, cells.astype(np.int64), axis=1))
 
 
 def _ranks_among(ranked: Vector, visits_before: Vector, truth: Vector, nprobes: Vector) -> Matrix:

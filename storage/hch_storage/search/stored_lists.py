@@ -26,6 +26,7 @@ class StoredLists:
     """A list has a piece in each part that holds some of its rows. Threads may share it."""
 
     resident: Lists
+    mixes_cells = True
 
     def __init__(self, files: IndexFiles, model: CompactModel, removed: Vector, low_memory: bool) -> None:
         self._index, self._parts = files, files.parts

@@ -10,7 +10,7 @@ from hch_core.numerics.compiled import inlined, strict_kernel, strict_subkernel
 from hch_core.numerics.lanes import load, prefetch, store, zeros
 from hch_core.numerics.scan_lanes import from_float16, lane_sum
 from hch_core.numerics.vector_products import WIDE, dot
-from hch_core.search.keys import ROW_MASK, key_of
+from hch_core.search.keys import NO_KEY, ROW_MASK, key_of
 
 NO_QUERIES = np.empty(0, np.int64)
 _AHEAD = 6  # rows
@@ -57,7 +57,7 @@ def exact_keys(
     query_of: Vector,
     keys: Matrix,
 ) -> Matrix:
-    """The same rows' keys, with exact scores. It takes a `Scoring` first.
+    """The same rows' keys, with exact scores; NO_KEY stays. It takes a `Scoring` first.
 
     A chunk of `1 << shift` rows begins at `memory[chunk_starts[chunk]]`. If one that is needed has a start
     below 0, the result is empty. Line i of `keys` is for query `query_of[i]`, or with NO_QUERIES for query i.
@@ -68,6 +68,9 @@ def exact_keys(
     for line in range(len(keys)):
         for rank in range(length):
             row = keys[line, rank] & ROW_MASK
+            if keys[line, rank] == NO_KEY:
+                starts[line * length + rank] = 0
+                continue
             if chunk_starts[row >> shift] < 0:
                 return np.empty((0, length), np.int64)
             starts[line * length + rank] = chunk_starts[row >> shift] + (row & (1 << shift) - 1) * size
@@ -100,6 +103,9 @@ def _score_all(
             while asked < min(pair + _AHEAD, len(starts)):
                 prefetch(memory, starts[asked], min(size + 63, _PREFETCHED_BYTES))
                 asked += 1
+            if keys[line, rank] == NO_KEY:
+                found[line, rank] = NO_KEY
+                continue
             stored = memory[starts[pair] : starts[pair] + size].view(scoring.like.dtype)
             score = _in_float32(scoring, query, stored, row) if is_plain else np.nan
             if np.isnan(score):

@@ -21,7 +21,9 @@ class HammingSearch:
     ) -> tuple[Matrix, Matrix]:
         return self._index.search(self._encoded(vectors, n_jobs), k, n_jobs)
 
-    def shortlists(self, queries: Matrix, length: int, probe: int | None, n_jobs: int | None) -> Matrix:
+    def shortlists(
+        self, queries: Matrix, k: int, length: int, probe: int | None, n_jobs: int | None
+    ) -> Matrix:
         check_searchable(len(self._index))
         distances, rows = self.search(queries, length, probe, n_jobs)
         return distances.astype(np.int64) << 32 | rows

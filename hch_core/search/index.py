@@ -17,8 +17,13 @@ class Index(Protocol):
     ) -> tuple[Matrix, Matrix]:
         """Distances and row numbers of each query's nearest `k`, or of as many as there are."""
 
-    def shortlists(self, queries: Matrix, length: int, probe: int | None, n_jobs: int | None) -> Matrix:
-        """The same rows as keys (`keys.py`) in no order, for a batch of checked queries."""
+    def shortlists(
+        self, queries: Matrix, k: int, length: int, probe: int | None, n_jobs: int | None
+    ) -> Matrix:
+        """The nearest `length` as keys (`keys.py`) in no order, for a batch of checked queries.
+
+        Where the probed lists hold fewer, all but the `k` that are needed may be NO_KEY.
+        """
 
     def search_radius(
         self, vectors: Matrix, radius: int, n_jobs: int | None

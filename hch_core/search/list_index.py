@@ -80,15 +80,18 @@ class ListIndex:
         count = self._probe_count(probe)
 
         def search_span(span: slice) -> Matrix:
-            return self._keys(self._decoders.exact, queries[span], k, probe)
+            return self._keys(self._decoders.exact, queries[span], k, k, probe)
 
         words = self._entries * count // max(self._filled, 1) * -(-self._model.signs // 64)
         work = len(queries) * (words + _HIT_WORK * (k + 50))
         found = in_batches(search_span, len(queries), work, n_jobs, batch_size(min(k, self._count)))
         return ranked_hits(np.concatenate(found), k, self._normalizer)
 
-    def shortlists(self, queries: Matrix, length: int, probe: int | None, n_jobs: int | None) -> Matrix:
-        return self._keys(self._decoders.for_shortlists, queries, length, probe)
+    def shortlists(
+        self, queries: Matrix, k: int, length: int, probe: int | None, n_jobs: int | None
+    ) -> Matrix:
+        needed = k if self._store.mixes_cells else length
+        return self._keys(self._decoders.for_shortlists, queries, needed, length, probe)
 
     def search_radius(
         self, vectors: Matrix, radius: int, n_jobs: int | None
@@ -154,16 +157,17 @@ class ListIndex:
         self._last_reach = k, probe, reach
         return reach
 
-    def _keys(self, decoders: Decoders, vectors: Matrix, k: int, probe: int | None) -> Matrix:
-        """The best `k`, or as many as there are, in no order."""
-        k = min(k, self._count)
+    def _keys(self, decoders: Decoders, vectors: Matrix, needed: int, k: int, probe: int | None) -> Matrix:
+        """The best `k` in no order, of which at least the `needed` are rows; or as many as there are."""
+        needed, k = min(needed, self._count), min(k, self._count)
         if not (k and len(vectors)):
             return np.empty((len(vectors), k), np.int64)
-        vectors, reach = self._normalizer.as_floats(vectors), self._reach(k, probe)
+        vectors, reach = self._normalizer.as_floats(vectors), self._reach(needed, probe)
         keys = self._scan(decoders, vectors, k, reach)
-        if reach.cells and keys.max() >= NO_KEY:  # the near cells held too few rows
-            short = keys.max(axis=1) >= NO_KEY
-            keys[short] = self._scan(decoders, vectors[short], k, reach._replace(cells=0))
+        if reach.cells and keys.max() >= NO_KEY:  # the near cells may have held too few rows
+            short = np.count_nonzero(keys < NO_KEY, axis=1) < needed
+            if short.any():
+                keys[short] = self._scan(decoders, vectors[short], k, reach._replace(cells=0))
         if len(self._store.removed):
             keys -= np.searchsorted(self._store.removed, rows_of(keys))
         return keys

@@ -27,21 +27,22 @@ class Refiner:
     index: Index
     scorer: Scorer
     normalizer: Normalizer
+    k: int
     length: int  # of a shortlist
     probe: int | None
 
     def shortlists(self, queries: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix]:
         """The keys that the scan gave, and those of the same rows after rescoring."""
-        scanned = self.index.shortlists(queries, self.length, self.probe, n_jobs)
+        scanned = self.index.shortlists(queries, self.k, self.length, self.probe, n_jobs)
         return scanned, self.scorer(queries, scanned) if scanned.size else scanned
 
-    def search(self, queries: Matrix, k: int, n_jobs: int | None) -> tuple[Matrix, Matrix]:
+    def search(self, queries: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix]:
         """Threads share the queries, or a lone one's scan."""
         if len(queries) == 1:
-            return ranked_hits(self.shortlists(queries, n_jobs)[1], k, self.normalizer)
+            return ranked_hits(self.shortlists(queries, n_jobs)[1], self.k, self.normalizer)
 
         def best(span: slice) -> tuple[Matrix, Matrix]:
-            return ranked_hits(self.shortlists(queries[span], 1)[1], k, self.normalizer)
+            return ranked_hits(self.shortlists(queries[span], 1)[1], self.k, self.normalizer)
 
         work = len(queries) * (_PAIR_WORK * self.length + _QUERY_WORK)
         distances, rows = zip(

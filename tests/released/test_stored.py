@@ -9,11 +9,12 @@ import json
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 from hch_core import InputError
 from hch_core.numerics.threads import on_threads
 from hch_core.settings import ADDED_SETTINGS
-from hch_pipeline import add, train
+from hch_pipeline import add, index, train
 from hch_pipeline.experiments.compare import Comparison
 from hch_pipeline.operations.score import score_run
 from hch_pipeline.options import Request
@@ -58,8 +59,27 @@ def test_a_released_run_gives_the_hits_that_it_gave(release, table):
     queries = table.filter(like="f").to_numpy()[:8] + 0.25
     for name, then in json.loads((release / "hits.json").read_text()).items():
         hits = open_run(name).search(queries, 3)
+        if name == "compact-cosine":  # which now ranks by the cosine to what a code decodes to
+            run = open_run(name)
+            cosines = cdist(queries, run.model.decode(run.codes), "cosine")
+            then = {
+                "ids": run.ids[cosines.argsort(kind="stable")[:, :3]].tolist(),
+                "distances": np.sort(cosines)[:, :3],
+            }
         assert hits.ids.tolist() == then["ids"], name
         np.testing.assert_allclose(hits.distances, then["distances"], rtol=1e-4)
+
+
+@only("v2")
+@pytest.mark.parametrize("name", ["compact", "changed-compact", "changed-semantic", "series"])
+def test_hch_index_brings_a_released_run_up_to_date_and_changes_no_hit(release, table, name):
+    queries = table.filter(like="f").to_numpy()[:8] + 0.25
+    before = open_run(name).search(queries, 3)
+    with pytest.raises(InputError, match="hch index"):
+        open_run(name).search(queries, recall=0.9)
+    assert index(name).built
+    assert open_run(name).search(queries, 3).ids.tolist() == before.ids.tolist()
+    assert open_run(name).search(queries, 1, recall=0.99).ids[:, 0].tolist() == table["id"][:8].tolist()
 
 
 @pytest.mark.parametrize("preset", PRESETS)

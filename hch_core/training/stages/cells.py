@@ -1,7 +1,8 @@
 """Cells: a few divisions of the reduced sample, for the next stage to choose among.
 
 They are by k-means, into one, some or many cells. Where rows lie at very uneven distances from their centres,
-one more gives each cell a spread of its own; but not for an inner product, whose hits are the long rows.
+one more gives each cell a spread of its own. The hits of an inner product are the few long rows, of which
+the error tells little. So it gets many cells, and most of them start among those rows.
 """
 
 from typing import NamedTuple
@@ -48,14 +49,18 @@ def cells(job: Job) -> CellsSummary:
     islands = reduction.islands @ reduction.axes
     most = job.settings.cells or max(min(rows // (_ROWS_PER_BIT * bits), _MOST_CELLS), 4 * len(islands), 1)
     most = 1 << min(most.bit_length() - 1, bits - 1, 12)  # a cell's number takes whole bits
+    is_dot = reduction.normalizer.metric.inner_product
+    seeds = _long_rows(job, overview, 2 * most) if is_dot else overview
     divisions = []
-    fewer = [] if job.settings.cells else [count for count in (1, most // 4) if count > len(islands)]
+    fewer = (
+        [] if job.settings.cells or is_dot else [count for count in (1, most // 4) if count > len(islands)]
+    )
     for count in sorted({*fewer, most}):
         own = islands[: count // 2]
-        start = np.vstack([own, first_centres(overview, count - len(own), job.rng("cells"))])
+        start = np.vstack([own, first_centres(seeds, count - len(own), job.rng("cells"))])
         divisions.append(_by_distance(job, tasks, start))
     lower, upper = np.quantile(nearest(overview, divisions[-1].centres, 1)[0], [0.1, 0.9])
-    if most > 1 and upper > _UNEVEN * lower and not reduction.normalizer.metric.inner_product:
+    if most > 1 and upper > _UNEVEN * lower and not is_dot:
         divisions.append(_by_likelihood(job, tasks, start))
     sizes = []
     for number, division in enumerate(divisions):
@@ -68,6 +73,12 @@ def cells(job: Job) -> CellsSummary:
 def near_cells(context: Context, division: int, piece: Piece) -> Matrix:
     """For each row of a piece of the reduced sample, its own cell and then the next nearest."""
     return context.space.load(f"near-{division}-{piece.name}")["rows"]
+
+
+def _long_rows(job: Job, rows: Matrix, count: int) -> Matrix:
+    """Drawn in proportion to their squared lengths."""
+    lots = job.rng("long rows").exponential(size=len(rows)) / (np.square(rows).sum(axis=1) + _LEAST_SPREAD)
+    return rows[np.argsort(lots)[:count]]
 
 
 def _by_distance(job: Job, tasks: list[list[Piece]], centres: Matrix) -> Division:

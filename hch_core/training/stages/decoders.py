@@ -24,10 +24,7 @@ _LEAST_TASKS = 8
 _TASK_VALUES = 1 << 23  # of a task's covariances, and again of its rows
 _NEIGHBOR_WEIGHT = 0.4  # in a cell's covariance, of a row for which it is one of the next nearest
 _POOLED_ROWS = 50  # the weight there of the variances over all cells
-_TOLLS = (
-    0.01,
-    0.05,
-)  # by how much the error must fall for twice the cells, if their tables are cheap or dear
+_TOLLS = (0.02, 0.05)  # what twice the cells must take off the error, if their tables are cheap or dear
 _DEAR_TABLE = 1 << 16  # products
 _WORTH_SPREADS = 0.75  # the share of the typical error that cells with spreads must get down to
 _LEAST_ERROR = 0.01  # of the median: repeated rows may have none
@@ -39,18 +36,24 @@ def decoders(job: Job) -> DecodersSummary:
     reduction, reduced = Reduction.load(job), job.summaries[ReduceSummary]
     tasks = sample_batches(job, reduced.reduced_sample)
     pieces = [piece for task in tasks for piece in task]
-    unseen = reduction(job.gather(Piece(*piece) for piece in reduced.reserved)) if reduced.reserved else ()
-    unseen = unseen if len(unseen) else job.space.load("reduced_sample")["rows"][:_PROBE_QUERIES]
+    unseen = _unseen_rows(job, reduction)
     divisions = enumerate(job.summaries[CellsSummary].divisions)
     trials = [_fitted_model(job, reduction, pieces, number, sizes) for number, sizes in divisions]
-    errors = [
-        replace(trial).choose(np.asarray(unseen))[2] for trial in trials
-    ]  # a copy takes its beams along
-    model = trials[chosen := _best(trials, errors)]
+    errors = [replace(trial).choose(unseen)[2] for trial in trials]  # the copy keeps the beams that it makes
+    chosen = _best(trials, errors)
+    model = trials[chosen]
     job.space.save("encoder", **model.arrays())
     probe = _enough_cells(job, tasks, model.centres)
     job.space.save("model", **_without_axes(replace(model, probe=probe)).arrays())
     return DecodersSummary(probe, chosen, [float(each.mean()) for each in errors])
+
+
+def _unseen_rows(job: Job, reduction: Reduction) -> Matrix:
+    """The reserved rows, reduced; or some of the sample's, where there are none."""
+    pieces = [Piece(*piece) for piece in job.summaries[ReduceSummary].reserved]
+    if pieces and len(rows := reduction(job.gather(pieces))):
+        return rows
+    return job.space.load("reduced_sample")["rows"][:_PROBE_QUERIES]
 
 
 def _best(trials: list[CompactModel], errors: list[Vector]) -> int:

@@ -21,6 +21,7 @@ _EXACT_COLUMNS = 2048  # beyond, the covariance is too large to gather, and a su
 _WIDE_PAPER_COMPONENTS = 512
 _POWER_PASSES = 4
 _OVERSAMPLING = 64
+_DOT_REACH = 20  # so many times as far out lie the outliers of an inner product, whose hits are the long rows
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Reduction:
     def __call__(self, rows: Matrix) -> Matrix:
         """Without the outliers."""
         normalized = self.normalizer(rows)
-        kept = are_on_land(normalized, self.islands)
+        reach = _DOT_REACH if self.normalizer.metric.inner_product else 1
+        kept = are_on_land(normalized if reach == 1 else normalized / reach, self.islands / reach)
         return (normalized if kept.all() else normalized[kept]) @ self.axes
 
     def r(self, y: Matrix) -> Matrix:

@@ -105,7 +105,8 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
     for length in _LENGTHS:
         for some in (open_queries[span] for span in spans(len(open_queries), _KEYS_AT_ONCE // length)):
             breadth = max(int(needed[some].max()), 0) + 1
-            rows = rows_of(np.sort(index.shortlists(queries.vectors[some], length, breadth, 1), axis=1))
+            keys = np.sort(index.shortlists(queries.vectors[some], length, length, breadth, 1), axis=1)
+            rows = rows_of(keys)
             for query, ranked, visits in zip(some, rows, visits_before(some, rows), strict=True):
                 others = ranked != queries.own_rows[query]
                 ranks[query] = _ranks_among(ranked[others], visits[others], truth[query], nprobes)

@@ -130,7 +130,7 @@ def _count_distances(
 def _nearest_codes(model: Location, probe: int | None, k: int, task: tuple[Matrix, list[Shard]]) -> Matrix:
     queries, stretch = task
     index = index_for(read_model(model), read_stretch(stretch), n_jobs=1)
-    return np.sort(index.shortlists(queries, k, probe, 1), axis=1) + stretch[0].first
+    return np.sort(index.shortlists(queries, k, k, probe, 1), axis=1) + stretch[0].first
 
 
 def _nearest_listed(reader: RunReader, nprobe: int | None, k: int, task: tuple[Matrix, slice]) -> Matrix:

@@ -5,7 +5,7 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.normalizing import Normalizer
 from hch_core.search.exact import NO_QUERIES, Scoring, exact_keys
-from hch_core.search.keys import ROW_MASK, rows_of
+from hch_core.search.keys import NO_KEY, ROW_MASK, rows_of
 from hch_storage.folder.live_rows import LiveRows
 from hch_storage.objects.row_reader import RowReader
 
@@ -29,11 +29,13 @@ class ExactRows:
             found = exact_keys(*self._parts[0].scoring, *self._chunks, queries, NO_QUERIES, keys)
             if len(found):
                 return found
-        found = rows_of(keys).ravel()
-        positions, query_of = found + self._first, np.arange(len(queries)).repeat(keys.shape[1])
+        are_rows = (keys != NO_KEY).ravel()
+        found = np.where(are_rows, rows_of(keys).ravel(), NO_KEY)
+        positions = np.where(are_rows, found + self._first, -1)
+        query_of = np.arange(len(queries)).repeat(keys.shape[1])
         for part in self._parts:
-            pairs = np.flatnonzero((positions >= 0) & (positions < part.rows))
-            found[pairs] |= part.scores(queries, query_of[pairs], positions[pairs])
+            if len(pairs := np.flatnonzero((positions >= 0) & (positions < part.rows))):
+                found[pairs] |= part.scores(queries, query_of[pairs], positions[pairs])
             positions -= part.rows
         return found.reshape(keys.shape)
 

@@ -62,7 +62,7 @@ class Searcher:
             last = self._last_prepared = plan, index, self.refiner(index, plan)
         _, index, refiner = last
         if refiner:
-            return refiner.search(self.model.checked_rows("queries", vectors), plan.k, n_jobs)
+            return refiner.search(self.model.checked_rows("queries", vectors), n_jobs)
         return index.search(vectors, plan.k, plan.probe, n_jobs)
 
     def search_radius(
@@ -90,7 +90,7 @@ class Searcher:
         if scorer is None:
             return None
         length = min(plan.shortlist, self.span.stop + 1)
-        return Refiner(index, scorer, self.model.normalizer, length, plan.probe)
+        return Refiner(index, scorer, self.model.normalizer, plan.k, length, plan.probe)
 
     def cell_sizes(self, wanted: Filter | None) -> Vector:
         """The rows that pass in each cell. It needs no index."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.numerics.compiled import inlined, lean_kernel, strict_kernel, strict_subkernel
-from hch_core.numerics.lanes import load, store, view, zeros
+from hch_core.numerics.lanes import load, prefetch, store, view, zeros
 from hch_core.numerics.nearest_lanes import lowest_lane
 from hch_core.numerics.scan_lanes import at_most, converted, halves_added, joined, lane_sum, look_up, read
 from hch_core.numerics.vector_products import WIDE
@@ -24,6 +24,7 @@ SKIP = NO_KEY  # in place of a visit
 ALL_CELLS = np.empty((0, 0), np.int64)
 _MET, _UNMET, _PASSED_OVER = -1, -2, -3  # a pair of a cell and a query, until it has the number of its tables
 _WAVES = 3
+_AHEAD = 3072  # bytes
 _SHORTS = LINE // 2
 _MARGIN = np.float32(1e-5)  # what a bound may be off by, for its size
 _BYTE_FACTORS = np.float32(2 - 4 * (np.arange(256)[:, None] >> np.arange(8) & 1))  # -2 b, of eight bits
@@ -204,6 +205,8 @@ def _scan_piece(
         if number < 0:
             continue
         pair = np.uint64(number)
+        if pairs.shape[1] == 1:  # no other query has brought the list into the cache
+            prefetch(memory, start + _AHEAD, stride)
         levels = _levels(memory, start, tables.entries, np.int64(pair) * 2 * LINE * lines, lines)
         scores = levels * tables.constants[pair, 2] + tables.constants[pair, 1] + _floats(memory, terms)
         if decoders.has_gains:

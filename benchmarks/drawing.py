@@ -9,14 +9,17 @@ from matplotlib.figure import Figure
 
 
 @contextmanager
-def panels(count: int, measure: str, out: Path, one_scale: bool = False) -> Iterator[list[Axes]]:
-    """A row of panels, saved when the block ends. `measure` is on the y axis; the first gives the legend."""
-    figure = Figure(figsize=(3.2 * count, 3.2), layout="constrained")
-    figure.subplots(1, count, sharey=one_scale)
+def panels(
+    count: int, measure: str, out: Path, one_scale: bool = False, rows: int = 1
+) -> Iterator[list[Axes]]:
+    """Rows of panels, saved when the block ends. `measure` is on the y axis; the first gives the legend."""
+    figure = Figure(figsize=(3.2 * count, 3.2 * rows), layout="constrained")
+    figure.subplots(rows, count, sharey=one_scale)
     yield figure.axes
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].set_ylabel(measure)
+    for axes in figure.axes[::count]:
+        axes.set_ylabel(measure)
     lines, names = figure.axes[0].get_legend_handles_labels()
     figure.legend(lines, names, loc="outside lower center", ncols=len(names), frameon=False)
     figure.savefig(out, dpi=110)

@@ -53,9 +53,11 @@ def ours(source: Path, work: Path, preset: str, size: int) -> Way:
 
     def make(probe: int | None, shortlist: int, threads: int) -> Search:
         more = {"rescore": "exact", "shortlist": shortlist} if shortlist else {}
-        return lambda queries, k: run.search(queries, k, probe=probe, n_jobs=threads, **more).ids
+        return lambda queries, k: run.search(queries, k, nprobe=probe, n_jobs=threads, **more).ids
 
-    return Way(preset, preset, size, [p for p in _PROBES if p <= 64] if preset == "compact" else [None], make)
+    return Way(
+        preset, preset, size, [p for p in _PROBES if p <= 256] if preset == "compact" else [None], make
+    )
 
 
 def faiss_file(rows: Matrix, work: Path, size: int, lists: int) -> Path:

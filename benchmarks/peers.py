@@ -59,7 +59,7 @@ class Hch(Method):
     """hch:BITS or hch:BITS,CELLS"""
 
     title = "HCH"
-    depths = (12, 16, 24, 32, 48, 64, 96, 160, 320)
+    depths = (12, 16, 24, 32, 64, 128, 256, 512, 1024)
 
     def build(self) -> None:
         flags = [f"--{name}={number}" for name, number in zip(("bits", "cells"), self.numbers, strict=False)]

@@ -102,7 +102,7 @@ def each_row(source: Path, work: Path, size: int) -> None:
     indexes = {lists: faiss.read_index(str(faiss_file(rows, work, size, lists))) for lists in (1024, 4096)}
 
     def ours(_: int, probe: int, shortlist: int, queries: Matrix) -> Matrix:
-        return run.search(queries, 11, rescore="exact", shortlist=shortlist + 1, probe=probe).ids
+        return run.search(queries, 11, rescore="exact", shortlist=shortlist + 1, nprobe=probe).ids
 
     def theirs(lists: int, probe: int, shortlist: int, queries: Matrix) -> Matrix:
         refined = faiss.IndexRefine(indexes[lists], flat)
@@ -123,14 +123,14 @@ def each_row(source: Path, work: Path, size: int) -> None:
                         break
         best.append(min(reached)[1:])
     (_, probe, shortlist), out = best[0], work / "self.parquet"
-    flags = "--rescore", "exact", "--probe", probe, "--shortlist", shortlist, "--out", out
+    flags = "--rescore", "exact", "--nprobe", probe, "--shortlist", shortlist, "--out", out
     heading(*VERSUS)
     peer = timed(partial(theirs, *best[1], rows))[0]
     for more in ((), ("--workers", 2)):
         seconds = watched("search", run.path, "--self", "-k", 10, *flags, *more).seconds
         recall = neighbor_recall(truth, pyarrow.parquet.read_table(out)["id"].to_numpy().reshape(-1, 10)[own])
         what = (
-            f"probe {probe}, shortlist {shortlist}, recall {recall:.3f}, {'workers' if more else 'threads'}"
+            f"nprobe {probe}, shortlist {shortlist}, recall {recall:.3f}, {'workers' if more else 'threads'}"
         )
         versus(what, seconds, "IVF{}, {} probes, shortlist {}".format(*best[1]), peer)
 

@@ -16,7 +16,8 @@ from hch_core.numerics.compiled import lean_kernel
 from hch_core.numerics.threads import in_batches
 from hch_core.search.blocks import Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, as_keys, batch_size, ranked_hits, rows_of
-from hch_core.search.list_scan import ALL_CELLS, SKIP, fill_masks, scan_lists
+from hch_core.search.list_scan import fill_masks, scan_lists
+from hch_core.search.pairs import ALL_CELLS, SKIP
 from hch_core.search.routing import Router, near_cell_count, preparation, route
 from hch_core.search.tables import Decoders, QueryModel
 

@@ -5,7 +5,7 @@ for 16 rows at once. For a shortlist, that estimate is enough. Otherwise it is m
 rows that it lets through are scored in floats, so the rounding changes no result.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,12 @@ from hch_core.numerics.lanes import load, prefetch, store, view, zeros
 from hch_core.numerics.nearest_lanes import lowest_lane
 from hch_core.numerics.scan_lanes import at_most, converted, halves_added, joined, lane_sum, look_up, read
 from hch_core.numerics.vector_products import WIDE
-from hch_core.search.blocks import BLOCK, CELL, LINE, NO_LIST, NO_ROW, ROWS, RUN, TWINS, Lists
+from hch_core.search.blocks import BLOCK, CELL, LINE, NO_LIST, NO_ROW, ROWS, TWINS, Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, key_of, score_of, select_smallest
+from hch_core.search.pairs import SKIP, fill_pairs, mark_pairs
 from hch_core.search.routing import NEAR_LISTS
-from hch_core.search.tables import Decoders, Tables, fill_tables, reduce_query, weigh
+from hch_core.search.tables import Decoders, Tables
 
-SKIP = NO_KEY  # in place of a visit
-ALL_CELLS = np.empty((0, 0), np.int64)
-_MET, _UNMET, _PASSED_OVER = -1, -2, -3  # a pair of a cell and a query, until it has the number of its tables
 _WAVES = 3
 _AHEAD = 3072  # bytes
 _SHORTS = LINE // 2
@@ -51,14 +49,14 @@ def scan_lists(
     """
     count, width, list_count = len(queries), decoders.centres.shape[1], len(lists.loaded)
     pairs = np.empty((len(decoders.centres) + 1, count), np.int32)
-    needed = _mark_pairs(lists, decoders.stride, visits, cells, pairs)
+    needed = mark_pairs(lists, decoders.stride, visits, cells, pairs)
     tables = Tables(
         np.empty((needed, (32 * decoders.lines + WIDE - 1) // WIDE * WIDE), np.float32),
         np.empty((needed, 2 * LINE * decoders.lines), np.uint8),
         np.empty((needed, 3), np.float32),
     )
     reduced, integers = np.empty((count + 1, width), np.float32), np.empty(2 * width, np.uint8)
-    _fill_pairs(decoders, queries, reduced, np.empty(count, np.float32), integers, pairs, tables)
+    fill_pairs(decoders, queries, reduced, np.empty(count, np.float32), integers, pairs, tables)
     best = _Best(
         np.empty((count, k + max(k // 2, 8) + BLOCK), np.int64),
         np.empty((count, 2), np.int64),
@@ -69,66 +67,9 @@ def scan_lists(
     turns = np.empty(visits.size, np.int64)
     ends = np.zeros(_WAVES * list_count + 1 if visits.size > list_count else 0, np.int64)
     found = np.empty((count, k), np.int64)
-    _scan_all(
-        lists, masks, decoders, turns[: _order(visits, list_count, ends, turns)], pairs, tables, best, found
-    )
+    turn_count = _order(visits, list_count, ends, turns)
+    _scan_all(lists, masks, decoders, turns[:turn_count], pairs, tables, best, found)
     return found
-
-
-@strict_subkernel
-def _mark_pairs(lists: Lists, stride: int, visits: Matrix, cells: Matrix, pairs: Matrix) -> int:
-    """Set `pairs[cell, query]` to _MET where the query will meet the cell's rows, and count those."""
-    count = 0
-    for query in range(len(visits)):
-        for cell in range(len(pairs)):
-            pairs[cell, query] = _PASSED_OVER if len(cells) else _UNMET
-        for rank in range(cells.shape[1]):
-            pairs[cells[query, rank] & ROW_MASK, query] = _UNMET
-        for visit in visits[query]:
-            if visit == SKIP:
-                continue
-            number = visit & ROW_MASK
-            for piece in range(lists.first_pieces[number], lists.first_pieces[number + 1]):
-                end = lists.pieces[piece, 0] + stride
-                last_end = lists.pieces[piece, 0] + lists.pieces[piece, 1] * stride
-                while end <= last_end:
-                    cell = read(lists.memory, end + CELL, np.uint32)
-                    if pairs[cell, query] == _UNMET:
-                        pairs[cell, query] = _MET
-                        count += 1
-                    end += stride * np.int64(read(lists.memory, end + RUN, np.uint32))
-    return count
-
-
-@strict_subkernel
-def _fill_pairs(
-    decoders: Decoders,
-    queries: Matrix,
-    reduced: Matrix,
-    missed: Vector,
-    integers: Vector,
-    pairs: Matrix,
-    tables: Tables,
-) -> None:
-    """Number the marked pairs, and fill their tables: cell by cell, so that each decoder is fetched once."""
-    for query in range(len(queries)):
-        missed[query] = reduce_query(decoders, queries[query], reduced[query])
-    pair, residual = 0, reduced[len(queries)]
-    for cell in range(len(pairs)):
-        for query in range(len(queries)):
-            if pairs[cell, query] != _MET:
-                continue
-            if cell < len(decoders.centres):
-                base = missed[query] + weigh(
-                    decoders, cell, reduced[query], residual, integers, tables.weights[pair]
-                )
-            else:  # of the zero vectors
-                base = np.float32(decoders.right_angle)
-                for start in range(0, tables.weights.shape[1], WIDE):
-                    store(tables.weights[pair], start, zeros(np.float32, WIDE))
-            fill_tables(tables, pair, base, len(decoders.exact) > 0)
-            pairs[cell, query] = pair
-            pair += 1
 
 
 @strict_subkernel
@@ -222,12 +163,7 @@ def _scan_piece(
             is_new = _is_unscanned(scanned, twin)
             score = best.estimates[np.uint64(lane)]
             if exact and is_new:
-                score = tables.constants[pair, 0] + _weighted(
-                    memory, start, lane, lines, tables.weights[pair]
-                )
-                score += read(memory, terms + 4 * lane, np.float32)
-                if decoders.has_gains:
-                    score *= read(memory, terms + LINE + 4 * lane, np.float32)
+                score = _in_floats(memory, start, lane, decoders, tables, pair)
             key = keys[np.uint64(count)] = key_of(score, read(memory, end + ROWS + 4 * lane, np.uint32))
             count += is_new & (key < worst)
         if count > len(keys) - BLOCK:
@@ -267,6 +203,15 @@ def _levels(memory: Vector, start: int, entries: Matrix, first: int, lines: int)
         odd += sums >> 8
     even = both - (odd << 8)
     return converted(joined(halves_added(halves_added(even)), halves_added(halves_added(odd))), np.float32)
+
+
+@inlined
+def _in_floats(memory: Vector, start: int, lane: int, decoders: Decoders, tables: Tables, pair: Any) -> float:
+    """The score of one row."""
+    term = start + decoders.lines * LINE + 4 * lane
+    score = tables.constants[pair, 0] + _weighted(memory, start, lane, decoders.lines, tables.weights[pair])
+    score += read(memory, term, np.float32)
+    return score * read(memory, term + LINE, np.float32) if decoders.has_gains else score
 
 
 @inlined

@@ -160,10 +160,11 @@ class ListIndex:
 
     def _keys(self, decoders: Decoders, vectors: Matrix, needed: int, k: int, probe: int | None) -> Matrix:
         """The best `k` in no order, of which at least the `needed` are rows; or as many as there are."""
+        reach = self._reach(needed, probe)  # a part reaches as far as the whole, however few its own rows
         needed, k = min(needed, self._count), min(k, self._count)
         if not (k and len(vectors)):
             return np.empty((len(vectors), k), np.int64)
-        vectors, reach = self._normalizer.as_floats(vectors), self._reach(needed, probe)
+        vectors = self._normalizer.as_floats(vectors)
         keys = self._scan(decoders, vectors, k, reach)
         if reach.cells and keys.max() >= NO_KEY:  # the near cells may have held too few rows
             short = np.count_nonzero(keys < NO_KEY, axis=1) < needed

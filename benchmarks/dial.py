@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks.drawing import panels
 from benchmarks.measuring import heading, line
 from hch_core import HammingIndex
-from hch_core.metrics import RECALL_DEPTH, TRUE_NEIGHBORS, mean_average_precision, neighbor_recall
+from hch_core.metrics import RECALL_DEPTH, mean_average_precision, neighbor_recall
 from hch_core.numerics.nearest import nearest
-from hch_core.settings import Settings
+from hch_core.settings import TRUE_NEIGHBORS, Settings
 from hch_core.training.memory import retrain, train_in_memory
 from hch_core.training.stages.model import trained_model
 

@@ -12,7 +12,6 @@ from hch_core.errors import InputError
 from hch_core.search.popcount import as_groups, as_words
 from hch_core.search.scan import distance_counts
 
-TRUE_NEIGHBORS = 10
 RECALL_DEPTH = 100
 HASH_RADIUS = 2
 PRECISION_DEPTHS = (10, 100, 1000)

@@ -11,6 +11,7 @@ from hch_core.errors import InputError
 MAX_BITS = 4096
 MIN_ROWS = 10
 MIN_COMPACT_BITS = 8
+TRUE_NEIGHBORS = 10  # of each query, for recall
 
 PRESETS: dict[str, dict[str, Any]] = {
     "semantic": dict(

@@ -6,8 +6,8 @@ import textwrap
 from typing import Any
 
 from hch_cli.terminal import table
-from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.search.rescoring import SHORTLIST
+from hch_core.settings import TRUE_NEIGHBORS
 from hch_core.training.summaries import (
     AlternateSummary,
     DecisionSummary,

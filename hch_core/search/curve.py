@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
-from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.search.rescoring import SHORTLIST
+from hch_core.settings import TRUE_NEIGHBORS
 
 LONGEST_SHORTLIST = 1 << 16
 _STEP = 1.25  # from one setting to the next

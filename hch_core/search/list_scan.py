@@ -176,7 +176,7 @@ def _scan_piece(
 @inlined
 def _is_unscanned(scanned: Vector, number: int) -> int:
     """1 or 0, without a branch."""
-    word = scanned[np.uint64(min(number >> 6, len(scanned) - 1))]  # type: ignore[arg-type]
+    word = scanned[np.uint64(min(number >> 6, len(scanned) - 1))]
     return (~word >> (number & 63) & 1) | (number == NO_LIST)
 
 

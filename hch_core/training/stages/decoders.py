@@ -9,11 +9,11 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector, even_spans
 from hch_core.method.beam import path_count
 from hch_core.method.cell_decoders import CellDecoder, first_decoder, fitted_decoder
-from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.nearest import nearest
 from hch_core.numerics.products import to_bfloat16
 from hch_core.search.keys import as_keys, rows_of, smallest_keys
+from hch_core.settings import TRUE_NEIGHBORS
 from hch_core.training.job import Context, Job, Piece
 from hch_core.training.stages.cells import Division, near_cells
 from hch_core.training.stages.reduce import Reduction

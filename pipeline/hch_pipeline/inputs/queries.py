@@ -7,8 +7,8 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.method.metric import Metric
-from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.search.rescoring import without_own
+from hch_core.settings import TRUE_NEIGHBORS
 from hch_core.training.reserved import scored_rows
 from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.live_rows import LiveRows, take_live

@@ -98,7 +98,7 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
         return list_ranks[asking[:, None, None], lists].min(axis=2)
 
     needed = visits_before(open_queries := np.arange(len(truth)), truth)
-    needed = np.maximum(needed, _visits_before_cell(searcher, np.count_nonzero(sizes[:-1]), queries))
+    needed = np.maximum(needed, _visits_before_cell(searcher, int(np.count_nonzero(sizes[:-1])), queries))
     visited = needed[..., None] < nprobes
     ranks = np.full(visited.shape, LONGEST_SHORTLIST)
     index = searcher.index(Plan(1, None, None, None, uses_lists=True))

@@ -9,7 +9,6 @@ import numpy as np
 from hch_core.arrays import Array, Codes, Matrix, even_spans
 from hch_core.metrics import (
     RECALL_DEPTH,
-    TRUE_NEIGHBORS,
     Histograms,
     histograms,
     label_scores,
@@ -20,6 +19,7 @@ from hch_core.numerics.threads import Map
 from hch_core.search.curve import Curve
 from hch_core.search.index import index_for
 from hch_core.search.rescoring import RESCORERS
+from hch_core.settings import TRUE_NEIGHBORS
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import (
     QUERIES_PER_TASK,

@@ -9,11 +9,11 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, even_spans, spans
 from hch_core.method.normalizing import Normalizer
-from hch_core.metrics import TRUE_NEIGHBORS
 from hch_core.numerics.nearest import nearest
 from hch_core.numerics.products import as_panels, product
 from hch_core.numerics.threads import Map
 from hch_core.search.keys import as_keys, rows_of, smallest_keys
+from hch_core.settings import TRUE_NEIGHBORS
 from hch_core.training.job import shard_rows
 from hch_pipeline.inputs.queries import Queries
 from hch_storage.folder.live_rows import LiveRows, Shard, shards_of

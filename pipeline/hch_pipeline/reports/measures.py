@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hch_core.metrics import HASH_RADIUS, RECALL_DEPTH, TRUE_NEIGHBORS
+from hch_core.metrics import HASH_RADIUS, RECALL_DEPTH
 from hch_core.settings import TRUE_NEIGHBORS
 
 SCORES = {

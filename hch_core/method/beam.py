@@ -124,7 +124,7 @@ def _decide_panel(
         store(keys, 0, smaller_half(minus, plus))
         column, following = load(factor, j * size + panel * PANEL, PANEL), np.uint32((step + 1) % PANEL)
         for path in range(np.uint32(width)):
-            parent, bit = np.uint32(keys[path] & WIDE - 1), np.uint32(keys[path] // WIDE & 1)
+            parent, bit = np.uint32(keys[path] & WIDE - 1), np.uint32(keys[path] & WIDE != 0)
             state = multiply_add(
                 column, _MINUS_SIGNS[bit], load(states, (now * width + parent) * PANEL, PANEL)
             )

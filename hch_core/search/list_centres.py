@@ -7,13 +7,13 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector, group_indices, unit
 from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.compiled import lean_kernel
-from hch_core.numerics.kmeans import assign, kmeans
+from hch_core.numerics.kmeans import assign, centre_sums, moved_centres
 from hch_core.numerics.nearest import nearest
 from hch_core.numerics.vector_products import quantized_rows
 from hch_core.search.blocks import NO_LIST
 
 _CANDIDATES = 1024  # lists that a row is compared with
-_LISTS_PER_GUIDE = 24
+_LISTS_PER_GUIDE = 32
 _SECOND_CANDIDATES = 16
 _SOAR_WEIGHT = 1.5
 _COARSE = 0.05  # the share of the squared distance to its neighbour by which rounding may move a centre
@@ -33,7 +33,7 @@ class ListCentres(NamedTuple):
     @classmethod
     def of(cls, centres: Matrix) -> "ListCentres":
         """In bytes, unless those cannot tell them apart. Near centres get near numbers."""
-        centres = centres[_near_together(centres, np.arange(len(centres)))]
+        centres = near_together(centres)
         rounded = cls(*quantized_rows(centres, np.int8))
         gaps = nearest(centres, centres.copy(), 2)[0][:, -1]
         are_moved = np.square(rounded.floats - centres).sum(axis=1) > _COARSE * gaps
@@ -44,16 +44,16 @@ class ListCentres(NamedTuple):
         return self.integers * self.scales[:, None]
 
 
-def _near_together(centres: Matrix, numbers: Vector) -> Vector:
-    """By halving them again and again, so that the lists of one query lie in few stretches of a file."""
-    if len(numbers) <= _NEAR_IN_ORDER:
-        return numbers
-    offsets = centres[numbers] - centres[numbers].mean(axis=0, dtype=np.float64)
+def near_together(centres: Matrix) -> Matrix:
+    """Ordered by halving them again and again, so that one query's lists lie in few stretches of a file."""
+    if len(centres) <= _NEAR_IN_ORDER:
+        return centres
+    offsets = centres - centres.mean(axis=0, dtype=np.float64)
     along = offsets[:, 0]
     for _ in range(8):  # towards their first principal component
         along = offsets @ unit((along @ offsets)[None])[0]
-    halves = np.array_split(numbers[np.argsort(along, kind="stable")], 2)
-    return np.concatenate([_near_together(centres, half) for half in halves])
+    halves = np.array_split(centres[np.argsort(along, kind="stable")], 2)
+    return np.concatenate([near_together(half) for half in halves])
 
 
 def on_sphere(centres: Matrix, normalizer: Normalizer) -> Matrix:
@@ -62,15 +62,20 @@ def on_sphere(centres: Matrix, normalizer: Normalizer) -> Matrix:
 
 
 def nearest_lists(rows: Matrix, centres: Matrix, count: int) -> Matrix:
-    """Where there are many of both, a row meets only the centres around the nearest of a few guides."""
+    """Where there are many of both, a row meets only the centres around the nearest of a few guides.
+
+    The centres are `near_together`, so the means of consecutive ones start the guides.
+    """
     if len(centres) <= 1.5 * _CANDIDATES or len(rows) <= len(centres):
         return nearest(rows, centres, count)[1]
-    guides = kmeans(centres, len(centres) // _LISTS_PER_GUIDE, np.random.default_rng(0))
-    guide_of, offsets = assign(rows, guides), np.einsum("ij,ij->i", centres, centres) / 2
+    guides = np.add.reduceat(centres, starts := np.arange(0, len(centres), _LISTS_PER_GUIDE))
+    guides /= np.diff(starts, append=len(centres))[:, None]
+    guides = moved_centres(guides, *centre_sums(centres, guides))
+    scores = np.einsum("ij,ij->i", centres, centres) / 2 - guides @ centres.T
+    guide_of = assign(rows, guides)
     found = np.empty((len(rows), count), np.int64)
     for members in group_indices(guide_of):
-        scores = offsets - centres @ guides[guide_of[members[0]]]
-        candidates = np.sort(np.argpartition(scores, _CANDIDATES)[:_CANDIDATES])
+        candidates = np.sort(np.argpartition(scores[guide_of[members[0]]], _CANDIDATES)[:_CANDIDATES])
         found[members] = candidates[nearest(rows[members], centres[candidates], count)[1]]
     return found
 

@@ -8,7 +8,7 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector, spans
 from hch_core.numerics.kmeans import first_centres, moved_centres, sums_by_centre
 from hch_core.numerics.threads import Map
-from hch_core.search.list_centres import ListCentres, chosen_lists, nearest_lists, on_sphere
+from hch_core.search.list_centres import ListCentres, chosen_lists, near_together, nearest_lists, on_sphere
 from hch_core.training.job import Piece, batches, shard_rows
 from hch_storage.folder.index_files import LISTS
 from hch_storage.folder.live_rows import between
@@ -50,7 +50,7 @@ def fit_centres(part: NewPart, count: int, left_out: Vector, seed: int, run: Map
     pieces, seeds = zip(*run(partial(_draw_sample, part, count / max(rows, 1), seed), tasks), strict=True)
     if not sum(piece.rows for piece in pieces):
         return ListCentres.of(np.zeros((1, part.vectors.shape[1]), np.float32))
-    centres = first_centres(np.concatenate(seeds), count, np.random.default_rng(seed))
+    centres = near_together(first_centres(np.concatenate(seeds), count, np.random.default_rng(seed)))
     groups = batches([piece for piece in pieces if piece.rows], part.task_rows)
     for number in range(_ROUNDS):
         write_arrays(file := part.work(f"centres-{number}"), {"centres": centres}, durable=False)

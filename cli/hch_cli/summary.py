@@ -123,7 +123,7 @@ def _compact_lines(reader: RunReader, run: str) -> list[Line]:
     lines = [("Cells", f"{len(sizes):,}")]
     if reader.index and reader.curve:
         index = reader.index.summary
-        nprobe = min(default_nprobe(reader, reader.curve, TRUE_NEIGHBORS) or 0, index.lists)
+        nprobe = min(default_nprobe(reader, reader.curve, TRUE_NEIGHBORS, False) or 0, index.lists)
         copies = "two" if index.spill else "one"
         lines.append(
             ("Lists", f"{index.lists:,}, each row in {copies}; a search visits {nprobe:,} by default")

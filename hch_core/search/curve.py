@@ -13,6 +13,7 @@ LONGEST_SHORTLIST = 1 << 16
 _STEP = 1.25  # from one setting to the next
 _MARGIN = 1.5  # standard errors
 _DEFAULT_LOSS = 0.008  # the share of the true neighbours that the default's lists may lack
+_PLAIN_LOSS = 0.005  # of the codes' own recall
 _SHORTLIST_GROWTH = 0.7  # as this power of the rows
 
 
@@ -35,6 +36,7 @@ class Curve:
     shortlists: list[int]
     recalls: list[list[float]]  # for each nprobe and shortlist, less a margin for the luck of the queries
     nprobe: int  # the default
+    plain_nprobe: int  # that for up to 10 hits by the codes alone, which would miss many anyway
     rescored: float  # the recall of the default search with exact rescoring
 
     @classmethod
@@ -44,8 +46,13 @@ class Curve:
         enough = np.flatnonzero(_less_margin(visited) >= 1 - _DEFAULT_LOSS)
         default, shortlists = enough.min(initial=len(nprobes) - 1), shortlist_steps(rows)
         rescored = float(found[:, default, shortlists.index(SHORTLIST)].mean())
+        too_few = np.flatnonzero(_less_margin(1 + found[:, :, 0] - found[:, -1:, 0]) < 1 - _PLAIN_LOSS)
+        defaults = nprobes[default], nprobes[min(too_few.max(initial=-1) + 1, default)]
         recalls = _less_margin(found).round(4).tolist()
-        return cls(rows, nprobes, costs.round(1).tolist(), shortlists, recalls, nprobes[default], rescored)
+        return cls(rows, nprobes, costs.round(1).tolist(), shortlists, recalls, *defaults, rescored)
+
+    def default_nprobe(self, k: int, rescoring: bool) -> int:
+        return nprobe_for(k, self.nprobe) if rescoring or k > TRUE_NEIGHBORS else self.plain_nprobe
 
     def best(self, rescoring: bool) -> float:
         return float(self._recalls(rescoring).max())
@@ -60,7 +67,14 @@ class Curve:
 
     def for_other_lists(self, count: int) -> "Curve":
         """What still holds where the lists were made anew, and nothing can be measured: visit them all."""
-        return replace(self, nprobes=[count], costs=self.costs[-1:], recalls=self.recalls[-1:], nprobe=count)
+        return replace(
+            self,
+            nprobes=[count],
+            costs=self.costs[-1:],
+            recalls=self.recalls[-1:],
+            nprobe=count,
+            plain_nprobe=count,
+        )
 
     def _recalls(self, rescoring: bool) -> Matrix:
         return np.array(self.recalls)[:, : None if rescoring else 1]

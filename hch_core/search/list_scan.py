@@ -5,7 +5,7 @@ for 16 rows at once. For a shortlist, that estimate is enough. Otherwise it is m
 rows that it lets through are scored in floats, so the rounding changes no result.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from hch_core.numerics.lanes import load, prefetch, store, view, zeros
 from hch_core.numerics.nearest_lanes import lowest_lane
 from hch_core.numerics.scan_lanes import at_most, converted, halves_added, joined, lane_sum, look_up, read
 from hch_core.numerics.vector_products import WIDE
-from hch_core.search.blocks import BLOCK, CELL, LINE, NO_LIST, NO_ROW, ROWS, TWINS, Lists
+from hch_core.search.blocks import BLOCK, CELL, LINE, NO_LIST, NO_ROW, ROWS, RUN, TWINS, Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, key_of, score_of, select_smallest
 from hch_core.search.pairs import SKIP, fill_pairs, mark_pairs
 from hch_core.search.routing import NEAR_LISTS
@@ -48,7 +48,7 @@ def scan_lists(
     `cells`, which are keys too; with ALL_CELLS, it meets all.
     """
     count, width, list_count = len(queries), decoders.centres.shape[1], len(lists.loaded)
-    pairs = np.empty((len(decoders.centres) + 1, count), np.int32)
+    pairs = np.empty((count, len(decoders.centres) + 1), np.int32)
     needed = mark_pairs(lists, decoders.stride, visits, cells, pairs)
     tables = Tables(
         np.empty((needed, (32 * decoders.lines + WIDE - 1) // WIDE * WIDE), np.float32),
@@ -112,7 +112,15 @@ def _scan_all(
     for turn in turns:
         query, number = turn >> 32, turn & ROW_MASK
         for piece in range(lists.first_pieces[number], lists.first_pieces[number + 1]):
-            _scan_piece(lists.memory, lists.pieces[piece], masks, decoders, query, pairs, tables, best)
+            start, block = lists.pieces[piece, 0], lists.pieces[piece, 2]
+            while block < lists.pieces[piece, 2] + lists.pieces[piece, 1]:
+                pair = pairs[query, read(lists.memory, start + decoders.stride + CELL, np.uint32)]
+                run = np.int64(read(lists.memory, start + decoders.stride + RUN, np.uint32))
+                if pair >= 0:
+                    _scan_run(
+                        lists.memory, start, masks[block : block + run], decoders, tables, pair, best, query
+                    )
+                start, block = start + run * decoders.stride, block + run
         best.scanned[query, number >> 6] |= 1 << (number & 63)
     for query in range(len(found)):
         keys, count = best.keys[query], best.states[query, 0]
@@ -122,34 +130,31 @@ def _scan_all(
 
 
 @inlined
-def _scan_piece(
+def _scan_run(
     memory: Vector,
-    piece: Vector,
+    first: int,
     masks: Vector,
     decoders: Decoders,
-    query: int,
-    pairs: Matrix,
     tables: Tables,
+    pair: int,
     best: _Best,
+    query: int,
 ) -> None:
+    """Over the blocks of one list and one cell, which begin at `memory[first]`."""
     lines, stride, exact = decoders.lines, decoders.stride, len(decoders.exact) > 0
     keys, scanned = best.keys[query], best.scanned[query]
     count, worst = best.states[query, 0], best.states[query, 1]
-    limit = _limit(worst)
-    for block in range(piece[1]):
-        allowed = masks[np.uint64(piece[2] + block)]
+    limit, floor, step = _limit(worst), tables.constants[pair, 1], tables.constants[pair, 2]
+    for block in range(len(masks)):
+        allowed = masks[block]
         if not allowed:
             continue
-        start = piece[0] + block * stride
+        start = first + block * stride
         end, terms = start + stride, start + lines * LINE
-        number = pairs[read(memory, end + CELL, np.uint32), np.uint64(query)]
-        if number < 0:
-            continue
-        pair = np.uint64(number)
-        if pairs.shape[1] == 1:  # no other query has brought the list into the cache
+        if len(best.keys) == 1:  # no other query has brought the list into the cache
             prefetch(memory, start + _AHEAD, stride)
-        levels = _levels(memory, start, tables.entries, np.int64(pair) * 2 * LINE * lines, lines)
-        scores = levels * tables.constants[pair, 2] + tables.constants[pair, 1] + _floats(memory, terms)
+        levels = _levels(memory, start, tables.entries, pair * 2 * LINE * lines, lines)
+        scores = levels * step + floor + _floats(memory, terms)
         if decoders.has_gains:
             scores = scores * _floats(memory, terms + LINE)
         passing = at_most(scores, limit) & allowed
@@ -206,7 +211,7 @@ def _levels(memory: Vector, start: int, entries: Matrix, first: int, lines: int)
 
 
 @inlined
-def _in_floats(memory: Vector, start: int, lane: int, decoders: Decoders, tables: Tables, pair: Any) -> float:
+def _in_floats(memory: Vector, start: int, lane: int, decoders: Decoders, tables: Tables, pair: int) -> float:
     """The score of one row."""
     term = start + decoders.lines * LINE + 4 * lane
     score = tables.constants[pair, 0] + _weighted(memory, start, lane, decoders.lines, tables.weights[pair])

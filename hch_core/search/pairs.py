@@ -13,31 +13,35 @@ from hch_core.search.tables import Decoders, Tables, fill_tables, reduce_query, 
 
 SKIP = NO_KEY  # in place of a visit
 ALL_CELLS = np.empty((0, 0), np.int64)
-_MET, _UNMET, _PASSED_OVER = -1, -2, -3  # a pair, until it has the number of its tables
+_MET, _UNMET = -1, -2  # a pair, until it has the number of its tables
 
 
 @strict_subkernel
 def mark_pairs(lists: Lists, stride: int, visits: Matrix, cells: Matrix, pairs: Matrix) -> int:
-    """Set `pairs[cell, query]` to _MET where the query will meet the cell's rows, and count those."""
-    count = 0
+    """Set `pairs[query, cell]` to _MET where the query may meet the cell's rows, and count those."""
+    count = cells.size
     for query in range(len(visits)):
-        for cell in range(len(pairs)):
-            pairs[cell, query] = _PASSED_OVER if len(cells) else _UNMET
+        for cell in range(pairs.shape[1]):
+            pairs[query, cell] = _UNMET
         for rank in range(cells.shape[1]):
-            pairs[cells[query, rank] & ROW_MASK, query] = _UNMET
-        for visit in visits[query]:
-            if visit == SKIP:
-                continue
-            number = visit & ROW_MASK
-            for piece in range(lists.first_pieces[number], lists.first_pieces[number + 1]):
-                end = lists.pieces[piece, 0] + stride
-                last_end = lists.pieces[piece, 0] + lists.pieces[piece, 1] * stride
-                while end <= last_end:
-                    cell = read(lists.memory, end + CELL, np.uint32)
-                    if pairs[cell, query] == _UNMET:
-                        pairs[cell, query] = _MET
-                        count += 1
-                    end += stride * np.int64(read(lists.memory, end + RUN, np.uint32))
+            pairs[query, cells[query, rank] & ROW_MASK] = _MET
+        for visit in visits[query, : 0 if len(cells) else visits.shape[1]]:
+            if visit != SKIP:
+                count += _mark_list(lists, visit & ROW_MASK, stride, pairs[query])
+    return count
+
+
+@strict_subkernel
+def _mark_list(lists: Lists, number: int, stride: int, marks: Vector) -> int:
+    count = 0
+    for piece in range(lists.first_pieces[number], lists.first_pieces[number + 1]):
+        end = lists.pieces[piece, 0] + stride
+        last_end = lists.pieces[piece, 0] + lists.pieces[piece, 1] * stride
+        while end <= last_end:
+            cell = read(lists.memory, end + CELL, np.uint32)
+            count += marks[cell] == _UNMET
+            marks[cell] = _MET
+            end += stride * np.int64(read(lists.memory, end + RUN, np.uint32))
     return count
 
 
@@ -55,9 +59,9 @@ def fill_pairs(
     for query in range(len(queries)):
         missed[query] = reduce_query(decoders, queries[query], reduced[query])
     pair, residual = 0, reduced[len(queries)]
-    for cell in range(len(pairs)):
+    for cell in range(pairs.shape[1]):
         for query in range(len(queries)):
-            if pairs[cell, query] != _MET:
+            if pairs[query, cell] != _MET:
                 continue
             if cell < len(decoders.centres):
                 base = missed[query] + weigh(
@@ -68,5 +72,5 @@ def fill_pairs(
                 for start in range(0, tables.weights.shape[1], WIDE):
                     store(tables.weights[pair], start, zeros(np.float32, WIDE))
             fill_tables(tables, pair, base, len(decoders.exact) > 0)
-            pairs[cell, query] = pair
+            pairs[query, cell] = pair
             pair += 1

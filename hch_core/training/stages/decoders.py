@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector, even_spans
-from hch_core.method.beam import path_count
+from hch_core.method.beam import WIDE, path_count
 from hch_core.method.cell_decoders import CellDecoder, first_decoder, fitted_decoder
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.nearest import nearest
@@ -42,6 +42,8 @@ def decoders(job: Job) -> DecodersSummary:
     errors = [replace(trial).choose(unseen)[2] for trial in trials]  # the copy keeps the beams that it makes
     chosen = _best(trials, errors)
     model = trials[chosen]
+    if model.cell_count > 1:  # which was chosen for its precision, and not its speed
+        model = replace(model, paths=WIDE)
     job.space.save("encoder", **model.arrays())
     probe = _enough_cells(job, tasks, model.centres)
     job.space.save("model", **_without_axes(replace(model, probe=probe)).arrays())

@@ -48,13 +48,17 @@ def evaluate(
 ) -> dict[str, Any]:
     """`truth` has the true neighbours of the recall queries."""
     model, asked = reader.model(), queries.for_recall(reader.rows)
+    vectors = queries.vectors[asked]
     if reader.index:
-        task = partial(_nearest_listed, reader, default_nprobe(reader, curve, TRUE_NEIGHBORS))
-        stretches: list[Any] = [slice(0, reader.rows)]
+        first = _through_lists(
+            reader, default_nprobe(reader, curve, TRUE_NEIGHBORS, False), vectors, TRUE_NEIGHBORS, run
+        )
+        found = _through_lists(
+            reader, default_nprobe(reader, curve, TRUE_NEIGHBORS, True), vectors, RECALL_DEPTH, run
+        )
     else:
         task = partial(_nearest_codes, reader.path / MODEL, model.default_probe(reader.rows))
-        stretches = code_stretches(reader.codes)
-    found = ranked(task, queries.vectors[asked], stretches, RECALL_DEPTH + 1, run)
+        first = found = ranked(task, vectors, code_stretches(reader.codes), RECALL_DEPTH + 1, run)
     counted = queries.have_neighbors(asked, model.normalizer.metric)
     scores = {
         "rows": reader.rows,
@@ -63,7 +67,7 @@ def evaluate(
         "queries_are_rows": queries.own_rows is not None,
         "recall": neighbor_recall(truth[counted], queries.others(found, asked, RECALL_DEPTH)[counted]),
         "recall_at_10": neighbor_recall(
-            truth[counted], queries.others(found, asked, TRUE_NEIGHBORS)[counted]
+            truth[counted], queries.others(first, asked, TRUE_NEIGHBORS)[counted]
         ),
         "recall_queries": int(counted.sum()),
         "true_neighbors": truth.shape[1],
@@ -131,6 +135,11 @@ def _nearest_codes(model: Location, probe: int | None, k: int, task: tuple[Matri
     queries, stretch = task
     index = index_for(read_model(model), read_stretch(stretch), n_jobs=1)
     return np.sort(index.shortlists(queries, k, k, probe, 1), axis=1) + stretch[0].first
+
+
+def _through_lists(reader: RunReader, nprobe: int | None, queries: Matrix, k: int, run: Map) -> Matrix:
+    """One more than `k`, since a query may find itself."""
+    return ranked(partial(_nearest_listed, reader, nprobe), queries, [slice(0, reader.rows)], k + 1, run)
 
 
 def _nearest_listed(reader: RunReader, nprobe: int | None, k: int, task: tuple[Matrix, slice]) -> Matrix:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hch_core.checks import whole_number
 from hch_core.errors import InputError
 from hch_core.model.compact import FEW_ROWS
-from hch_core.search.curve import Curve, nprobe_for
+from hch_core.search.curve import Curve
 from hch_core.search.rescoring import RESCORERS, SHORTLIST
 from hch_storage.folder.reader import RunReader
 from hch_storage.search.attributes import Filter
@@ -40,7 +40,7 @@ class Plan:
         _check_together(options)
         _check_run(options, reader)
         k, rescore, shortlist = whole_number("k", options.k, 1), options.rescore, options.shortlist
-        usual = default_nprobe(reader, reader.curve, k)
+        usual = default_nprobe(reader, reader.curve, k, rescore == "exact")
         if options.recall is not None:
             usual, shortlist = _cheapest(reader, options.recall, k)
             rescore = "exact" if reader.record.keeps_vectors else None
@@ -88,11 +88,11 @@ def _check_run(options: SearchOptions, reader: RunReader) -> None:
         reader.require_vectors("exact rescoring")
 
 
-def default_nprobe(reader: RunReader, curve: Curve | None, k: int) -> int | None:
+def default_nprobe(reader: RunReader, curve: Curve | None, k: int, rescoring: bool) -> int | None:
     if not reader.index:
         return None
     lists = reader.index.summary.lists
-    measured = nprobe_for(k, curve.nprobe) if curve else lists
+    measured = curve.default_nprobe(k, rescoring) if curve else lists
     return max(measured, -(-lists * FEW_ROWS // max(reader.rows, 1)))
 
 

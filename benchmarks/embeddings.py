@@ -25,6 +25,7 @@ from hch_core.arrays import Matrix, Vector, spans
 RECALLS = (0.9, 0.95, 0.99)
 WAYS = ("batch", "alone")
 _QUERIES = 1000
+_LONE_QUERIES = 400
 _TIE = 3e-4  # float16 rows are not quite of unit length
 _SLOWEST = 200  # queries a second; a slower setting is not tried
 _ROUNDS = 3
@@ -81,7 +82,8 @@ def explore(method: Method, tuned: Tuned, task: Task) -> list[dict[str, Any]]:
             seconds, found = timed(lambda search=search: search(task.queries))
             recall, rate = task.recall(found), len(found) / seconds
             points.append({"breadth": breadth, "depth": depth, "recall": recall, "batch": rate})
-            if recall > 0.995 or recall < last + 0.001 or rate < _SLOWEST:
+            is_beaten = recall > 0.7 and recall < last + 0.01 and 1.5 * rate < _fastest(points, recall)
+            if recall > 0.995 or recall < last + 0.001 or rate < _SLOWEST or is_beaten:
                 break
             last = recall
     return points
@@ -95,7 +97,7 @@ def measure(method: Method, task: Task) -> dict[str, Any]:
     points = explore(method, tuned, task)
     points = [point for point in points if 1.15 * point["batch"] >= _fastest(points, point["recall"])]
     points = [point | {"alone": 0} for point in points if point["recall"] > 0.75]
-    alone = np.split(task.queries, len(task.queries))
+    alone = np.split(task.queries, len(task.queries))[:_LONE_QUERIES]
     for _ in range(_ROUNDS):
         for point in points:
             search = tuned(point["breadth"], point["depth"])

@@ -64,7 +64,7 @@ def test_an_ingested_store_trains_to_the_same_codes_and_ends_in_a_summary(digits
         "Decision feature",
         "Hyper-classes",
         "alternate",
-        "saving",
+        "Bytes a row",
         "Neighbour recall",
         "hch evaluate",
     ):

@@ -18,7 +18,8 @@ from hch_storage.objects.location import Location
 
 Cell: TypeAlias = dict[str, Any]
 _FORMAT = Format("hch-cell", "a cell of an experiment")
-_SCORED_AS_IN = "0.3.0"  # a release that changes the scores of the same settings puts its own number here
+# A release that changes the scores of the same settings puts its own number here, for all or for a preset.
+_SCORED_AS_IN: dict[str | None, str] = {None: "0.1.0", "compact": "0.3.0"}
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,5 @@ class Cells:
             for name, value in asdict(trial).items()
             if (name, value) not in ADDED_SETTINGS.items()
         }
-        return (
-            self.out
-            / CELLS
-            / f"{self.bench.key(named, _SCORED_AS_IN, *filter(None, [self.bench.top_k]))}.json"
-        )
+        release = _SCORED_AS_IN.get(named.get("preset"), _SCORED_AS_IN[None])
+        return self.out / CELLS / f"{self.bench.key(named, release, *filter(None, [self.bench.top_k]))}.json"

@@ -130,3 +130,13 @@ def test_without_vectors_the_index_is_built_again_from_the_codes(copied):
     shutil.rmtree(folder / "index")
     index(folder)
     assert recall(open_run(folder).search(QUERIES).ids) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_run_that_was_emptied_takes_rows_again(tmp_path):
+    folder = train(ROWS[:300], tmp_path / "run", preset="compact", bits=16).path
+    remove(folder, range(300))
+    assert open_run(folder).search(QUERIES[:2], recall=0.9).ids.shape == (2, 0)
+    vacuum(folder)
+    assert open_run(folder).search(QUERIES[:2]).ids.shape == (2, 0)
+    add(folder, QUERIES[:3])
+    assert open_run(folder).search(QUERIES[:3], 1, recall=0.9).ids.tolist() == [[300], [301], [302]]

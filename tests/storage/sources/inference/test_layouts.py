@@ -3,6 +3,7 @@ import pytest
 import scipy.io
 
 from hch_core.errors import InputError
+from hch_storage.objects.location import Location
 from hch_storage.sources.description import describe
 from hch_storage.sources.opening import open_labels, open_source
 from hch_storage.sources.read_options import ReadOptions
@@ -125,3 +126,10 @@ def test_text_labels_are_read_as_written(tmp_path, assert_holds, text, expected)
 def test_a_label_file_with_two_candidates_asks(saved, classes):
     with pytest.raises(InputError, match=r"coarse \(30,\), fine \(30,\).*--label-column"):
         open_labels(saved(coarse=classes, fine=classes))
+
+
+def test_vectors_that_are_named_like_ids_are_set_aside(tmp_path):
+    rows = np.random.default_rng(0).random((30, 4))
+    np.savez(tmp_path / "set.npz", train=rows, words=rows[:7])
+    source = open_source(Location.of(tmp_path / "set.npz"), ReadOptions())
+    assert (source.rows.vectors.shape, source.rows.ids) == ((30, 4), None)

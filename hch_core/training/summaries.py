@@ -95,7 +95,7 @@ class DecodersSummary(Summary):
     stage = "decoders"
     probe: int  # cells that hold nearly all of a query's true neighbours
     chosen: int | None = None  # the number of the division
-    errors: list[float] = field(default_factory=list)  # of each division, on rows that were not fitted
+    errors: list[float] = field(default_factory=list)  # of each division
 
 
 def chosen_cell_sizes(summaries: Summaries) -> list[int]:

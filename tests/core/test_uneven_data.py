@@ -41,6 +41,7 @@ def test_the_rows_of_distant_clusters_are_told_apart(size, distance, columns):
 
 def test_cells_are_used_only_where_they_lower_the_error():
     rng = np.random.default_rng(0)
-    cloud = rng.standard_normal((6000, 64), np.float32)
-    clusters = cloud + 3 * rng.standard_normal((30, 64), np.float32)[np.arange(6000) % 30]
-    assert [HCH(32, "compact").fit(rows).model_.cell_count for rows in (cloud, clusters)] == [1, 32]
+    cloud = rng.standard_normal((20_000, 256), np.float32)
+    clusters = cloud[:6000, :64] + 3 * rng.standard_normal((30, 64), np.float32)[np.arange(6000) % 30]
+    assert HCH(256, "compact", train_rows=3200).fit(cloud).model_.cell_count == 1
+    assert HCH(32, "compact").fit(clusters).model_.cell_count == 32

@@ -15,7 +15,7 @@ from hch_core.numerics.kmeans import ROUNDS, centre_sums, first_centres, moved_c
 from hch_core.numerics.nearest import nearest
 from hch_core.training.job import Context, Job, Piece
 from hch_core.training.stages.reduce import Reduction
-from hch_core.training.stages.sample import sample_batches
+from hch_core.training.stages.sample import SAMPLE_ROWS, sample_batches
 from hch_core.training.summaries import CellsSummary, ReduceSummary
 
 _MOST_CELLS = 256
@@ -47,7 +47,8 @@ def cells(job: Job) -> CellsSummary:
     rows, bits = sum(piece.rows for task in tasks for piece in task), job.settings.bits
     reduction, overview = Reduction.load(job), job.space.load("reduced_sample")["rows"]
     islands = reduction.islands @ reduction.axes
-    most = job.settings.cells or max(min(rows // (_ROWS_PER_BIT * bits), _MOST_CELLS), 4 * len(islands), 1)
+    drawn = min(job.settings.train_rows or job.shape[0], job.shape[0], SAMPLE_ROWS)
+    most = job.settings.cells or max(min(drawn // (_ROWS_PER_BIT * bits), _MOST_CELLS), 4 * len(islands), 1)
     most = 1 << min(most.bit_length() - 1, bits - 1, 12)  # a cell's number takes whole bits
     is_dot = reduction.normalizer.metric.inner_product
     seeds = _long_rows(job, overview, 2 * most) if is_dot else overview

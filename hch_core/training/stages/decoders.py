@@ -1,4 +1,4 @@
-"""Decoders: one for each cell of each division, and the choice among those by rows that were not fitted."""
+"""Decoders: one for each cell of each division, and the choice among the divisions by their errors."""
 
 from dataclasses import replace
 from functools import partial, reduce
@@ -24,7 +24,7 @@ _LEAST_TASKS = 8
 _TASK_VALUES = 1 << 23  # of a task's covariances, and again of its rows
 _NEIGHBOR_WEIGHT = 0.4  # in a cell's covariance, of a row for which it is one of the next nearest
 _POOLED_ROWS = 50  # the weight there of the variances over all cells
-_TOLLS = (0.02, 0.05)  # what twice the cells must take off the error, if their tables are cheap or dear
+_TOLLS = (0.005, 0.05)  # what twice the cells must take off the error, if their tables are cheap or dear
 _DEAR_TABLE = 1 << 16  # products
 _WORTH_SPREADS = 0.75  # the share of the typical error that cells with spreads must get down to
 _LEAST_ERROR = 0.01  # of the median: repeated rows may have none
@@ -36,10 +36,10 @@ def decoders(job: Job) -> DecodersSummary:
     reduction, reduced = Reduction.load(job), job.summaries[ReduceSummary]
     tasks = sample_batches(job, reduced.reduced_sample)
     pieces = [piece for task in tasks for piece in task]
-    unseen = _unseen_rows(job, reduction)
+    rows = _measured_rows(job, reduction, sum(piece.rows for piece in pieces))
     divisions = enumerate(job.summaries[CellsSummary].divisions)
     trials = [_fitted_model(job, reduction, pieces, number, sizes) for number, sizes in divisions]
-    errors = [replace(trial).choose(unseen)[2] for trial in trials]  # the copy keeps the beams that it makes
+    errors = [replace(trial).choose(rows)[2] for trial in trials]  # the copy keeps the beams that it makes
     chosen = _best(trials, errors)
     model = trials[chosen]
     if model.cell_count > 1:  # which was chosen for its precision, and not its speed
@@ -50,12 +50,19 @@ def decoders(job: Job) -> DecodersSummary:
     return DecodersSummary(probe, chosen, [float(each.mean()) for each in errors])
 
 
-def _unseen_rows(job: Job, reduction: Reduction) -> Matrix:
-    """The reserved rows, reduced; or some of the sample's, where there are none."""
+def _measured_rows(job: Job, reduction: Reduction, sample_rows: int) -> Matrix:
+    """The reserved rows, reduced, and some of the sample's.
+
+    Many cells serve the rows that they were fitted to far better than others. So those count by their share
+    of the stored rows: little in a large set, and nine tenths at most.
+    """
     pieces = [Piece(*piece) for piece in job.summaries[ReduceSummary].reserved]
-    if pieces and len(rows := reduction(job.gather(pieces))):
-        return rows
-    return job.space.load("reduced_sample")["rows"][:_PROBE_QUERIES]
+    fitted = job.space.load("reduced_sample")["rows"]
+    if not pieces or not len(unseen := reduction(job.gather(pieces))):
+        return fitted[:_PROBE_QUERIES]
+    share = min(sample_rows / job.shape[0], 0.9)
+    count = len(unseen) / max(1 - share, 0.5)
+    return np.vstack([unseen[: round(count * (1 - share)) + 1], fitted[: round(count * share)]])
 
 
 def _best(trials: list[CompactModel], errors: list[Vector]) -> int:
@@ -64,7 +71,7 @@ def _best(trials: list[CompactModel], errors: list[Vector]) -> int:
         if _typical(errors[-1]) < _WORTH_SPREADS * _typical(errors[-2]):
             return len(trials) - 1
         trials = trials[:-1]
-    toll = np.interp(trials[0].bits * trials[0].width, (0, _DEAR_TABLE), _TOLLS)
+    toll = np.interp((trials[0].bits * trials[0].width / _DEAR_TABLE) ** 2, (0, 1), _TOLLS)
     costs = [each.mean() * (1 + toll) ** trial.cell_bits for trial, each in zip(trials, errors, strict=False)]
     return int(np.argmin(costs))
 

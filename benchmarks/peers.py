@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,9 +22,7 @@ Tuned = Callable[[int, int], Search]  # from the breadth of the scan, and the de
 
 
 @dataclass(frozen=True)
-class Method:
-    """`build` leaves an index in `folder`, and `load` opens it."""
-
+class Method(ABC):
     source: Path  # an .npy file
     folder: Path
     numbers: tuple[int, ...]  # those after the colon of its name
@@ -32,11 +31,13 @@ class Method:
     depths: ClassVar[tuple[int, ...]] = (0,)
     least_breadth: ClassVar[int] = 1
 
+    @abstractmethod
     def build(self) -> None:
-        raise NotImplementedError
+        """Leave an index in `folder`."""
 
+    @abstractmethod
     def load(self) -> Tuned:
-        raise NotImplementedError
+        """Open that index."""
 
     @property
     def rows(self) -> Matrix:

@@ -108,8 +108,12 @@ def _plain(value: Any) -> Any:
 
 
 def read_options(given: dict[str, Any]) -> ReadOptions:
+    return only_options(ReadOptions, given)
+
+
+def only_options(kind: type[Options], given: dict[str, Any]) -> Options:
     """From keywords that must all be its fields."""
-    options = pop_options(ReadOptions, given)
+    options = pop_options(kind, given)
     if given:
         raise InputError(f"There is no option {next(iter(given))!r}. Check its spelling.")
     return options

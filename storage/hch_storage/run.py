@@ -13,6 +13,7 @@ from hch_core.model.base import Model
 from hch_core.search.rescoring import NO_HIT, without_own
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
+from hch_storage.objects.mapping import read_only
 from hch_storage.search.hits import Hits, RadiusHits
 from hch_storage.search.ids import stored_queries
 from hch_storage.search.open_run import OpenRun
@@ -71,12 +72,12 @@ class Run:
     @property
     def codes(self) -> Codes:
         """The stored rows' codes, in source order. Read-only."""
-        return _read_only(self._open.call(lambda searcher: searcher.codes))
+        return read_only(self._open.call(lambda searcher: searcher.codes))
 
     @property
     def ids(self) -> Array:
         """The stored rows' ids, in the order of `codes`. Read-only."""
-        return _read_only(self._open.call(lambda searcher: searcher.attributes.ids))
+        return read_only(self._open.call(lambda searcher: searcher.attributes.ids))
 
     def search(
         self,
@@ -203,9 +204,3 @@ def _like(searcher: Searcher, like: Any, plan: Plan, n_jobs: int | None) -> tupl
     ids = searcher.attributes.ids_at(rows)
     ids[rows == NO_HIT] = "" if ids.dtype == TEXT else NO_HIT
     return distances, rows, ids
-
-
-def _read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view

@@ -12,7 +12,7 @@ from hch_core.numerics.threads import Map, serial_blas
 from hch_pipeline.execution.in_process import Threads, suits_threads
 from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.inputs.queries import Queries
-from hch_pipeline.options import Compute, SearchData, pop_options
+from hch_pipeline.options import Compute, SearchData, only_options, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.stages.calibrate import measure_curve
 from hch_storage.folder.change import changing
@@ -51,10 +51,7 @@ def index(run: Place, *, lists: int | None = None, no_spill: bool | None = None,
         >>> index("run", lists=20)
         Indexed(built=True, lists=20, rows=1797)
     """
-    cluster = pop_options(Compute, compute)
-    if compute:
-        raise InputError(f"There is no option {next(iter(compute))!r}. Check its spelling.")
-    return index_run(Location.of(run), lists, no_spill, cluster, Progress())
+    return index_run(Location.of(run), lists, no_spill, only_options(Compute, compute), Progress())
 
 
 def index_run(

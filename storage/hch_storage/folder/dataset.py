@@ -10,6 +10,8 @@ import numpy as np
 from hch_core.arrays import Array
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
+from hch_storage.tables.columns import even_pieces
+from hch_storage.tables.table import Column
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,12 @@ class Dataset:
 
     def entry(self) -> dict[str, Any]:
         return vars(self) | {"arrays": {name: array.entry() for name, array in self.arrays.items()}}
+
+
+def store_column(column: Column, location: Location, shard_rows: int) -> StoredArray:
+    target = StoredArray(location, column.shape, column.dtype, shard_rows)
+    shards = enumerate(even_pieces(column, shard_rows))
+    return target.completed([target.write_shard(*shard) for shard in shards])
 
 
 def write_group(location: Location) -> None:

@@ -12,6 +12,7 @@ from hch_core.numerics.threads import Map, on_threads
 from hch_core.search.keys import check_searchable
 from hch_core.search.list_centres import default_list_count
 from hch_core.training.reserved import reserved_rows
+from hch_storage.folder.dataset import store_column
 from hch_storage.folder.index_files import CENTRES, LISTS, IndexFiles
 from hch_storage.folder.index_packing import pack_lists
 from hch_storage.folder.index_routing import NewPart, assign_rows, fit_centres
@@ -25,7 +26,7 @@ from hch_storage.objects.array_file import read_arrays, write_arrays
 from hch_storage.objects.layout import remove_own
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.tables.columns import Joined, even_pieces
+from hch_storage.tables.columns import Joined
 from hch_storage.tables.table import Column
 
 
@@ -84,9 +85,7 @@ def vacuumed_index(reader: RunReader, index: IndexFiles, path: Location) -> Inde
     with index.naming_damage():
         write_arrays(part.path / CENTRES, index.centres()._asdict())
         spreads = index.spreads([old.directory() for old in index.parts])
-        lists = StoredArray(part.path / LISTS, (reader.rows, 2), np.dtype(np.uint16), part.task_rows)
-        pieces = even_pieces(Joined(tuple(live)), lists.shard_rows)
-        lists = lists.completed([lists.write_shard(*shard) for shard in enumerate(pieces)])
+        lists = store_column(Joined(tuple(live)), part.path / LISTS, part.task_rows)
     entry = _packed(part, lists, spreads, on_threads())
     remove_own(part.path, INDEX_WORK)
     return replace(index.summary, parts=[entry])

@@ -11,13 +11,13 @@ import numpy as np
 from hch_core.arrays import Array
 from hch_storage.folder.build import rewrite_run
 from hch_storage.folder.change import changing
-from hch_storage.folder.dataset import Dataset, write_group
+from hch_storage.folder.dataset import Dataset, store_column, write_group
 from hch_storage.folder.index_building import vacuumed_index
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, Record
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.tables.columns import Joined, all_pieces, even_pieces
+from hch_storage.tables.columns import Joined, fits_exactly
 from hch_storage.tables.table import Column
 
 _QUERY_ARRAYS = ("queries", "query_labels", "query_ids")
@@ -84,9 +84,7 @@ def _narrowed(vectors: Column, dtype: np.dtype) -> Column:
     """The vectors in that type, if it takes no more room and changes no value; else as they are."""
     if vectors.dtype == dtype or vectors.dtype.itemsize < dtype.itemsize:
         return vectors
-    with np.errstate(invalid="ignore", over="ignore"):
-        is_exact = all(np.array_equal(piece.astype(dtype), piece) for piece in all_pieces(vectors))
-    return _Cast(vectors, dtype) if is_exact else vectors
+    return _Cast(vectors, dtype) if fits_exactly(vectors, dtype) else vectors
 
 
 def _merged(
@@ -110,16 +108,9 @@ def _merged(
     if not reader.record.keeps_vectors:  # the record still gives their shape
         dropped = columns.pop("vectors")
         arrays["vectors"] = StoredArray(path / DATA / "vectors", dropped.shape, dropped.dtype, size)
-    arrays |= {name: _stored(column, path / DATA / name, size) for name, column in columns.items()}
+    arrays |= {name: store_column(column, path / DATA / name, size) for name, column in columns.items()}
     write_group(path / DATA)
     source_rows = sum(dataset.source_rows for dataset in reader.datasets) if is_first else 0
     own_ids = (original if is_first else reader.datasets[parts[0]]).own_ids
     dataset = Dataset(arrays, source_rows, own_ids, original.column_names)
-    return {"data": dataset.entry(), "codes": _stored(joined(reader.codes), path / CODES, size).entry()}
-
-
-def _stored(column: Column, location: Location, shard_rows: int) -> StoredArray:
-    target = StoredArray(location, column.shape, column.dtype, shard_rows)
-    return target.completed(
-        [target.write_shard(*shard) for shard in enumerate(even_pieces(column, shard_rows))]
-    )
+    return {"data": dataset.entry(), "codes": store_column(joined(reader.codes), path / CODES, size).entry()}

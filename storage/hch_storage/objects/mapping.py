@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hch_core.arrays import Vector
+from hch_core.arrays import Array, Vector
 from hch_storage.objects.checksums import damaged
 from hch_storage.objects.location import Location
 
@@ -19,6 +19,12 @@ _map.restype = ctypes.c_void_p
 
 def whole_pages(size: int) -> int:
     return -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
+
+
+def read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def reserve(size: int) -> Vector:

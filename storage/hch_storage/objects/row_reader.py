@@ -14,7 +14,7 @@ from hch_core.arrays import TEXT, Array, Vector, group_indices
 from hch_core.lazy import ForkSafeLock
 from hch_core.numerics.threads import Map, on_threads
 from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum, damaged, stored_bytes
-from hch_storage.objects.mapping import map_into, reserve, whole_pages
+from hch_storage.objects.mapping import map_into, read_only, reserve, whole_pages
 from hch_storage.objects.stored_array import StoredArray
 
 _KEPT_BYTES = 256 << 20  # of an array in a store, up to this size, what has been fetched stays in memory
@@ -103,8 +103,7 @@ class _Window:
         self._slot = whole_pages(self._chunks * array.stride)
         size, self._local = len(shards) * self._slot, array.location.local is not None
         self._filled = reserve(size) if self._local else np.empty(size, np.uint8)
-        self.memory = self._filled.view()
-        self.memory.flags.writeable = False
+        self.memory = read_only(self._filled)
         self._opened = set[int]()
         self.chunk_starts = np.full(len(shards) * self._chunks, -size - 1)  # below 0 until it is checked
         self.shift, self._row_bytes = array.chunk_rows.bit_length() - 1, array.row_bytes

@@ -16,7 +16,7 @@ from hch_storage.folder.dataset import RangeIds
 from hch_storage.folder.reader import RunReader
 from hch_storage.search.ids import as_ids, as_stored, having, id_keys
 from hch_storage.sources.refusals import shown
-from hch_storage.tables.columns import Joined, all_pieces, common_type, read_span
+from hch_storage.tables.columns import Joined, common_type, fits_exactly, read_span
 from hch_storage.tables.table import Column
 
 
@@ -168,9 +168,8 @@ def _number(value: Any) -> int | float | None:
 def _narrowest_float(labels: Column) -> np.dtype:
     """Labels are stored as float64, and only their values tell what the source had."""
     for dtype in (np.dtype(np.float16), np.dtype(np.float32)):
-        with np.errstate(over="ignore"):
-            if all(np.array_equal(piece.astype(dtype), piece) for piece in all_pieces(labels)):
-                return dtype
+        if fits_exactly(labels, dtype):
+            return dtype
     return labels.dtype
 
 

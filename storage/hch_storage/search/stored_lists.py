@@ -1,5 +1,6 @@
 """A stored index as a `ListStore`. A list is tested against its checksum before it is first scanned."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +14,7 @@ from hch_core.search.routing import Router
 from hch_storage.folder.index_files import Directory, IndexFiles, blocks_file, check_list
 from hch_storage.objects.checksums import stored_bytes
 from hch_storage.objects.location import Location
-from hch_storage.objects.mapping import map_into, reserve, whole_pages
+from hch_storage.objects.mapping import map_into, read_only, reserve, whole_pages
 from hch_storage.objects.row_reader import RowReader
 
 _CACHE_BYTES = 256 << 20
@@ -22,7 +23,7 @@ _BRIDGED_BYTES = 512 << 10  # a request takes longer than fetching so many that 
 _REQUESTS = 32  # at once
 
 
-class StoredLists:
+class StoredLists(ABC):
     """A list has a piece in each part that holds some of its rows. Threads may share it."""
 
     resident: Lists
@@ -72,11 +73,13 @@ class StoredLists:
                 first += reader.array.shape[0]
         return lists
 
+    @abstractmethod
     def load(self, numbers: Vector) -> Iterator[tuple[Lists, Vector]]:
-        raise NotImplementedError
+        """As `ListStore.load`."""
 
+    @abstractmethod
     def _open(self) -> None:
-        raise NotImplementedError
+        """Set `resident`, with no list loaded."""
 
     @cached
     def _list_readers(self) -> list[RowReader]:
@@ -90,10 +93,8 @@ class StoredLists:
         return np.flatnonzero(np.isin(self._pieces.lists, numbers, kind="table"))
 
     def _none_loaded(self, memory: Vector, addresses: Vector) -> Lists:
-        shown = memory.view()
-        shown.flags.writeable = False
         pieces = np.column_stack([addresses, self._blocks, self._blocks.cumsum() - self._blocks])
-        return Lists(shown, self._first_pieces, pieces, self._bytes == 0)
+        return Lists(read_only(memory), self._first_pieces, pieces, self._bytes == 0)
 
 
 class _MappedLists(StoredLists):

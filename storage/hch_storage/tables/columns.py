@@ -103,6 +103,12 @@ def common_type(columns: Sequence[Column]) -> np.dtype:
     return TEXT if TEXT in dtypes else np.result_type(*dtypes)
 
 
+def fits_exactly(column: Column, dtype: np.dtype) -> bool:
+    """Whether that type holds every value unchanged."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return all(np.array_equal(piece.astype(dtype), piece) for piece in all_pieces(column))
+
+
 def even_pieces(column: Column, size: int) -> Iterator[Array]:
     """The whole column in one pass, in pieces of `size` rows but for the last."""
     waiting, count = list[Array](), 0

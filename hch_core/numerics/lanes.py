@@ -91,13 +91,8 @@ def prefetch(typing: Any, array: Any, offset: Any, count: Any) -> Any:
         data, step = context.make_array(array)(context, builder, values[0]).data, 512 // array.dtype.bitwidth
         stop = builder.add(values[1], values[2])
         with cgutils.for_range_slice(builder, values[1], stop, stop.type(step)) as (place, _):
-            call(
-                builder,
-                "llvm.prefetch.p0",
-                ir.VoidType(),
-                builder.gep(data, [place]),
-                *map(_INDEX, (0, 3, 1)),
-            )
+            address = builder.bitcast(builder.gep(data, [place]), cgutils.voidptr_t)
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 3, 1)))
         return context.get_dummy_value()
 
     return types.void(array, types.int64, types.int64), build

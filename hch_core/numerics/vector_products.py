@@ -9,7 +9,7 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector, aligned_zeros
 from hch_core.numerics.compiled import inlined, strict_subkernel
-from hch_core.numerics.lanes import load, store, to_floats, view, zeros
+from hch_core.numerics.lanes import load, multiply_add, store, view, zeros
 from hch_core.numerics.nearest_lanes import larger
 from hch_core.numerics.scan_lanes import byte_products, converted, lane_max, lane_sum, read, short_products
 
@@ -78,12 +78,34 @@ def dot(one: Vector, other: Vector) -> float:
 
 @strict_subkernel
 def float_product(vector: Vector, panels: Array, out: Vector) -> None:
-    """The panels hold float32, or the bits of bfloat16."""
     depth = panels.shape[1]
     for panel in range(len(panels)):
         sums = zeros(np.float32, WIDE)
         for row in range(depth):
-            sums += to_floats(load(panels, (panel * depth + row) * WIDE, WIDE)) * vector[np.uint64(row)]
+            sums += load(panels, (panel * depth + row) * WIDE, WIDE) * vector[np.uint64(row)]
+        store(out, panel * WIDE, sums)
+
+
+def bfloat16_panels(columns: Matrix) -> Array:
+    """As `wide_panels`, of bfloat16 bits. Each uint32 holds two, from consecutive rows."""
+    return wide_panels(
+        filled_up(columns, len(columns), columns.shape[1] + columns.shape[1] % 2).view(np.uint32)
+    )
+
+
+@strict_subkernel
+def bfloat16_product(vector: Vector, panels: Array, out: Vector) -> None:
+    """It rounds `vector` to 16 significant bits. Each product is then exact, so fusing it changes no sum."""
+    for start in range(0, len(vector), WIDE):
+        bits = view(load(vector, start, WIDE), np.uint32)
+        store(vector, start, view((bits + 0x80) & 0xFFFFFF00, np.float32))
+    steps = panels.shape[1]
+    for panel in range(len(panels)):
+        sums = zeros(np.float32, WIDE)
+        for step in range(steps):
+            words = load(panels, (panel * steps + step) * WIDE, WIDE)
+            sums = multiply_add(view(words << 16, np.float32), vector[np.uint64(2 * step)], sums)
+            sums = multiply_add(view(words & 0xFFFF0000, np.float32), vector[np.uint64(2 * step + 1)], sums)
         store(out, panel * WIDE, sums)
 
 

@@ -151,7 +151,8 @@ def _in_float32(scoring: Scoring, query: Vector, stored: Vector, row: Vector) ->
             differences = load(row, start, WIDE) * gain - load(query, start, WIDE)
             sums += differences * differences
         total = lane_sum(sums)
-    return total * scoring.scale * scoring.scale if _SMALLEST < abs(total) < _LARGEST else np.nan
+    is_held = scoring.unit_length or _SMALLEST < abs(total) < _LARGEST  # of unit rows, less is only noise
+    return total * scoring.scale * scoring.scale if is_held else np.nan
 
 
 @strict_subkernel

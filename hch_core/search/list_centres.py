@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector, group_indices, unit
+from hch_core.arrays import Arrays, Matrix, Vector, group_indices, unit
 from hch_core.method.normalizing import Normalizer
-from hch_core.numerics.compiled import lean_kernel
+from hch_core.numerics.compiled import lean_kernel, subkernel
 from hch_core.numerics.kmeans import assign, centre_sums, moved_centres
 from hch_core.numerics.nearest import nearest
 from hch_core.numerics.vector_products import quantized_rows
@@ -14,8 +14,10 @@ from hch_core.search.blocks import NO_LIST
 
 _CANDIDATES = 1024  # lists that a row is compared with
 _LISTS_PER_GUIDE = 32
-_SECOND_CANDIDATES = 16
+_CHOICES = 16  # of those, the nearest that it may go into
 _SOAR_WEIGHT = 1.5
+_HOSTED_SHARE = 0.025  # of a list's rows
+_STRANGER_TOLL = 2.0  # on the squared distance to a list that does not host a row's cell
 _COARSE = 0.05  # the share of the squared distance to its neighbour by which rounding may move a centre
 _NEAR_IN_ORDER = 16  # lists
 
@@ -29,6 +31,7 @@ class ListCentres(NamedTuple):
 
     integers: Matrix
     scales: Vector
+    hosted: Matrix | None = None  # (lists, cells) as packed bits: the cells that are common in each list
 
     @classmethod
     def of(cls, centres: Matrix) -> "ListCentres":
@@ -42,6 +45,14 @@ class ListCentres(NamedTuple):
     @property
     def floats(self) -> Matrix:
         return self.integers * self.scales[:, None]
+
+    def hosting(self, counts: Matrix) -> "ListCentres":
+        """From the (lists, cells) counts of a sample. Each cell is hosted at least where it is commonest."""
+        enough = np.minimum(_HOSTED_SHARE * counts.sum(axis=1, keepdims=True), counts.max(axis=0))
+        return self._replace(hosted=np.packbits(counts >= enough, axis=1, bitorder="little"))
+
+    def arrays(self) -> Arrays:
+        return {name: array for name, array in self._asdict().items() if array is not None}
 
 
 def near_together(centres: Matrix) -> Matrix:
@@ -80,34 +91,55 @@ def nearest_lists(rows: Matrix, centres: Matrix, count: int) -> Matrix:
     return found
 
 
-def chosen_lists(rows: Matrix, are_zero: Vector, centres: Matrix, spill: bool) -> tuple[Matrix, Vector]:
+def chosen_lists(
+    rows: Matrix, cells: Vector, are_zero: Vector, centres: ListCentres, spill: bool
+) -> tuple[Matrix, Vector]:
     """Each row's two lists, and for each list the farthest that one of its first rows lies from the centre.
 
-    The second list is the one whose miss points another way than the first's (SOAR; Sun et al., 2023).
+    The second list is the one whose miss points another way than the first's (SOAR; Sun et al., 2023). A row
+    prefers lists that host its cell: else a list would hold a row or two of each of many cells, and a scan
+    would spend more on going from one cell to the next than on their rows.
     """
-    near = nearest_lists(rows, centres, _SECOND_CANDIDATES if spill else 1)
+    floats, hosted = centres.floats, centres.hosted
+    near = nearest_lists(rows, floats, _CHOICES if spill or hosted is not None else 1)
+    tolls = np.ones(near.shape, np.float32)
+    if hosted is not None:
+        tolls[hosted[near, cells[:, None] >> 3] >> (cells[:, None] & 7) & 1 == 0] = _STRANGER_TOLL
     lists, misses = np.full((len(rows), 2), NO_LIST, np.uint16), np.empty(len(rows), np.float32)
-    _choose(rows, centres, near, lists, misses)
-    lists[are_zero] = len(centres), NO_LIST
-    spreads = np.zeros(len(centres) + 1, np.float32)
+    _choose(rows, floats, near, tolls, lists[:, : 1 + spill], misses)
+    lists[are_zero] = len(floats), NO_LIST
+    spreads = np.zeros(len(floats) + 1, np.float32)
     np.maximum.at(spreads, lists[:, 0], misses)
     return lists, spreads[:-1]
 
 
 @lean_kernel
-def _choose(rows: Matrix, centres: Matrix, near: Matrix, lists: Matrix, misses: Vector) -> None:
+def _choose(
+    rows: Matrix, centres: Matrix, near: Matrix, tolls: Matrix, lists: Matrix, misses: Vector
+) -> None:
     for number in range(len(rows)):
-        row, first = rows[number], centres[near[number, 0]]
-        least, first_squares = np.inf, np.float32(0)
-        for rank in range(near.shape[1]):
-            other, squares, along = centres[near[number, rank]], np.float32(0), np.float32(0)
-            for column in range(len(row)):
-                miss = row[column] - other[column]
-                squares += miss * miss
-                along += miss * (row[column] - first[column])
-            loss = squares + _SOAR_WEIGHT * np.float64(along) ** 2 / (first_squares + 1e-30)
-            if rank == 0:
-                lists[number, 0], first_squares = near[number, 0], squares
-            elif loss < least:
-                lists[number, 1], least = near[number, rank], loss
+        row, first, first_squares = rows[number], -1, np.float32(0)
+        for copy in range(lists.shape[1]):
+            least, least_squares = np.inf, np.float32(0)
+            for rank, candidate in enumerate(near[number]):
+                squares, along = _miss(row, centres[candidate], centres[max(first, 0)])
+                loss = squares + copy * _SOAR_WEIGHT * np.float64(along) ** 2 / (first_squares + 1e-30)
+                loss *= tolls[number, rank] ** (1 + copy)  # the second list matters less
+                if candidate != first and loss < least:
+                    lists[number, copy], least, least_squares = candidate, loss, squares
+                if copy == 0 and tolls[number, rank] == 1:  # the others are farther
+                    break
+            if copy == 0:
+                first, first_squares = np.int64(lists[number, 0]), least_squares
         misses[number] = np.sqrt(first_squares)
+
+
+@subkernel
+def _miss(row: Vector, centre: Vector, first: Vector) -> tuple[float, float]:
+    """The squared length of the row's offset from a centre, and its product with that from the first."""
+    squares = along = np.float32(0)
+    for column in range(len(row)):
+        miss = row[column] - centre[column]
+        squares += miss * miss
+        along += miss * (row[column] - first[column])
+    return squares, along  # type: ignore[return-value]

@@ -16,12 +16,14 @@ from hch_core.numerics.compiled import lean_kernel
 from hch_core.numerics.threads import in_batches
 from hch_core.search.blocks import Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, as_keys, batch_size, ranked_hits, rows_of
-from hch_core.search.list_scan import fill_masks, scan_lists
-from hch_core.search.pairs import ALL_CELLS, SKIP
+from hch_core.search.list_scan import scan_lists
 from hch_core.search.routing import Router, near_cell_count, preparation, route
+from hch_core.search.runs import UNREAD, Runs, read_runs
 from hch_core.search.tables import Decoders, QueryModel
+from hch_core.search.turns import ALL_CELLS, SKIP
 
 _TABLE_BYTES = 16 << 20  # of the queries that are scanned together
+_TURNS = 1 << 22  # likewise
 _VISITS = 1 << 21  # of the queries that are routed together
 _HIT_WORK = 100
 _LEAST_FILTERED = 2048  # entries that a filter leaves a tuned search, if it scanned so many without
@@ -48,7 +50,7 @@ class _Reach(NamedTuple):
 
     lists: int  # at least, with that of the zero vectors
     entries: int  # that they must hold
-    cells: int  # whose rows it meets; 0 for all
+    cells: int  # whose rows it meets, where lists mix them
 
 
 class ListIndex:
@@ -62,6 +64,7 @@ class ListIndex:
         self._decoders = QueryModel(model)
         self._tuned: int | None = None
         self._tables = _TABLE_BYTES // (8 * model.signs + 256)  # that may be at hand together
+        self._list_cells = model.cell_count if store.mixes_cells else 1  # the most that a list holds
         self._preparing = preparation(model.normalizer)
         self._live_rows = store.rows - len(store.removed)
         self._allow(None)
@@ -115,7 +118,6 @@ class ListIndex:
         return part
 
     def _allow(self, allowed: Vector | None) -> None:
-        pieces = self._store.resident.pieces
         self._count = self._live_rows if allowed is None else int(np.count_nonzero(allowed))
         if len(self._store.removed):
             alive = np.ones(self._store.rows, bool)
@@ -124,8 +126,7 @@ class ListIndex:
                 alive[alive] = allowed
             allowed = alive
         self._allowed = np.packbits(np.empty(0, bool) if allowed is None else allowed, bitorder="little")
-        self._masks = np.zeros(pieces[:, 1].sum(), np.uint16)
-        self._masked = np.zeros(len(self._store.resident.loaded), bool)
+        self._runs = Runs.unread(self._store.resident, self._list_cells)
         self._route_by(self._store.sizes(allowed))
 
     def _route_by(self, sizes: Vector) -> None:
@@ -153,8 +154,7 @@ class ListIndex:
             least = max(least, int(usual * share**0.5), int(min(usual, _LEAST_FILTERED)))
         least, filled = min(least, self._entries), max(self._filled, 1)
         cells = near_cell_count(self._model, max(count, least * filled // max(self._entries, 1)), filled)
-        is_choosy = self._store.mixes_cells and cells < self._model.cell_count
-        reach = _Reach(count + bool(self._zero_rows), least, cells * is_choosy)
+        reach = _Reach(count + bool(self._zero_rows), least, cells)
         self._last_reach = k, probe, reach
         return reach
 
@@ -166,10 +166,12 @@ class ListIndex:
             return np.empty((len(vectors), k), np.int64)
         vectors = self._normalizer.as_floats(vectors)
         keys = self._scan(decoders, vectors, k, reach)
-        if reach.cells and keys.max() >= NO_KEY:  # the near cells may have held too few rows
+        if (
+            reach.cells < self._list_cells and keys.max() >= NO_KEY
+        ):  # the near cells may have held too few rows
             short = np.count_nonzero(keys < NO_KEY, axis=1) < needed
             if short.any():
-                keys[short] = self._scan(decoders, vectors[short], k, reach._replace(cells=0))
+                keys[short] = self._scan(decoders, vectors[short], k, reach._replace(cells=self._list_cells))
         if len(self._store.removed):
             keys -= np.searchsorted(self._store.removed, rows_of(keys))
         return keys
@@ -181,13 +183,13 @@ class ListIndex:
             )
         queries, visits = route(*self._router, vectors, *self._preparing, reach.lists)
         cells, lists = ALL_CELLS, self._store.resident
-        if reach.cells:
+        if self._list_cells > 1:
             cells = route(*self._decoders.cell_router, vectors, *self._preparing, reach.cells + 1)[1]
         are_enough, are_ready, has_zero = _examine(
-            vectors, visits, self._sizes, reach.entries, lists.loaded, self._masked
+            vectors, visits, self._sizes, reach.entries, lists.loaded, self._runs.spans
         )
         if are_enough and are_ready and len(queries) == 1:
-            keys = scan_lists(lists, self._masks, decoders, queries, visits, cells, k)
+            keys = scan_lists(lists, self._runs, decoders, queries, visits, cells, k)
         else:
             visits = visits if are_enough else self._widened(vectors, reach.lists, reach.entries)
             keys = self._scan_in_passes(decoders, queries, visits, cells, k)
@@ -213,13 +215,13 @@ class ListIndex:
         """A pass takes the lists that fit in memory together."""
         numbers = np.where(visits == SKIP, len(self._sizes), rows_of(visits))
         wanted = np.flatnonzero(np.bincount(numbers.ravel(), minlength=len(self._sizes) + 1)[:-1])
-        met = cells.shape[1] or (self._model.cell_count if self._store.mixes_cells else visits.shape[1])
-        groups, keys = list(spans(len(queries), max(self._tables // met, 1))), None
+        turns = visits.shape[1] * max(len(self._runs.table) // len(self._sizes), 1)  # a query's, at most
+        together = max(min(self._tables, _TURNS // turns), 1)
+        groups, keys = list(spans(len(queries), together)), None
         for lists, held in self._store.load(wanted):
-            fill_masks(lists, held[~self._masked[held]], decoders.stride, self._allowed, self._masks)
-            self._masked[held] = True
+            read_runs(lists, held, decoders.stride, self._allowed, self._runs)
             some = visits if len(held) == len(wanted) else np.where(np.isin(numbers, held), visits, SKIP)
-            scan = partial(scan_lists, lists, self._masks, decoders)
+            scan = partial(scan_lists, lists, self._runs, decoders)
             found = np.vstack([scan(queries[group], some[group], cells[group], k) for group in groups])
             keys = found if keys is None else _merged(keys, found)
         assert keys is not None
@@ -241,7 +243,7 @@ def _merged(keys: Matrix, others: Matrix) -> Matrix:
 
 @lean_kernel
 def _examine(
-    vectors: Matrix, visits: Matrix, sizes: Vector, least: int, loaded: Vector, masked: Vector
+    vectors: Matrix, visits: Matrix, sizes: Vector, least: int, loaded: Vector, run_spans: Matrix
 ) -> tuple[bool, bool, bool]:
     """Whether each query's lists hold `least` entries, whether all are ready, and whether a query is zero."""
     are_enough, are_ready, has_zero = True, True, False
@@ -249,7 +251,7 @@ def _examine(
         entries, nonzero = 0, 0
         for visit in visits[query]:
             entries += sizes[visit & ROW_MASK]
-            are_ready &= loaded[visit & ROW_MASK] & masked[visit & ROW_MASK]
+            are_ready &= loaded[visit & ROW_MASK] & (run_spans[visit & ROW_MASK, 1] != UNREAD)
         for column in range(vectors.shape[1]):
             nonzero += vectors[query, column] != 0
         are_enough &= entries >= least

@@ -10,19 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
-from hch_core.numerics.compiled import inlined, lean_kernel, strict_kernel, strict_subkernel
+from hch_core.numerics.compiled import inlined, strict_kernel, strict_subkernel
 from hch_core.numerics.lanes import load, prefetch, store, view, zeros
 from hch_core.numerics.nearest_lanes import lowest_lane
 from hch_core.numerics.scan_lanes import at_most, converted, halves_added, joined, lane_sum, look_up, read
 from hch_core.numerics.vector_products import WIDE
-from hch_core.search.blocks import BLOCK, CELL, LINE, NO_LIST, NO_ROW, ROWS, RUN, TWINS, Lists
+from hch_core.search.blocks import BLOCK, LINE, NO_LIST, ROWS, TWINS, Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, key_of, score_of, select_smallest
-from hch_core.search.pairs import SKIP, fill_pairs, mark_pairs
-from hch_core.search.routing import NEAR_LISTS
-from hch_core.search.tables import Decoders, Tables
+from hch_core.search.runs import BLOCKS, CELL, FIRST_BLOCK, LIST, PIECE, Runs
+from hch_core.search.tables import Decoders, Tables, fill_tables, reduce_query
+from hch_core.search.turns import WAVES, deal_turns, mark_waves, sort_visits
 
-_WAVES = 3
 _AHEAD = 3072  # bytes
+_TURNS_AHEAD = 24
+_TOGETHER = 16  # blocks
 _SHORTS = LINE // 2
 _MARGIN = np.float32(1e-5)  # what a bound may be off by, for its size
 _BYTE_FACTORS = np.float32(2 - 4 * (np.arange(256)[:, None] >> np.arange(8) & 1))  # -2 b, of eight bits
@@ -32,96 +33,86 @@ class _Best(NamedTuple):
     """Each query gathers keys, which are cut down to the best k whenever its room is full."""
 
     keys: Matrix
-    states: Matrix  # (queries, 2): the count of keys, and the key that a new one must beat
-    scanned: Matrix  # a bit for each list that the query has scanned
+    states: Matrix  # (queries, 3): the count of keys, the key that a new one must beat, and the present cell
+    scanned: Matrix  # a bit for each list in which the query has scanned its present cell
+    levels: Vector  # room for those of some blocks
     estimates: Vector  # room for those of a block
     k: int
 
 
 @strict_kernel
 def scan_lists(
-    lists: Lists, masks: Vector, decoders: Decoders, queries: Matrix, visits: Matrix, cells: Matrix, k: int
+    lists: Lists, runs: Runs, decoders: Decoders, queries: Matrix, visits: Matrix, cells: Matrix, k: int
 ) -> Matrix:
     """Each query's best `k` keys, in no order; NO_KEY for those that its lists lack.
 
-    `masks` has a bit for each row that may be found, block by block. A query meets only the rows of its
-    `cells`, which are keys too; with ALL_CELLS, it meets all.
+    A query meets only the rows of its `cells`, which are keys too. With ALL_CELLS it meets all, and then no
+    list may hold rows of two cells.
     """
-    count, width, list_count = len(queries), decoders.centres.shape[1], len(lists.loaded)
-    pairs = np.empty((count, len(decoders.centres) + 1), np.int32)
-    needed = mark_pairs(lists, decoders.stride, visits, cells, pairs)
+    count, (cell_count, width), list_count = len(queries), decoders.centres.shape, len(lists.loaded)
+    ordered = np.empty(visits.size, np.int64)
+    list_ends = np.zeros(list_count + 1 if count > 1 else 0, np.int64)
+    ordered = ordered[: sort_visits(visits, list_ends, ordered)]
+    waves = np.empty((len(cells), cell_count + 1), np.uint8)
+    mark_waves(cells, waves)
+    ends = np.zeros(WAVES * (cell_count + 1) + 2, np.int64)
+    turns = np.empty(deal_turns(runs, ordered, waves, ends, ordered[:0]) + 1, np.int64)
+    deal_turns(runs, ordered, waves, ends, turns)
     tables = Tables(
-        np.empty((needed, (32 * decoders.lines + WIDE - 1) // WIDE * WIDE), np.float32),
-        np.empty((needed, 2 * LINE * decoders.lines), np.uint8),
-        np.empty((needed, 3), np.float32),
+        np.empty((count + 1, width), np.float32),
+        np.empty(2 * width, np.uint8),
+        np.empty((count, (32 * decoders.lines + WIDE - 1) // WIDE * WIDE), np.float32),
+        np.empty((count, 2 * LINE * decoders.lines), np.uint8),
+        np.empty((count, 4), np.float32),
     )
-    reduced, integers = np.empty((count + 1, width), np.float32), np.empty(2 * width, np.uint8)
-    fill_pairs(decoders, queries, reduced, np.empty(count, np.float32), integers, pairs, tables)
     best = _Best(
         np.empty((count, k + max(k // 2, 8) + BLOCK), np.int64),
-        np.empty((count, 2), np.int64),
-        np.zeros((count, list_count // 64 + 1), np.int64),
+        np.empty((count, 3), np.int64),
+        np.empty((count, list_count // 64 + 1), np.int64),
+        np.empty(_TOGETHER * BLOCK, np.uint16),
         np.empty(BLOCK, np.float32),
         k,
     )
-    turns = np.empty(visits.size, np.int64)
-    ends = np.zeros(_WAVES * list_count + 1 if visits.size > list_count else 0, np.int64)
     found = np.empty((count, k), np.int64)
-    turn_count = _order(visits, list_count, ends, turns)
-    _scan_all(lists, masks, decoders, turns[:turn_count], pairs, tables, best, found)
+    _scan_all(lists, runs, decoders, queries, turns[:-1], tables, best, found)
     return found
-
-
-@strict_subkernel
-def _order(visits: Matrix, list_count: int, ends: Vector, turns: Vector) -> int:
-    """Fill `turns` with `query << 32 | list`, and return their number.
-
-    Given room in `ends`, sort them by counting: every query's best list, then its next few, then the others.
-    Within each such wave, all the queries of a list pass over it together.
-    """
-    total = 0
-    for placing in range(len(ends) == 0, 2):
-        for query in range(len(visits)):
-            for rank, visit in enumerate(visits[query]):
-                if visit == SKIP:
-                    continue
-                turn = ((rank > 0) + (rank >= NEAR_LISTS)) * list_count + (visit & ROW_MASK)
-                if placing:
-                    turns[ends[turn] if len(ends) else total] = query << 32 | visit & ROW_MASK
-                    total += 1
-                if len(ends):
-                    ends[turn + 1 - placing] += 1
-        for turn in range(1, 0 if placing else len(ends)):
-            ends[turn] += ends[turn - 1]
-    return total
 
 
 @strict_subkernel
 def _scan_all(
     lists: Lists,
-    masks: Vector,
+    runs: Runs,
     decoders: Decoders,
+    queries: Matrix,
     turns: Vector,
-    pairs: Matrix,
     tables: Tables,
     best: _Best,
     found: Matrix,
 ) -> None:
     for query in range(len(found)):
-        best.states[query, 0], best.states[query, 1] = 0, NO_KEY
-    for turn in turns:
-        query, number = turn >> 32, turn & ROW_MASK
-        for piece in range(lists.first_pieces[number], lists.first_pieces[number + 1]):
-            start, block = lists.pieces[piece, 0], lists.pieces[piece, 2]
-            while block < lists.pieces[piece, 2] + lists.pieces[piece, 1]:
-                pair = pairs[query, read(lists.memory, start + decoders.stride + CELL, np.uint32)]
-                run = np.int64(read(lists.memory, start + decoders.stride + RUN, np.uint32))
-                if pair >= 0:
-                    _scan_run(
-                        lists.memory, start, masks[block : block + run], decoders, tables, pair, best, query
-                    )
-                start, block = start + run * decoders.stride, block + run
-        best.scanned[query, number >> 6] |= 1 << (number & 63)
+        reduce_query(decoders, queries[query], tables, query)
+        best.states[query, 0], best.states[query, 1], best.states[query, 2] = 0, NO_KEY, -1
+    stride = decoders.stride
+    next_run = 0  # the first turn of the next run
+    for number in range(len(turns)):
+        query, line = turns[number] >> 32, turns[number] & ROW_MASK
+        run = runs.table[line]
+        prefetch(runs.table, (turns[min(number + _TURNS_AHEAD, len(turns) - 1)] & ROW_MASK) * len(run), 1)
+        is_first = number == next_run
+        if is_first:
+            while next_run < len(turns) and turns[next_run] & ROW_MASK == line:
+                next_run += 1
+            later = runs.table[turns[min(next_run, len(turns) - 1)] & ROW_MASK]
+            prefetch(lists.memory, _address(lists, later, stride), min(later[BLOCKS] * stride, _AHEAD))
+        if best.states[query, 2] != run[CELL]:
+            best.states[query, 2] = run[CELL]
+            fill_tables(decoders, run[CELL], tables, query)
+            for word in range(best.scanned.shape[1]):
+                best.scanned[query, word] = 0
+        masks = runs.masks[run[FIRST_BLOCK] : run[FIRST_BLOCK] + run[BLOCKS]]
+        start = _address(lists, run, stride)
+        _scan_run(lists.memory, start, masks, is_first, decoders, tables, best, query)
+        best.scanned[query, run[LIST] >> 6] |= 1 << (run[LIST] & 63)
     for query in range(len(found)):
         keys, count = best.keys[query], best.states[query, 0]
         select_smallest(keys, count, best.k)
@@ -130,30 +121,58 @@ def _scan_all(
 
 
 @inlined
+def _address(lists: Lists, run: Vector, stride: int) -> int:
+    piece = lists.pieces[run[PIECE]]
+    return piece[0] + (run[FIRST_BLOCK] - piece[2]) * stride
+
+
+@inlined
 def _scan_run(
     memory: Vector,
     first: int,
     masks: Vector,
+    is_first: bool,
     decoders: Decoders,
     tables: Tables,
-    pair: int,
     best: _Best,
     query: int,
 ) -> None:
-    """Over the blocks of one list and one cell, which begin at `memory[first]`."""
+    """Over the blocks that begin at `memory[first]`. The first query to do so fetches them ahead.
+
+    Adding up and comparing take turns, some blocks at a time. In one loop, the processor would wait for each
+    block's long chain of steps.
+    """
+    stride = decoders.stride
+    fetching = len(masks) - _AHEAD // stride if is_first else 0
+    for low in range(0, len(masks), _TOGETHER):
+        some = masks[low : low + _TOGETHER]
+        for block in range(len(some)):
+            start = first + (low + block) * stride
+            if low + block < fetching:
+                prefetch(memory, start + _AHEAD, stride)
+            if some[block]:
+                store(
+                    best.levels, block * BLOCK, _levels(memory, start, tables.entries[query], decoders.lines)
+                )
+        _gather(memory, first + low * stride, some, decoders, tables, best, query)
+
+
+@inlined
+def _gather(
+    memory: Vector, first: int, masks: Vector, decoders: Decoders, tables: Tables, best: _Best, query: int
+) -> None:
+    """From the levels of some blocks, the keys of the rows that may be among the best."""
     lines, stride, exact = decoders.lines, decoders.stride, len(decoders.exact) > 0
     keys, scanned = best.keys[query], best.scanned[query]
     count, worst = best.states[query, 0], best.states[query, 1]
-    limit, floor, step = _limit(worst), tables.constants[pair, 1], tables.constants[pair, 2]
+    limit, floor, step = _limit(worst), tables.constants[query, 1], tables.constants[query, 2]
     for block in range(len(masks)):
         allowed = masks[block]
         if not allowed:
             continue
         start = first + block * stride
         end, terms = start + stride, start + lines * LINE
-        if len(best.keys) == 1:  # no other query has brought the list into the cache
-            prefetch(memory, start + _AHEAD, stride)
-        levels = _levels(memory, start, tables.entries, pair * 2 * LINE * lines, lines)
+        levels = converted(load(best.levels, block * BLOCK, BLOCK), np.float32)
         scores = levels * step + floor + _floats(memory, terms)
         if decoders.has_gains:
             scores = scores * _floats(memory, terms + LINE)
@@ -168,7 +187,7 @@ def _scan_run(
             is_new = _is_unscanned(scanned, twin)
             score = best.estimates[np.uint64(lane)]
             if exact and is_new:
-                score = _in_floats(memory, start, lane, decoders, tables, pair)
+                score = _in_floats(memory, start, lane, decoders, tables, query)
             key = keys[np.uint64(count)] = key_of(score, read(memory, end + ROWS + 4 * lane, np.uint32))
             count += is_new & (key < worst)
         if count > len(keys) - BLOCK:
@@ -196,25 +215,27 @@ def _floats(memory: Vector, start: int) -> Array:
 
 
 @inlined
-def _levels(memory: Vector, start: int, entries: Matrix, first: int, lines: int) -> Array:
+def _levels(memory: Vector, start: int, entries: Vector, lines: int) -> Array:
     """Each row's sum of table entries. Bytes are added as 16-bit pairs, and the odd ones once more alone."""
     both = odd = zeros(np.uint16, _SHORTS)
     for line in range(lines):
         codes = load(memory, start + line * LINE, LINE)
-        low = look_up(load(entries, first + 2 * line * LINE, LINE), codes & 15)
-        high = look_up(load(entries, first + (2 * line + 1) * LINE, LINE), codes >> 4)
+        low = look_up(load(entries, 2 * line * LINE, LINE), codes & 15)
+        high = look_up(load(entries, (2 * line + 1) * LINE, LINE), codes >> 4)
         sums = view(low + high, np.uint16)
         both += sums
         odd += sums >> 8
     even = both - (odd << 8)
-    return converted(joined(halves_added(halves_added(even)), halves_added(halves_added(odd))), np.float32)
+    return joined(halves_added(halves_added(even)), halves_added(halves_added(odd)))
 
 
 @inlined
-def _in_floats(memory: Vector, start: int, lane: int, decoders: Decoders, tables: Tables, pair: int) -> float:
+def _in_floats(
+    memory: Vector, start: int, lane: int, decoders: Decoders, tables: Tables, query: int
+) -> float:
     """The score of one row."""
     term = start + decoders.lines * LINE + 4 * lane
-    score = tables.constants[pair, 0] + _weighted(memory, start, lane, decoders.lines, tables.weights[pair])
+    score = tables.constants[query, 0] + _weighted(memory, start, lane, decoders.lines, tables.weights[query])
     score += read(memory, term, np.float32)
     return score * read(memory, term + LINE, np.float32) if decoders.has_gains else score
 
@@ -232,17 +253,3 @@ def _weighted(memory: Vector, start: int, lane: int, lines: int, weights: Vector
         even += load(_BYTE_FACTORS, 8 * np.int64(first), 8) * load(weights, 8 * byte, 8)
         odd += load(_BYTE_FACTORS, 8 * np.int64(second), 8) * load(weights, 8 * byte + 8, 8)
     return lane_sum(even + odd)
-
-
-@lean_kernel
-def fill_masks(lists: Lists, numbers: Vector, stride: int, allowed: Vector, masks: Vector) -> None:
-    """For those lists. `allowed` has a bit for each row, or is empty to allow all."""
-    for number in numbers:
-        for piece in range(lists.first_pieces[number], lists.first_pieces[number + 1]):
-            for block in range(lists.pieces[piece, 1]):
-                rows, mask = lists.pieces[piece, 0] + (block + 1) * stride + ROWS, 0
-                for lane in range(BLOCK):
-                    row = np.int64(read(lists.memory, rows + 4 * lane, np.uint32))
-                    if row != NO_ROW:
-                        mask |= (allowed[row >> 3] >> (row & 7) & 1 if len(allowed) else 1) << lane
-                masks[lists.pieces[piece, 2] + block] = mask

@@ -1,5 +1,6 @@
 """Which lists a query visits: those whose centres score best."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from hch_core.numerics.vector_products import WIDE, Quantized, dot, panel_produc
 from hch_core.search.keys import ROW_MASK, key_of, score_of, select_smallest
 
 NEAR_LISTS = 4  # a query scans so many before its others, since they leave the fewest rows to rank
-_SPARE_CELLS = 2  # a row may have been encoded in its third nearest
 _TOGETHER = 32  # queries that pass over a panel of centres while it is in the cache
 _REACH = 3.0  # standard deviations
 _LARGEST = np.finfo(np.float32).max
@@ -67,12 +67,13 @@ def cell_router(model: CompactModel, dtype: type) -> Router:
 def near_cell_count(model: CompactModel, nprobe: int, lists: int) -> int:
     """In so many of the lists, a query meets the rows of so many cells.
 
-    A list holds a few rows each of many cells, and each would cost a table. The far ones seldom repay it.
+    A list holds rows of several cells, and each would cost a table. The far ones seldom repay it.
     Cells with spreads may lie around each other, so none of those counts as far.
     """
     if model.spreads is not None:
         return model.cell_count
-    return min(max(nprobe + _SPARE_CELLS, -(-4 * model.cell_count * nprobe // lists)), model.cell_count)
+    near = 1 + math.ceil(1.6 * nprobe**0.75)  # at least 3: a row may have been encoded in its third nearest
+    return min(max(near, math.ceil(4 * model.cell_count * nprobe / lists)), model.cell_count)
 
 
 def preparation(normalizer: Normalizer) -> tuple[Vector, float, bool, bool]:

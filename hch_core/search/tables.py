@@ -15,6 +15,8 @@ from hch_core.numerics.scan_lanes import converted, lane_max
 from hch_core.numerics.vector_products import (
     WIDE,
     Quantized,
+    bfloat16_panels,
+    bfloat16_product,
     dot,
     filled_up,
     float_product,
@@ -38,7 +40,7 @@ class Decoders(NamedTuple):
 
     axes: Array  # in wide panels; none if the model has none
     centres: Matrix  # (cells, p)
-    exact: Array  # each cell's D' in wide panels of bfloat16; none if scores are to be estimated
+    exact: Array  # each cell's D' in `bfloat16_panels`; none if scores are to be estimated
     rounded: Array  # the same as `Quantized` panels; none if scores are to be exact
     scales: Matrix  # of those
     origin: Vector  # (d,) minus the source's origin, as a normalized row, for an inner product
@@ -52,10 +54,10 @@ class Decoders(NamedTuple):
     @classmethod
     def of(cls, model: CompactModel, exact: bool) -> "Decoders":
         normalizer, cells = model.normalizer, range(model.cell_count)
-        floats, integers = np.empty((0, 0, 0, WIDE), np.uint16), np.empty((0, 0, 0, WIDE), np.int32)
+        floats, integers = np.empty((0, 0, 0, WIDE), np.uint32), np.empty((0, 0, 0, WIDE), np.int32)
         scales = np.empty((0, 0), np.float32)
         if exact:
-            floats = _stacked(wide_panels(decoder) for decoder in model.decoders)
+            floats = _stacked(bfloat16_panels(decoder) for decoder in model.decoders)
         else:
             panels, each, _ = zip(*(Quantized.of(model.decoder(cell)) for cell in cells), strict=True)
             integers, scales = _stacked(panels), np.stack(each)
@@ -103,51 +105,66 @@ def _stacked(arrays: Iterable[Array]) -> Array:
 
 
 class Tables(NamedTuple):
-    """For each pair of a query and a cell. A row scores about `(floor + step * levels + term) * gain`."""
+    """Each query's, for one cell at a time. A row scores about `(floor + step * levels + term) * gain`."""
 
+    reduced: Matrix  # the queries along the axes, and then room for an r
+    integers: Vector  # room for that r, rounded
     weights: Matrix  # D r
     entries: Matrix  # uint8: for each line of code, the tables of its bytes' low halves and then of the high
-    constants: Matrix  # (pairs, 3): the score before weights and term, and the floor and the step
+    constants: Matrix  # the score before weights and term; the floor; the step; and what the axes miss
 
 
 @strict_subkernel
-def reduce_query(decoders: Decoders, query: Vector, reduced: Vector) -> float:
-    """Fill `reduced` with the query along the axes. Returns the part of every score that they miss."""
+def reduce_query(decoders: Decoders, query: Vector, tables: Tables, number: int) -> None:
+    """Fill in what is the same for every cell."""
+    reduced, missed = tables.reduced[number], np.float32(0)
     if len(decoders.axes):
         float_product(query, decoders.axes, reduced)
     else:
         for start in range(0, len(query), WIDE):
             store(reduced, start, load(query, start, WIDE))
     if decoders.inner_product:
-        return -dot(query, decoders.origin)
-    if not len(decoders.axes) or decoders.axes.shape[1] == decoders.width:
-        return np.float32(0)  # type: ignore[return-value]
-    return max(dot(query, query) - dot(reduced, reduced), np.float32(0))  # type: ignore[return-value]
+        missed = -dot(query, decoders.origin)
+    elif len(decoders.axes) and decoders.axes.shape[1] != decoders.width:
+        missed = max(dot(query, query) - dot(reduced, reduced), missed)
+    tables.constants[number, 3] = missed
 
 
 @strict_subkernel
-def weigh(
-    decoders: Decoders, cell: int, reduced: Vector, residual: Vector, integers: Vector, weights: Vector
-) -> float:
-    """Fill `weights`, and return the part of the scores that the cell's rows share."""
+def fill_tables(decoders: Decoders, cell: int, tables: Tables, query: int) -> None:
+    if cell < len(decoders.centres):
+        base = tables.constants[query, 3] + _weigh(decoders, cell, tables, query)
+    else:  # of the zero vectors
+        base = np.float32(decoders.right_angle)
+        for start in range(0, tables.weights.shape[1], WIDE):
+            store(tables.weights[query], start, zeros(np.float32, WIDE))
+    _round_tables(tables, query, base, len(decoders.exact) > 0)
+
+
+@inlined
+def _weigh(decoders: Decoders, cell: int, tables: Tables, query: int) -> float:
+    """Fill the query's weights, and return the part of the scores that the cell's rows share."""
+    reduced, residual = tables.reduced[query], tables.reduced[-1]
+    integers, weights = tables.integers, tables.weights[query]
     centre = decoders.centres[cell]
     for start in range(0, len(reduced), WIDE):
         along = load(reduced, start, WIDE)
         store(residual, start, along * 0.5 if decoders.inner_product else along - load(centre, start, WIDE))
+    shared = -dot(reduced, centre) if decoders.inner_product else dot(residual, residual)
     if len(decoders.exact):
-        float_product(residual, decoders.exact[cell], weights)
+        bfloat16_product(residual, decoders.exact[cell], weights)
     else:
         step, excess = quantize(residual, True, integers)
         decoder = Quantized(decoders.rounded[cell], decoders.scales[cell], True)
         for panel in range(len(decoder.panels)):
             store(weights, panel * WIDE, panel_product(integers, excess, decoder, panel) * step)
-    return -dot(reduced, centre) if decoders.inner_product else dot(residual, residual)
+    return shared
 
 
-@strict_subkernel
-def fill_tables(tables: Tables, pair: int, base: float, is_bound: bool) -> None:
-    """Round the pair's tables to bytes. If `is_bound`, lower the floor by all that this may cost."""
-    weights, entries = tables.weights[pair], tables.entries[pair]
+@inlined
+def _round_tables(tables: Tables, query: int, base: float, is_bound: bool) -> None:
+    """To bytes. If `is_bound`, lower the floor by all that this may cost."""
+    weights, entries = tables.weights[query], tables.entries[query]
     count = len(entries) // _ENTRIES
     peaks = zeros(np.float32, _ENTRIES)
     for table in range(count):
@@ -161,9 +178,9 @@ def fill_tables(tables: Tables, pair: int, base: float, is_bound: bool) -> None:
         store(entries, (2 * line + high) * LINE + byte * _ENTRIES, levels)
     depth = peak * np.float32(count)
     slack = step * np.float32(count / 2) + _ROUNDING * (abs(base) + depth) if is_bound else np.float32(0)
-    tables.constants[pair, 0] = base
-    tables.constants[pair, 1] = base - depth - slack
-    tables.constants[pair, 2] = step
+    tables.constants[query, 0] = base
+    tables.constants[query, 1] = base - depth - slack
+    tables.constants[query, 2] = step
 
 
 @inlined

@@ -48,7 +48,7 @@ def build_index(
         left_out = np.union1d(reader.removed, rows_before_removal(reserved_rows(reader.rows), reader.removed))
         count = done.asked or max(default_list_count(reader.rows), 1)
         centres = fit_centres(part, count, left_out, reader.record.settings["seed"], run)
-        digest = write_arrays(part.path / CENTRES, centres._asdict())
+        digest = write_arrays(part.path / CENTRES, centres.arrays())
         checkpoint(done := replace(done, lists=len(centres.scales), centres=digest))
     if not done.parts:
         lists, spreads = assign_rows(part, part.path / CENTRES, done.spill, run)
@@ -83,7 +83,7 @@ def vacuumed_index(reader: RunReader, index: IndexFiles, path: Location) -> Inde
         live.append(LiveRows(old.lists, between(reader.removed, first, first + old.lists.shape[0])))
         first += old.lists.shape[0]
     with index.naming_damage():
-        write_arrays(part.path / CENTRES, index.centres()._asdict())
+        write_arrays(part.path / CENTRES, index.centres().arrays())
         spreads = index.spreads([old.directory() for old in index.parts])
         lists = store_column(Joined(tuple(live)), part.path / LISTS, part.task_rows)
     entry = _packed(part, lists, spreads, on_threads())

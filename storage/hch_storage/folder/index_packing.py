@@ -6,12 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from hch_core.arrays import Array, Vector, group_indices, spans
-from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map
 from hch_core.search.blocks import NO_LIST, entries_of, entry_type, packed
 from hch_storage.folder.index_files import DIRECTORY, Directory, blocks_file
 from hch_storage.folder.index_routing import NewPart
-from hch_storage.folder.model_file import read_model
 from hch_storage.objects.array_file import read_arrays, write_arrays
 from hch_storage.objects.checksums import checksum
 from hch_storage.objects.stored_array import StoredArray
@@ -23,7 +21,7 @@ _FILE_BYTES = 4 << 20
 
 def pack_lists(part: NewPart, lists: StoredArray, spreads: Vector, run: Map) -> tuple[int, int]:
     """Store the part's blocks and its directory. Returns the directory's checksum, and the blocks' bytes."""
-    most = _TASK_BYTES // entry_type(_model(part)).itemsize
+    most = _TASK_BYTES // entry_type(part.read_model()).itemsize
     sizes = np.zeros(NO_LIST + 1, np.int64)
     for piece in all_pieces(lists):
         sizes += np.bincount(piece.ravel(), minlength=len(sizes))
@@ -39,15 +37,9 @@ def pack_lists(part: NewPart, lists: StoredArray, spreads: Vector, run: Map) -> 
     return write_arrays(part.path / DIRECTORY, directory._asdict()), int(directory.lengths.sum())
 
 
-def _model(part: NewPart) -> CompactModel:
-    model = read_model(part.model)
-    assert isinstance(model, CompactModel)
-    return model
-
-
 def _scatter(part: NewPart, lists: StoredArray, group_of: Vector, span: slice) -> list[int]:
     """Save some rows' entries, each with its group of lists. Returns the groups that got some."""
-    firsts = entries_of(_model(part), read_span(part.codes, span), part.first + np.r_[span])
+    firsts = entries_of(part.read_model(), read_span(part.codes, span), part.first + np.r_[span])
     firsts["list"], firsts["twin"] = read_span(lists, span).T
     seconds = firsts[firsts["twin"] != NO_LIST]
     seconds["list"], seconds["twin"] = seconds["twin"].copy(), seconds["list"].copy()
@@ -61,7 +53,7 @@ def _scatter(part: NewPart, lists: StoredArray, group_of: Vector, span: slice) -
 
 def _pack(part: NewPart, task: tuple[int, list[int]]) -> Array:
     """Store a group's lists. Returns their lines of the directory, without the spreads."""
-    (group, writers), model = task, _model(part)
+    (group, writers), model = task, part.read_model()
     saved = [read_arrays(part.work(f"entries-{group}-{writer}"))["bytes"] for writer in writers]
     entries = np.concatenate(saved).view(entry_type(model))
     del saved

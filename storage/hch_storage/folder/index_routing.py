@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector, spans
+from hch_core.model.compact import CompactModel
 from hch_core.numerics.kmeans import first_centres, moved_centres, sums_by_centre
 from hch_core.numerics.threads import Map
 from hch_core.search.list_centres import ListCentres, chosen_lists, near_together, nearest_lists, on_sphere
@@ -38,6 +39,11 @@ class NewPart:
     def task_rows(self) -> int:
         return 2 * shard_rows(self.vectors.shape[1])
 
+    def read_model(self) -> CompactModel:
+        model = read_model(self.model)
+        assert isinstance(model, CompactModel)
+        return model
+
     def work(self, name: str) -> Location:
         """A file that the finished part does not keep."""
         return self.path / f"work/{name}.bin"
@@ -45,7 +51,7 @@ class NewPart:
 
 def fit_centres(part: NewPart, count: int, left_out: Vector, seed: int, run: Map) -> ListCentres:
     """At most `count`, fitted to none of the sorted rows `left_out`."""
-    rows, normalizer = part.vectors.shape[0], read_model(part.model).normalizer
+    rows, model = part.vectors.shape[0], part.read_model()
     tasks = [(span, between(left_out, span.start, span.stop)) for span in spans(rows, part.task_rows)]
     pieces, seeds = zip(*run(partial(_draw_sample, part, count / max(rows, 1), seed), tasks), strict=True)
     if not sum(piece.rows for piece in pieces):
@@ -58,8 +64,15 @@ def fit_centres(part: NewPart, count: int, left_out: Vector, seed: int, run: Map
         for more_sums, more_counts in run(partial(_sum_sample, part, file), groups):
             sums += more_sums
             counts += more_counts
-        centres = on_sphere(moved_centres(centres, sums, counts), normalizer)
-    return ListCentres.of(centres)
+        centres = on_sphere(moved_centres(centres, sums, counts), model.normalizer)
+    fitted = ListCentres.of(centres)
+    if model.cell_count == 1:
+        return fitted
+    write_arrays(file := part.work("centres"), {"centres": fitted.floats}, durable=False)
+    counts = np.zeros((len(centres), model.cell_count), np.int32)
+    for lists, cells in run(partial(_locate_sample, part, file), groups):
+        np.add.at(counts, (lists, cells), 1)
+    return fitted.hosting(counts)
 
 
 def _draw_sample(
@@ -67,11 +80,13 @@ def _draw_sample(
 ) -> tuple[Piece, Matrix]:
     """Save a sample of some rows, and return a few of them to start the centres from."""
     span, left_out = task
-    rows, normalizer = read_span(part.vectors, span), read_model(part.model).normalizer
+    rows, model = read_span(part.vectors, span), part.read_model()
     chosen = np.random.default_rng([seed, span.start]).permutation(np.delete(np.arange(len(rows)), left_out))
-    sample = normalizer(rows[chosen[: int(_SAMPLE_PER_LIST * lists_per_row * len(rows)) + 1]])
-    sample = sample[~normalizer.are_zero(sample)]
-    write_arrays(part.work(name := f"sample-{span.start}"), {"rows": sample}, durable=False)
+    chosen = chosen[: int(_SAMPLE_PER_LIST * lists_per_row * len(rows)) + 1]
+    sample, cells = model.normalizer(rows[chosen]), model.cells_of(read_span(part.codes, span)[chosen])
+    are_kept = ~model.normalizer.are_zero(sample)
+    sample, name = sample[are_kept], f"sample-{span.start}"
+    write_arrays(part.work(name), {"rows": sample, "cells": cells[are_kept]}, durable=False)
     return Piece(name, len(sample)), sample[: int(_SEEDS_PER_LIST * lists_per_row * len(rows)) + 1].copy()
 
 
@@ -80,6 +95,13 @@ def _sum_sample(part: NewPart, file: Location, pieces: list[Piece]) -> tuple[Mat
     centres = read_arrays(file)["centres"]
     sums, counts = sums_by_centre(rows, nearest_lists(rows, centres, 1)[:, 0], len(centres))
     return sums.astype(np.float32), counts
+
+
+def _locate_sample(part: NewPart, file: Location, pieces: list[Piece]) -> tuple[Vector, Vector]:
+    """Each row's nearest list, and its cell."""
+    saved = [read_arrays(part.work(piece.name)) for piece in pieces]
+    rows, cells = (np.concatenate([each[name] for each in saved]) for name in ("rows", "cells"))
+    return nearest_lists(rows, read_arrays(file)["centres"], 1)[:, 0].astype(np.uint16), cells
 
 
 def assign_rows(part: NewPart, centres: Location, spill: bool, run: Map) -> tuple[StoredArray, Vector]:
@@ -95,8 +117,8 @@ def assign_rows(part: NewPart, centres: Location, spill: bool, run: Map) -> tupl
 def _assign_shard(
     part: NewPart, centres: Location, spill: bool, lists: StoredArray, shard: int
 ) -> tuple[int, Vector]:
-    normalizer = read_model(part.model).normalizer
-    rows = normalizer(read_span(part.vectors, lists.rows_of(shard)))
-    floats = ListCentres(**read_arrays(centres)).floats
-    chosen, spreads = chosen_lists(rows, normalizer.are_zero(rows), floats, spill)
+    model, span = part.read_model(), lists.rows_of(shard)
+    rows, cells = model.normalizer(read_span(part.vectors, span)), model.cells_of(read_span(part.codes, span))
+    fitted = ListCentres(**read_arrays(centres))
+    chosen, spreads = chosen_lists(rows, cells, model.normalizer.are_zero(rows), fitted, spill)
     return lists.write_shard(shard, chosen), spreads

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy  # its parts load when first used, which spares a search their time
 
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.numerics.compiled import kernel, subkernel

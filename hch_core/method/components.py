@@ -1,7 +1,7 @@
 """Principal components."""
 
 import numpy as np
-import scipy.linalg
+import scipy  # its parts load when first used, which spares a search their time
 
 from hch_core.arrays import Matrix, Vector
 

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse import csr_array
+import scipy  # its parts load when first used, which spares a search their time
 
 from hch_core.arrays import Matrix, Vector, unit
 from hch_core.method.components import principal_axes
@@ -78,7 +77,7 @@ def solve_smoothing(mass: Matrix, adjacency: Matrix, moments: Matrix, smoothing:
     factor = scipy.linalg.cho_factor(mass + smoothing * laplacian, overwrite_a=True, check_finite=False)
     table = scipy.linalg.cho_solve(factor, moments, check_finite=False)
     for _ in range(_PASSES - 1):
-        table = scipy.linalg.cho_solve(factor, csr_array(mass) @ unit(table), check_finite=False)
+        table = scipy.linalg.cho_solve(factor, scipy.sparse.csr_array(mass) @ unit(table), check_finite=False)
     return table
 
 
@@ -103,5 +102,5 @@ class Smoother:
     def with_weights(self, reduced: Matrix, ids: Matrix, weights: Matrix) -> Matrix:
         """unit(z(x) T) + r(x) / 4."""
         starts = np.arange(0, weights.size + 1, weights.shape[1])
-        z = csr_array((weights.ravel(), ids.ravel(), starts), (len(reduced), len(self.anchors)))
+        z = scipy.sparse.csr_array((weights.ravel(), ids.ravel(), starts), (len(reduced), len(self.anchors)))
         return unit(z @ self.table) + OWN_SHARE * reduced

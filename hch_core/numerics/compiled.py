@@ -15,6 +15,7 @@ import numba
 from numba import extending
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 from hch_core.numerics.source_digest import source_digest
 
@@ -65,6 +66,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         dispatcher: Any = numba.njit(cache=True, **_OPTIONS | options)(function)
         if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
             _key_on_imports(dispatcher, function)
+            dispatcher._cache.load_overload = partial(_load_cached, dispatcher._cache)
             lock = Path(dispatcher.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
             dispatcher.compile = partial(_compile_alone, dispatcher.compile, lock)
     except RuntimeError:  # no folder is writable for the cache
@@ -81,6 +83,12 @@ def _key_on_imports(dispatcher: Any, function: Callable[..., Any]) -> None:
     index = dispatcher._cache._cache_file
     digest = source_digest(function.__module__, Path(inspect.getfile(function)))
     index._source_stamp = (index._source_stamp, digest)
+
+
+def _load_cached(kept: Any, signature: Any, context: Any) -> Any:
+    """numba would first import all that compiling needs, which takes far longer than the loading."""
+    rtsys.initialize(context)
+    return kept._load_overload(signature, context)
 
 
 def _compile_alone(compile_or_load: Callable[[Any], Any], lock: Path, signature: Any) -> Any:

@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from typing import Any, Protocol, TypeVar
 
-import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
 from hch_core.arrays import even_spans
@@ -34,6 +33,8 @@ def thread_count(n_jobs: int | None) -> int:
 
 @cache
 def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller finds it)
+
     return ThreadpoolController()
 
 

@@ -146,6 +146,6 @@ def _checked(parameters: dict[str, Any]) -> dict[str, Any]:
         raise InputError(" ".join(str(error).split())) from None
     checked = {name: values[name] for name in parameters}
     pop_options(Policy, values)
-    checked_search(values.pop("then_search", None))
+    checked_search(values.pop("then_search", None), values.get("metric"))
     Request.of(**without_defaults(values))
     return checked

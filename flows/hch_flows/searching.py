@@ -70,7 +70,7 @@ def search(
     return flow_outcome(work)
 
 
-def checked_search(parameters: dict[str, Any] | None) -> dict[str, Any] | None:
+def checked_search(parameters: dict[str, Any] | None, metric: str | None) -> dict[str, Any] | None:
     """The flow's parameters but for `run`. A mistake is refused now, and not after the training."""
     if parameters is None:
         return None
@@ -83,6 +83,8 @@ def checked_search(parameters: dict[str, Any] | None) -> dict[str, Any] | None:
         raise InputError(f"then_search: {' '.join(str(error).split())}") from None
     hits_format(Location(values.pop("out")))
     SearchRequest.of(**values, each_row=values.get("queries") is None)
+    if (within := values.get("within") or 0) < 0 and metric != "dot":
+        raise InputError(f"then_search: within is {within!r}. Give a distance from 0.")
     return parameters
 
 

@@ -34,7 +34,8 @@ def _as_flow(body: Callable[[dict[str, Any]], Location]) -> Flow[..., Any]:
 
 
 def _extend_series(parameters: dict[str, Any]) -> Location:
-    policy, following = pop_options(Policy, parameters), checked_search(parameters.pop("then_search", None))
+    policy = pop_options(Policy, parameters)
+    following = checked_search(parameters.pop("then_search", None), parameters.get("metric"))
     with heartbeat(), ExitStack() as held:
         series, stages, pending = step("prepare", partial(_prepare, parameters, policy, held), RETRY_DELAYS)
         stages.run(pending, RETRY_DELAYS)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Arrays, Matrix, Vector, group_indices, unit
+from hch_core.arrays import Arrays, Matrix, Vector, group_indices, spans, unit
 from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.compiled import lean_kernel, subkernel
 from hch_core.numerics.kmeans import assign, centre_sums, moved_centres
@@ -14,6 +14,8 @@ from hch_core.search.blocks import NO_LIST
 
 _CANDIDATES = 1024  # lists that a row is compared with
 _LISTS_PER_GUIDE = 32
+_GUIDES_AT_ONCE = 64
+_ROWS_AT_ONCE = 4096
 _CHOICES = 16  # of those, the nearest that it may go into
 _SOAR_WEIGHT = 1.5
 _HOSTED_SHARE = 0.025  # of a list's rows
@@ -72,27 +74,44 @@ def on_sphere(centres: Matrix, normalizer: Normalizer) -> Matrix:
     return normalizer(normalizer.restore(centres)) if normalizer.metric.unit_length else centres
 
 
-def nearest_lists(rows: Matrix, centres: Matrix, count: int) -> Matrix:
-    """Where there are many of both, a row meets only the centres around the nearest of a few guides.
+class ListFinder(NamedTuple):
+    """Where there are many lists, a row meets only the centres around the nearest of a few guides."""
 
-    The centres are `near_together`, so the means of consecutive ones start the guides.
-    """
-    if len(centres) <= 1.5 * _CANDIDATES or len(rows) <= len(centres):
-        return nearest(rows, centres, count)[1]
-    guides = np.add.reduceat(centres, starts := np.arange(0, len(centres), _LISTS_PER_GUIDE))
-    guides /= np.diff(starts, append=len(centres))[:, None]
-    guides = moved_centres(guides, *centre_sums(centres, guides))
-    scores = np.einsum("ij,ij->i", centres, centres) / 2 - guides @ centres.T
-    guide_of = assign(rows, guides)
-    found = np.empty((len(rows), count), np.int64)
-    for members in group_indices(guide_of):
-        candidates = np.sort(np.argpartition(scores[guide_of[members[0]]], _CANDIDATES)[:_CANDIDATES])
-        found[members] = candidates[nearest(rows[members], centres[candidates], count)[1]]
-    return found
+    centres: Matrix
+    guides: Matrix  # none, if a row meets all
+    candidates: Matrix  # of each guide
+
+    @classmethod
+    def of(cls, centres: Matrix, rows: int) -> "ListFinder":
+        """For so many rows. Means of consecutive centres, which are `near_together`, start the guides."""
+        if len(centres) <= 1.5 * _CANDIDATES or rows <= len(centres):
+            return cls(centres, centres[:0], np.empty((0, 0), np.uint16))
+        guides = np.add.reduceat(centres, starts := np.arange(0, len(centres), _LISTS_PER_GUIDE))
+        guides /= np.diff(starts, append=len(centres))[:, None]
+        guides = moved_centres(guides, *centre_sums(centres, guides))
+        halves = np.einsum("ij,ij->i", centres, centres) / 2
+        candidates = np.empty((len(guides), _CANDIDATES), np.uint16)
+        for span in spans(len(guides), _GUIDES_AT_ONCE):
+            candidates[span] = np.argpartition(halves - guides[span] @ centres.T, _CANDIDATES)[
+                :, :_CANDIDATES
+            ]
+        return cls(centres, guides, np.sort(candidates))
+
+    def nearest(self, rows: Matrix, count: int) -> Matrix:
+        if not len(self.guides):
+            return nearest(rows, self.centres, count)[1]
+        guide_of = np.concatenate(
+            [assign(rows[span], self.guides) for span in spans(len(rows), _ROWS_AT_ONCE)]
+        )
+        found = np.empty((len(rows), count), np.int64)
+        for members in group_indices(guide_of):
+            candidates = self.candidates[guide_of[members[0]]]
+            found[members] = candidates[nearest(rows[members], self.centres[candidates], count)[1]]
+        return found
 
 
 def chosen_lists(
-    rows: Matrix, cells: Vector, are_zero: Vector, centres: ListCentres, spill: bool
+    rows: Matrix, cells: Vector, are_zero: Vector, finder: ListFinder, hosted: Matrix | None, spill: bool
 ) -> tuple[Matrix, Vector]:
     """Each row's two lists, and for each list the farthest that one of its first rows lies from the centre.
 
@@ -100,8 +119,8 @@ def chosen_lists(
     prefers lists that host its cell: else a list would hold a row or two of each of many cells, and a scan
     would spend more on going from one cell to the next than on their rows.
     """
-    floats, hosted = centres.floats, centres.hosted
-    near = nearest_lists(rows, floats, _CHOICES if spill or hosted is not None else 1)
+    floats = finder.centres
+    near = finder.nearest(rows, _CHOICES if spill or hosted is not None else 1)
     tolls = np.ones(near.shape, np.float32)
     if hosted is not None:
         tolls[hosted[near, cells[:, None] >> 3] >> (cells[:, None] & 7) & 1 == 0] = _STRANGER_TOLL
@@ -130,7 +149,7 @@ def _choose(
                 if copy == 0 and tolls[number, rank] == 1:  # the others are farther
                     break
             if copy == 0:
-                first, first_squares = np.int64(lists[number, 0]), least_squares
+                first, first_squares = int(lists[number, 0]), least_squares
         misses[number] = np.sqrt(first_squares)
 
 

@@ -77,6 +77,6 @@ def deal_turns(runs: Runs, visits: Vector, waves: Matrix, ends: Vector, turns: V
                 ends[group] += wave < WAVES
             else:
                 ends[group + np.uint64(1)] += 1
-    for group in range(1, 0 if placing else len(ends)):
-        ends[group] += ends[group - 1]
+    for later in range(1, 0 if placing else len(ends)):
+        ends[later] += ends[later - 1]
     return ends[-2]

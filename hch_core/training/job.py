@@ -9,34 +9,23 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from hch_core.arrays import Arrays, Matrix
+from hch_core.arrays import Matrix
 from hch_core.numerics.threads import Map, Result
 from hch_core.settings import Settings
+from hch_core.training.store import ArrayStore, Piece
 from hch_core.training.summaries import Summaries, Summary
 
+_SHARD_ROWS = 1 << 15
 
-class Workspace(Protocol):
-    """The training rows, by shard, and named groups of arrays."""
+
+class Workspace(ArrayStore, Protocol):
+    """With the training rows, by shard."""
 
     def rows(self, shard: int) -> Matrix: ...
-
-    def load(self, name: str) -> Arrays: ...
-
-    def save(self, name: str, **arrays: Any) -> None: ...
-
-    def drop(self, folder: str) -> None:
-        """Forget everything whose name starts with `folder` and a slash."""
-
-
-class Piece(NamedTuple):
-    """Some rows in the workspace."""
-
-    name: str
-    rows: int
 
 
 @dataclass(frozen=True)
@@ -50,7 +39,7 @@ class Context:
         return np.random.default_rng([self.settings.seed, zlib.crc32("/".join(map(str, purpose)).encode())])
 
     def gather(self, pieces: Iterable[Piece]) -> Matrix:
-        parts = [self.space.load(piece.name)["rows"] for piece in pieces]
+        parts = [arrays["rows"] for arrays in self.space.load_all([piece.name for piece in pieces])]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def put(self, name: str, rows: Matrix) -> Piece:
@@ -81,19 +70,11 @@ class Job(Context):
         return sums
 
 
-def shard_rows(columns: int) -> int:
-    """Rows in a shard of the data: a power of two, with at most 32 MiB of float32."""
+def task_rows(columns: int) -> int:
+    """Rows that a task holds at once: a power of two, with at most 32 MiB of float32."""
     return min(1 << 15, 1 << max(((1 << 23) // columns).bit_length() - 1, 0))
 
 
-def batches(pieces: Iterable[Piece], limit: int) -> list[list[Piece]]:
-    """Consecutive pieces, together while their rows stay within `limit`."""
-    found: list[list[Piece]] = []
-    room = -1
-    for piece in pieces:
-        if piece.rows > room:
-            found.append([])
-            room = limit
-        found[-1].append(piece)
-        room -= piece.rows
-    return found
+def shard_rows(columns: int) -> int:
+    """Rows in a shard of the data."""
+    return min(task_rows(columns), _SHARD_ROWS)

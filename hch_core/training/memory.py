@@ -1,16 +1,18 @@
 """Training on an array in memory, by the same stages that a cluster runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Arrays, Matrix
+from hch_core.arrays import Array, Arrays, Matrix, Vector
 from hch_core.checks import check_row_count
 from hch_core.numerics.threads import on_threads, serial_blas
 from hch_core.settings import PARAMETERS, Settings
 from hch_core.training.job import Job, shard_rows
 from hch_core.training.stages import STAGES, stages_for
+from hch_core.training.store import Part
 from hch_core.training.summaries import Summaries
 
 
@@ -28,6 +30,16 @@ class MemoryWorkspace:
 
     def save(self, name: str, **arrays: Any) -> None:
         self.saved[name] = {key: np.asarray(array, order="C") for key, array in arrays.items()}
+
+    def load_all(self, names: Sequence[str]) -> list[Arrays]:
+        return [self.saved[name] for name in names]
+
+    def save_parts(self, name: str, parts: Sequence[Array]) -> Vector:
+        self.saved[name] = {str(number): part for number, part in enumerate(parts)}
+        return np.arange(len(parts) + 1)
+
+    def load_parts(self, parts: Sequence[Part]) -> list[Array]:
+        return [self.saved[part.name][str(part.start)] for part in parts]
 
     def drop(self, folder: str) -> None:
         for name in [name for name in self.saved if name.startswith(f"{folder}/")]:

@@ -13,9 +13,10 @@ from hch_core.arrays import Matrix, Vector
 from hch_core.method.cells import cell_costs
 from hch_core.numerics.kmeans import ROUNDS, centre_sums, first_centres, moved_centres, sums_by_centre
 from hch_core.numerics.nearest import nearest
-from hch_core.training.job import Context, Job, Piece
+from hch_core.training.job import Context, Job
 from hch_core.training.stages.reduce import Reduction
 from hch_core.training.stages.sample import SAMPLE_ROWS, sample_batches
+from hch_core.training.store import Piece
 from hch_core.training.summaries import CellsSummary, ReduceSummary
 
 _MOST_CELLS = 256

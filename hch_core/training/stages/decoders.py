@@ -14,10 +14,11 @@ from hch_core.numerics.nearest import nearest
 from hch_core.numerics.products import to_bfloat16
 from hch_core.search.keys import as_keys, rows_of, smallest_keys
 from hch_core.settings import TRUE_NEIGHBORS
-from hch_core.training.job import Context, Job, Piece
+from hch_core.training.job import Context, Job
 from hch_core.training.stages.cells import Division, near_cells
 from hch_core.training.stages.reduce import Reduction
 from hch_core.training.stages.sample import sample_batches
+from hch_core.training.store import Piece
 from hch_core.training.summaries import CellsSummary, DecodersSummary, ReduceSummary
 
 _LEAST_TASKS = 8

@@ -7,8 +7,9 @@ from hch_core.model.base import Model
 from hch_core.model.hamming import HammingModel
 from hch_core.model.kinds import model_of
 from hch_core.search.decoder import decoder_sums, solve_decoder
-from hch_core.training.job import Context, Job, Piece
+from hch_core.training.job import Context, Job
 from hch_core.training.stages.sample import sample_batches
+from hch_core.training.store import Piece
 from hch_core.training.summaries import ReduceSummary
 
 

@@ -22,7 +22,7 @@ def partition(job: Job) -> PartitionSummary:
     reduced_sample = Reduction.load(job).r(job.space.load("reduced_sample")["rows"])
     boundaries = class_boundaries(reduced_sample[:, feature], job.settings.hyper_classes)
     groups = shuffle(job, feature, boundaries, reduced_sample)
-    groups.sort(key=lambda group: -sum(piece.rows for piece in group.pieces))  # so that no long task is last
+    groups.sort(key=lambda group: -group.rows)  # so that no long task is last
     blocks = list(job.map(_link_group, enumerate(groups)))
     classes = np.unique([group.hyper_class for group in groups], return_inverse=True)[1]
     counts, edges = np.histogram(reduced_sample[:, feature].astype(np.float64), _HISTOGRAM_BINS)
@@ -52,7 +52,7 @@ def alternated_groups(job: Job) -> list[tuple[int, int, int]]:
 def _link_group(context: Context, task: tuple[int, Group]) -> list[int]:
     """Save a group's components, block after block, and its graph; return the blocks' sizes."""
     number, group = task
-    settings, y = context.settings, context.gather(group.pieces)
+    settings, y = context.settings, np.concatenate(group.inbox.pieces(context.space))
     r = Reduction.load(context).r(y)
     blocks = cut_blocks(r, settings.block_rows, context.rng("blocks", number))
     starts = np.cumsum([0, *map(len, blocks)])

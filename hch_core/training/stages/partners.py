@@ -12,7 +12,9 @@ from hch_core.method.walks import Walks, cell_links, nearest_cells
 from hch_core.numerics.kmeans import distinct_rows
 from hch_core.training.job import Context, Job
 from hch_core.training.stages.reduce import Reduction
+from hch_core.training.store import Piece
 from hch_core.training.summaries import PartitionSummary, ReduceSummary
+from hch_core.training.trees import joined, merged
 
 _TASK_VALUES = 1 << 24  # of r: the most in the sample, and in a round's near pairs
 WALK_ROWS = 65_536
@@ -35,9 +37,10 @@ def draw_partners(job: Job, steps: int) -> int:
     draws = rng.multinomial(_BLOCKS_PER_BATCH * size, sizes / sizes.sum(), min(-(-steps // size), _DRAWS))
     wanted = min(WALK_ROWS, _TASK_VALUES // job.summaries[ReduceSummary].components, sizes.sum())
     sampled = np.diff(np.cumsum(sizes) * wanted // sizes.sum(), prepend=0)
-    job.space.save("partners/plan", draws=draws, sampled=sampled)
-    list(job.map(_draw_from_group, np.flatnonzero(sampled + draws.sum(axis=0)).tolist()))
-    list(job.map(_gather_sample, [np.flatnonzero(sampled).tolist()]))
+    job.space.save("partners/plan", draws=draws)
+    shares = [(int(n), int(sampled[n]), draws[:, n]) for n in np.flatnonzero(sampled + draws.sum(axis=0))]
+    pieces = [piece for piece in job.map(_draw_from_group, shares) if piece.rows]
+    list(job.map(_gather_sample, [merged(job.run, job.space, pieces, int(wanted))]))
     list(job.map(_link_cells, range(_LINKING_TASKS)))
     return next(job.map(_prepare_walks, [_LINKING_TASKS]))
 
@@ -51,8 +54,8 @@ def round_batches(context: Context, number: int, walk_length: int) -> Iterator[I
     rng, draws = context.rng("round", number), context.space.load("partners/plan")["draws"]
     sample, draw = walk_sample(context), number % len(draws)
     parts, pairs, first = [sample], [], len(sample.reduced)
-    for group in np.flatnonzero(draws[draw]):
-        arrays = context.space.load(f"partners/near/{draw}-{group}")
+    names = [f"partners/near/{draw}-{group}" for group in np.flatnonzero(draws[draw])]
+    for arrays in context.space.load_all(names):
         parts.append(Inputs(*(arrays[name] for name in Inputs._fields)))
         pairs.append(first + arrays["pairs"])
         first += len(arrays["reduced"])
@@ -65,19 +68,21 @@ def round_batches(context: Context, number: int, walk_length: int) -> Iterator[I
     return (pool.take(rows) for rows in np.hstack([starts, ends, near[..., 0], near[..., 1]]))
 
 
-def _draw_from_group(context: Context, number: int) -> None:
+def _draw_from_group(context: Context, share: tuple[int, int, Vector]) -> Piece:
     """Save a group's share of the sample, and of each draw of near pairs."""
+    number, sampled, draws = share
     space, rng = context.space, context.rng("partners", number)
-    plan = space.load("partners/plan")
     rows = _group_inputs(context, number)
     graph = space.load(f"graphs/{number}")
-    chosen = rng.permutation(len(rows.reduced))[: plan["sampled"][number]]
-    space.save(f"partners/sampled/{number}", **rows.take(chosen)._asdict())
-    for draw in np.flatnonzero(plan["draws"][:, number]):
-        pairs = _near_pairs(graph["starts"], graph["ids"], plan["draws"][draw, number], rng)
+    chosen = rng.permutation(len(rows.reduced))[:sampled]
+    piece = Piece(f"partners/sampled/{number}", len(chosen))
+    space.save(piece.name, **rows.take(chosen)._asdict())
+    for draw in np.flatnonzero(draws):
+        pairs = _near_pairs(graph["starts"], graph["ids"], draws[draw], rng)
         used, places = np.unique(pairs, return_inverse=True)
         name = f"partners/near/{draw}-{number}"
         space.save(name, **rows.take(used)._asdict(), pairs=places.reshape(pairs.shape))
+    return piece
 
 
 def _group_inputs(context: Context, number: int) -> Inputs:
@@ -100,10 +105,10 @@ def _near_pairs(starts: Vector, candidates: Matrix, count: int, rng: np.random.G
     return np.stack([rows, partners], axis=2)
 
 
-def _gather_sample(context: Context, groups: list[int]) -> None:
+def _gather_sample(context: Context, pieces: list[Piece]) -> None:
     """Duplicates are left out: a walk would never leave them."""
     rng = context.rng("walk sample")
-    sample = Inputs.joined([Inputs(**context.space.load(f"partners/sampled/{number}")) for number in groups])
+    sample = Inputs(**joined(context.space, pieces))
     sample = sample.take(np.sort(distinct_rows(sample.reduced, rng)))
     context.space.save("partners/sample", **sample._asdict())
     context.put("partners/cells", nearest_cells(sample.reduced, rng))

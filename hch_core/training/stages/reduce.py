@@ -10,8 +10,9 @@ from hch_core.method.islands import are_on_land, axes_with, find_islands
 from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer, are_inliers
 from hch_core.model.hamming import reduced
-from hch_core.training.job import Context, Job, Piece
+from hch_core.training.job import Context, Job
 from hch_core.training.stages.sample import draw_sample, first_distinct, sample_batches
+from hch_core.training.store import Piece
 from hch_core.training.summaries import ReduceSummary
 
 _PILOT_ROWS = 2048

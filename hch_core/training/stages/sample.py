@@ -1,13 +1,16 @@
 """Which rows are trained on, and the sample of them on which the small gathered steps are fitted."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector, spans
-from hch_core.training.job import Context, Job, Piece, batches, shard_rows
+from hch_core.training.job import Context, Job, shard_rows, task_rows
 from hch_core.training.reserved import reserved_rows
+from hch_core.training.store import Piece, batches
 from hch_core.training.summaries import Pieces
+from hch_core.training.trees import merged
 
 SAMPLE_ROWS = 131_072
 _SHARDS_PER_TASK = 4
@@ -41,14 +44,23 @@ def _draw_order(context: Context, draw: Draw, count: int) -> Vector:
 def draw_sample(job: Job) -> tuple[list[Piece], list[Piece]]:
     """Save the sample in pieces, each in random order; and under `compact` the reserved rows, apart."""
     shares = draws(job, SAMPLE_ROWS)
-    together = min(_SHARDS_PER_TASK, max(shard_rows(job.shape[1]) // max(d.rows for d in shares), 1))
-    reserved = reserved_rows(job.shape[0] if job.settings.compact else 0)
-    tasks = [shares[span] for span in spans(len(shares), together)]
-    sample, apart = zip(*job.map(_draw_piece, tasks, reserved), strict=True)
-    return [piece for piece in sample if piece.rows], [piece for piece in apart if piece.rows]
+    together = min(_SHARDS_PER_TASK, max(task_rows(job.shape[1]) // max(d.rows for d in shares), 1))
+    reserved, size = reserved_rows(job.shape[0] if job.settings.compact else 0), shard_rows(job.shape[1])
+    tasks = []
+    for some in (shares[span] for span in spans(len(shares), together)):
+        first, last = np.searchsorted(reserved, [some[0].shard * size, (some[-1].shard + 1) * size])
+        tasks.append((some, reserved[first:last]))
+    sample, apart = zip(*job.map(_draw_piece, tasks), strict=True)
+    return _fewer(job, sample), _fewer(job, apart)
 
 
-def _draw_piece(context: Context, reserved: Vector, shares: list[Draw]) -> tuple[Piece, Piece]:
+def _fewer(job: Job, pieces: Iterable[Piece]) -> list[Piece]:
+    filled = [piece for piece in pieces if piece.rows]
+    return merged(job.run, job.space, filled, task_rows(job.shape[1]) // 2, shuffled=True)
+
+
+def _draw_piece(context: Context, task: tuple[list[Draw], Vector]) -> tuple[Piece, Piece]:
+    shares, reserved = task
     drawn, apart = [], []
     for draw in shares:
         rows = context.space.rows(draw.shard)
@@ -63,7 +75,7 @@ def _draw_piece(context: Context, reserved: Vector, shares: list[Draw]) -> tuple
 
 def sample_batches(job: Job, pieces: Pieces) -> list[list[Piece]]:
     """Pieces from a summary, grouped into tasks."""
-    return batches((Piece(*piece) for piece in pieces), shard_rows(job.shape[1]) // 2)
+    return batches((Piece(*piece) for piece in pieces), task_rows(job.shape[1]) // 2)
 
 
 def first_distinct(rows: Matrix, count: int) -> Vector:

@@ -21,7 +21,7 @@ from hch_core.numerics.compiled import announce_compiling
 from hch_core.numerics.threads import Item, Result
 from hch_pipeline.execution import entry
 from hch_pipeline.execution.local_cluster import local_client
-from hch_pipeline.execution.remote import COMPILING, StorageProbe, execute, version
+from hch_pipeline.execution.remote import COMPILING, Outage, StorageProbe, execute, version
 from hch_pipeline.execution.workers import WorkerWatch
 from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress, TaskCount, log
@@ -30,6 +30,7 @@ from hch_storage.objects.location import redact
 _ENTRY_SOURCE = inspect.getsource(entry)
 _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between looks at the workers, while a task is overdue
+_MOST_OUTAGES = 3  # of one task; then the fault is the storage's, and not a worker's
 _TASKS_AHEAD = 4  # for each worker thread; bounds the results that wait for the driver
 
 
@@ -38,18 +39,21 @@ class _Task:
     name: str
     call: Callable[[], tuple[bool, Any]]
     client: Client
+    workers: set[str] | None  # that may run it
+    outages: int = 0
     future: Future = field(init=False)
 
     def __post_init__(self) -> None:
         self.future = self._submitted()
 
-    def resubmit(self) -> None:
+    def resubmit(self, workers: set[str] | None) -> None:
         """The scheduler gives new tasks only to workers that are running."""
         self.future.release()
+        self.workers = workers
         self.future = self._submitted()
 
     def _submitted(self) -> Future:
-        return self.client.submit(self.call, key=f"{self.name}-{uuid.uuid4().hex}")
+        return self.client.submit(self.call, key=f"{self.name}-{uuid.uuid4().hex}", workers=self.workers)
 
 
 class Cluster:
@@ -68,9 +72,8 @@ class Cluster:
         waiting, running = iter(items), deque[_Task]()
         try:
             with self._connection_faults():
-                for number in range(len(items)):
-                    if number % _TASKS_AHEAD == 0:
-                        room = _TASKS_AHEAD * (sum(self._client.nthreads().values()) + 1)
+                for _ in range(len(items)):
+                    room = _TASKS_AHEAD * (sum(self._workers.threads().values()) + 1)
                     running.extend(
                         self._submit(task, item) for item in islice(waiting, max(room - len(running), 0))
                     )
@@ -88,29 +91,50 @@ class Cluster:
             trial = self._submit(bool, 0)  # a waiting task is also what makes an autoscaler start workers
             if not self._client.nthreads():
                 log.info(f"Waiting for workers at {self._name}")
-            outcomes = [self._first_outcome([trial])]
-            answers = self._client.run(trial.call, on_error="ignore")
-        for outcome in (*outcomes, *answers.values()):
-            self._unwrapped(outcome)
+            self._unwrapped(self._first_outcome([trial]))
+            answers = self._client.run(trial.call, workers=list(self._workers.threads()), on_error="ignore")
+            for address, outcome in answers.items():
+                if not (isinstance(outcome[1], Outage) and self._workers.set_aside(address)):
+                    self._unwrapped(outcome)
 
     def _submit(self, task: Callable[..., Any], item: Any) -> _Task:
         """The payload is bytes, which the scheduler passes on without needing this package."""
         payload = cloudpickle.dumps((self._probe, task, item))
         call = partial(execute, payload) if self.local else worker_call(payload)
-        return _Task(getattr(task, "func", task).__name__.strip("_"), call, self._client)
+        return _Task(
+            getattr(task, "func", task).__name__.strip("_"), call, self._client, self._workers.allowed()
+        )
 
     def _first_outcome(self, running: Sequence[_Task]) -> tuple[bool, Any]:
         self._workers.restart_wait()
         while True:
             try:
-                return running[0].future.result(timeout=_LOOK_SECONDS)
+                outcome = running[0].future.result(timeout=_LOOK_SECONDS)
             except TimeoutError:
                 if self._client.status != "running":
                     raise ConnectionError("the connection closed") from None
-            stranded = self._workers.stranded_tasks()
-            for task in running:
-                if task.future.key in stranded:
-                    task.resubmit()
+                self._move_stranded(running)
+                continue
+            if not (isinstance(outcome[1], Outage) and self._went_around(outcome[1].worker, running)):
+                return outcome
+
+    def _move_stranded(self, running: Sequence[_Task]) -> None:
+        stranded, usable = self._workers.stranded_tasks(), self._workers.threads()
+        for task in running:
+            is_orphaned = task.workers and task.workers.isdisjoint(usable) and not task.future.done()
+            if task.future.key in stranded or is_orphaned:
+                task.resubmit(self._workers.allowed())
+
+    def _went_around(self, worker: str, running: Sequence[_Task]) -> bool:
+        """The storage failed the first task on that worker. Whether others were given it, and its like."""
+        running[0].outages += 1
+        if self.local or running[0].outages == _MOST_OUTAGES or not self._workers.set_aside(worker):
+            return False
+        for task in running:
+            may_go_there = task.workers is None or worker in task.workers
+            if task is running[0] or (may_go_there and not task.future.done()):
+                task.resubmit(self._workers.allowed())
+        return True
 
     def _unwrapped(self, outcome: tuple[bool, Any]) -> Any:
         succeeded, value = outcome
@@ -118,7 +142,7 @@ class Cluster:
             return value
         if isinstance(value, str):
             raise InputError(f"{self._name}: a worker {value}.")
-        raise value
+        raise value.error if isinstance(value, Outage) else value
 
     @contextmanager
     def _connection_faults(self) -> Iterator[None]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import hch_core
 import hch_storage
@@ -19,6 +19,7 @@ from hch_core.numerics.compiled import compiling_listeners
 from hch_core.numerics.threads import serial_blas
 from hch_storage.objects.client_errors import outage_behind
 from hch_storage.objects.faults import storage_faults
+from hch_storage.objects.fences import Fence, fenced
 from hch_storage.objects.location import Location, redact
 
 COMPILING = "hch-compiling"  # the topic under which a worker tells the driver so
@@ -60,6 +61,13 @@ class StorageProbe:
             )
 
 
+class Outage(NamedTuple):
+    """A task's outcome where the storage did not answer. It may still answer other workers."""
+
+    worker: str
+    error: Exception
+
+
 @cache
 def _prepare(probe: StorageProbe) -> None:
     """Once per worker process and run, so that workers which join late are checked too."""
@@ -82,9 +90,18 @@ def execute(payload: bytes) -> tuple[bool, Any]:
     probe, task, item = pickle.loads(payload)  # from the driver, as every Dask task is
     try:
         _prepare(probe)
-        with storage_faults(probe.file):
+        with storage_faults(probe.file), fenced(Fence(probe.file.sibling("").url, probe.check)):
             return True, task(item)
     except Exception as error:
         error.add_note(redact(f"On the worker:\n{traceback.format_exc()}"))
+        is_outage = isinstance(error, ResourceError) and outage_behind(error)
         error.__cause__ = error.__context__ = error.__traceback__ = None
-        return False, error
+        return False, Outage(_worker_address(), error) if is_outage else error
+
+
+def _worker_address() -> str:
+    from distributed import get_worker
+
+    with suppress(ValueError):  # outside a task, whoever asked knows it
+        return get_worker().address
+    return ""

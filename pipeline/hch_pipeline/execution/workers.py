@@ -1,5 +1,6 @@
-"""Watching a cluster's workers while a task is overdue: there may be none, or Dask may have paused them."""
+"""Watching a cluster's workers: there may be none, or some may be of no use."""
 
+import math
 import os
 import time
 
@@ -8,6 +9,7 @@ from distributed import Client
 from hch_core.errors import ResourceError
 from hch_pipeline.progress import log
 
+_COUNT_SECONDS = 1  # between counts of the workers
 _PAUSE_REMEDY = "Give the workers more memory, or set DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False for them"
 
 
@@ -18,7 +20,31 @@ class WorkerWatch:
         self._client, self._name = client, name
         self._patience = float(os.environ.get("HCH_WORKER_WAIT", 600))
         self._reported = set[str]()
+        self._cut_off = set[str]()  # from the storage
+        self._threads, self._counted = dict[str, int](), -math.inf
         self.restart_wait()
+
+    def threads(self) -> dict[str, int]:
+        """Of each worker that reaches the storage, as of a moment ago."""
+        if not self._threads or time.monotonic() - self._counted > _COUNT_SECONDS:
+            self._threads, self._counted = self._client.nthreads(), time.monotonic()
+        return {address: count for address, count in self._threads.items() if address not in self._cut_off}
+
+    def allowed(self) -> set[str] | None:
+        """The workers that a new task may go to; None for any."""
+        usable = set(self.threads())
+        return usable if usable and len(usable) < len(self._threads) else None
+
+    def set_aside(self, address: str) -> bool:
+        """A worker that the storage does not answer. Returns whether any other is left."""
+        is_news = address not in self._cut_off
+        self._cut_off.add(address)
+        if (are_left := bool(self.threads())) and is_news:
+            log.warning(
+                f"{self._name}: the storage does not answer the worker {address}, so the others do its work. "
+                "Check its network."
+            )
+        return are_left
 
     def restart_wait(self) -> None:
         self._last_working = time.monotonic()

@@ -16,7 +16,8 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.tables.columns import read_all
 
 _RECALL_PRODUCTS = 1e11  # what finding the true neighbours may cost, in multiplications
-_LEAST_RECALL_QUERIES = 300
+_LABEL_PAIRS = 1e11  # of a query and a code, that a training's mAP may compare
+_LEAST_QUERIES = 300
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,19 @@ class Queries:
     def for_recall(self, rows: int) -> Vector:
         """The queries to measure recall on: all, unless an exact search of `rows` costs too much."""
         count, columns = self.vectors.shape
-        affordable = max(int(_RECALL_PRODUCTS / (rows * columns)), _LEAST_RECALL_QUERIES)
+        affordable = max(int(_RECALL_PRODUCTS / (rows * columns)), _LEAST_QUERIES)
         wanted = count if self.truth is not None else min(count, affordable)
         return np.arange(wanted) * count // wanted
+
+    def for_labels(self, rows: int) -> "Queries":
+        """Those that a training measures mAP on: all, unless comparing them with `rows` costs too much."""
+        count, wanted = len(self.vectors), max(int(_LABEL_PAIRS / rows), _LEAST_QUERIES)
+        if count <= wanted:
+            return self
+        chosen = np.sort(np.random.default_rng(0).choice(count, wanted, replace=False))
+        return replace(
+            self, **{name: array[chosen] for name, array in vars(self).items() if array is not None}
+        )
 
     def have_neighbors(self, asked: Vector, metric: Metric) -> Vector:
         """For each query `asked`, whether recall counts it: under cosine, a zero vector has no nearest."""

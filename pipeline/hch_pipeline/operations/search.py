@@ -206,9 +206,8 @@ class Search:
         rows, reader = self._reader.rows, self._reader
         code_bytes = rows * max(-(-self._model.bits // 8), 8)
         count = 1 if self._question.plan.uses_lists else -(-code_bytes // _STRETCH_BYTES)
-        return [
-            Stretch(reader.folder, reader.record, span.start, span.stop) for span in even_spans(rows, count)
-        ]
+        record = reader.record.for_searching()
+        return [Stretch(reader.folder, record, span.start, span.stop) for span in even_spans(rows, count)]
 
     def _batches(self, shared: bool = True) -> tuple[int, Iterable[Named]]:
         """Their number, and the batches; at least one. If they are `shared` among workers, there are many."""

@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from hch_core.arrays import Array, Codes, Matrix, Vector, even_spans, rows_before_removal, spans
+from hch_core.arrays import Array, Codes, Matrix, Vector, rows_before_removal, spans
 from hch_core.metrics import distance_histograms
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map
@@ -15,7 +15,13 @@ from hch_core.search.keys import rows_of
 from hch_core.search.routing import cell_router, near_cell_count
 from hch_core.training.reserved import reserved_rows
 from hch_pipeline.inputs.queries import Queries
-from hch_pipeline.stages.ranking import code_stretches, folded, read_stretch, true_neighbors_in
+from hch_pipeline.stages.ranking import (
+    code_stretches,
+    folded,
+    listed_batches,
+    read_stretch,
+    true_neighbors_in,
+)
 from hch_storage.folder.live_rows import Shard, take_live
 from hch_storage.folder.reader import RunReader
 from hch_storage.search.options import Plan
@@ -23,7 +29,6 @@ from hch_storage.search.searcher import Searcher
 
 _FEWEST_QUERIES = 200  # of the source's own; else stored rows are asked
 _MOST_QUERIES = 1000
-_QUERIES_PER_TASK = 256
 _LENGTHS = (1024, 8192, LONGEST_SHORTLIST)  # of the shortlists that are tried in turn
 _KEYS_AT_ONCE = 1 << 20
 _BITS_PER_RESCORED_ROW = 32_000  # scanning so many takes as long as rescoring a row
@@ -74,7 +79,7 @@ def _through_lists(reader: RunReader, queries: Queries, run: Map) -> Curve:
     own = np.full(count, -1) if queries.own_rows is None else queries.own_rows
     batches = [
         replace(queries, vectors=queries.vectors[span], truth=queries.truth[span], own_rows=own[span])
-        for span in even_spans(count, max(-(-count // _QUERIES_PER_TASK), 2))
+        for span in listed_batches(reader, count)
     ]
     results = run(partial(_rank_truth, reader, np.array(nprobes)), batches)
     entries, visited, ranks = map(np.concatenate, zip(*results, strict=True))
@@ -93,7 +98,7 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
     list_ranks = list_ranks[:, : len(sizes)] - bool(sizes[-1])  # the zero vectors are always visited
 
     def visits_before(asking: Vector, positions: Matrix) -> Matrix:
-        lists = searcher.lists.lists_of(rows_before_removal(positions.ravel(), reader.removed))
+        lists = searcher.lists.lists_of(rows_before_removal(positions.ravel().clip(0), reader.removed))
         lists = np.where(lists < len(sizes), lists, lists[:, :1]).reshape(*positions.shape, 2)
         return list_ranks[asking[:, None, None], lists].min(axis=2)
 
@@ -106,13 +111,19 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
         for some in (open_queries[span] for span in spans(len(open_queries), _KEYS_AT_ONCE // length)):
             breadth = max(int(needed[some].max()), 0) + 1
             keys = np.sort(index.shortlists(queries.vectors[some], length, length, breadth, 1), axis=1)
-            rows = rows_of(keys)
+            rows = _up_to_truth(rows_of(keys), truth[some])
             for query, ranked, visits in zip(some, rows, visits_before(some, rows), strict=True):
                 others = ranked != queries.own_rows[query]
                 ranks[query] = _ranks_among(ranked[others], visits[others], truth[query], nprobes)
         open_queries = np.flatnonzero((ranks[..., -1] == LONGEST_SHORTLIST).any(axis=1))
     entries = sizes[np.argsort(list_ranks, axis=1)].cumsum(axis=1)[:, nprobes - 1]
     return entries, visited, np.where(visited, ranks, LONGEST_SHORTLIST)
+
+
+def _up_to_truth(ranked: Matrix, truth: Matrix) -> Matrix:
+    """Rows beyond a query's last true one tell nothing. They become -1, and need no lists looked up."""
+    are_true = np.array([np.isin(rows, true_rows) for rows, true_rows in zip(ranked, truth, strict=True)])
+    return np.where(np.logical_or.accumulate(are_true[:, ::-1], axis=1)[:, ::-1], ranked, -1)
 
 
 def _visits_before_cell(searcher: Searcher, lists: int, queries: Queries) -> Matrix:

@@ -26,6 +26,7 @@ from hch_pipeline.stages.ranking import (
     QUERY_VALUES,
     code_stretches,
     folded,
+    listed_batches,
     ranked,
     read_stretch,
 )
@@ -45,8 +46,9 @@ def evaluate(
     curve: Curve | None,
     run: Map,
     top_k: int | None = None,
+    for_labels: Queries | None = None,
 ) -> dict[str, Any]:
-    """`truth` has the true neighbours of the recall queries."""
+    """`truth` has the true neighbours of the recall queries. mAP is of `for_labels`, by default all."""
     model, asked = reader.model(), queries.for_recall(reader.rows)
     vectors = queries.vectors[asked]
     if reader.index:
@@ -74,7 +76,7 @@ def evaluate(
         "map": None,
     } | ({"top_k": top_k, "map_at_k": None} if top_k else {})
     if model.ranked_by == "hamming":
-        scores |= score_labels(reader, queries, model, run, top_k)
+        scores |= score_labels(reader, for_labels or queries, model, run, top_k)
     return scores
 
 
@@ -121,7 +123,7 @@ def score_labels(
     scores = label_scores(
         (total if queries.own_rows is None else total.without_self() for total in totals), top_k
     )
-    return scores | {"labelled_rows": sum(part.shape[0] for part in stored)}
+    return scores | {"labelled_rows": sum(part.shape[0] for part in stored), "map_queries": len(codes)}
 
 
 def _count_distances(
@@ -139,11 +141,10 @@ def _nearest_codes(model: Location, probe: int | None, k: int, task: tuple[Matri
 
 def _through_lists(reader: RunReader, nprobe: int | None, queries: Matrix, k: int, run: Map) -> Matrix:
     """One more than `k`, since a query may find itself."""
-    return ranked(partial(_nearest_listed, reader, nprobe), queries, [slice(0, reader.rows)], k + 1, run)
+    batches = [queries[span] for span in listed_batches(reader, len(queries))]
+    return np.concatenate(list(run(partial(_nearest_listed, reader, nprobe, k + 1), batches)))
 
 
-def _nearest_listed(reader: RunReader, nprobe: int | None, k: int, task: tuple[Matrix, slice]) -> Matrix:
-    queries, whole = task
+def _nearest_listed(reader: RunReader, nprobe: int | None, k: int, queries: Matrix) -> Matrix:
     plan = Plan(k, None, None, None, uses_lists=True, usual_probe=nprobe)
-    rows = Searcher(reader, whole).search(queries, plan, 1)[1]
-    return np.arange(rows.shape[1]) << 32 | rows
+    return Searcher(reader, slice(0, reader.rows)).search(queries, plan, 1)[1]

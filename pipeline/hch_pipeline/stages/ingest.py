@@ -1,7 +1,7 @@
 """Ingest: stream the source into Zarr shards, checking every row."""
 
 from dataclasses import dataclass
-from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from hch_pipeline.inputs.repeats import warn_of_repeats
 from hch_storage.folder.dataset import Dataset, RangeIds, write_group
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.tables.columns import InMemoryColumn, numbered_pieces, read_all
+from hch_storage.tables.columns import InMemoryColumn, numbered_pieces, read_all, windows
 from hch_storage.tables.table import Column, Table
 
 _SHARDS_PER_TASK = 4
@@ -53,9 +53,16 @@ def ingest(
 def _skipped_rows(table: Table, run: Map) -> Vector:
     count, columns = table.vectors.shape
     size = _SHARDS_PER_TASK * shard_rows(columns) if table.vectors.seekable else count
-    skipped = np.concatenate(list(run(partial(invalid_in, table.vectors), spans(count, size))))
+    stretches = list(spans(count, size))
+    skipped = np.concatenate(
+        list(run(_invalid, zip(windows(table.vectors, stretches), stretches, strict=True)))
+    )
     report_skipped(table, skipped)
     return skipped
+
+
+def _invalid(task: tuple[Column, slice]) -> Vector:
+    return invalid_in(*task)
 
 
 @dataclass(frozen=True)
@@ -102,12 +109,15 @@ def _copies(column: Column, target: StoredArray, left_out: Vector, held: Vector)
     parts = list(spans(len(target.shards), together if column.seekable else len(target.shards)))
     kept = np.array([part.start * target.shard_rows for part in parts[1:]], np.int64)
     edges = [0, *rows_before_removal(kept, left_out).tolist(), column.shape[0]]
+    stretches = [slice(start, stop) for start, stop in pairwise(edges)][: len(parts)]
     return [
-        _Copy(
-            column, target, target.shards[part], slice(a, b), _between(left_out, a, b), _between(held, a, b)
-        )
-        for part, a, b in zip(parts, edges, edges[1:], strict=False)
+        _Copy(window, target, target.shards[part], span, _within(left_out, span), _within(held, span))
+        for part, span, window in zip(parts, stretches, windows(column, stretches), strict=True)
     ]
+
+
+def _within(rows: Vector, span: slice) -> Vector:
+    return _between(rows, span.start, span.stop)
 
 
 def _between(rows: Vector, start: int, stop: int) -> Vector:

@@ -23,6 +23,8 @@ QUERY_VALUES = 1 << 20
 QUERIES_PER_TASK = 2048
 _VALUES_PER_TASK = 1 << 24
 _CODE_BYTES_PER_TASK = 8 << 20
+_LISTED_QUERIES = 256
+_LISTED_PAIRS = 1 << 31  # of a query and a row, for a task
 _PRODUCT_QUERIES = 64  # at a time
 
 
@@ -59,6 +61,12 @@ def code_stretches(parts: list[LiveRows], codes: list[LiveRows] | None = None) -
     shards, first = list(shards_of(parts)), (codes or parts)[0].stored
     most = max(_CODE_BYTES_PER_TASK // (first.shard_rows * max(first.shape[1], 8)), 1)
     return [shards[span] for span in even_spans(len(shards), -(-len(shards) // most))]
+
+
+def listed_batches(reader: RunReader, count: int) -> Iterator[slice]:
+    """Of so many queries that go through the stored index. The more rows, the fewer to a task."""
+    size = min(max(_LISTED_PAIRS // max(reader.rows, 1), 2), _LISTED_QUERIES)
+    return even_spans(count, max(-(-count // size), 2))
 
 
 def read_stretch(stretch: list[Shard]) -> Array:

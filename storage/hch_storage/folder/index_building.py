@@ -6,27 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, rows_before_removal, spans
+from hch_core.arrays import Array, rows_before_removal, spans
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map, on_threads
 from hch_core.search.keys import check_searchable
-from hch_core.search.list_centres import default_list_count
+from hch_core.search.list_centres import ListCentres, default_list_count
 from hch_core.training.reserved import reserved_rows
 from hch_storage.folder.dataset import store_column
 from hch_storage.folder.index_files import CENTRES, LISTS, IndexFiles
 from hch_storage.folder.index_packing import pack_lists
-from hch_storage.folder.index_routing import NewPart, assign_rows, fit_centres
+from hch_storage.folder.index_routing import Census, NewPart, assign_rows, fit_centres, list_sizes
 from hch_storage.folder.live_rows import LiveRows, between
 from hch_storage.folder.model_file import read_model
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import INDEX, MODEL
-from hch_storage.folder.removal import INDEX_WORK
 from hch_storage.folder.summaries import IndexSummary
 from hch_storage.objects.array_file import read_arrays, write_arrays
-from hch_storage.objects.layout import remove_own
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.tables.columns import Joined
+from hch_storage.tables.columns import Joined, all_pieces
 from hch_storage.tables.table import Column
 
 
@@ -51,14 +49,15 @@ def build_index(
         digest = write_arrays(part.path / CENTRES, centres.arrays())
         checkpoint(done := replace(done, lists=len(centres.scales), centres=digest))
     if not done.parts:
-        lists, spreads = assign_rows(part, part.path / CENTRES, done.spill, run)
-        write_arrays(part.work("spreads"), {"spreads": spreads})
+        centres = ListCentres(**read_arrays(part.path / CENTRES, done.centres))
+        lists, census = assign_rows(part, centres, done.spill, run)
+        part.work.save("lists", **census._asdict())
         checkpoint(done := replace(done, parts=[{"name": name, "lists": lists.entry()}]))
     if "directory" not in done.parts[0]:
         lists = StoredArray.of(part.path / LISTS, done.parts[0]["lists"])
-        entry = _packed(part, lists, read_arrays(part.work("spreads"))["spreads"], run)
+        entry = _packed(part, lists, Census(**part.work.load("lists")), run)
         checkpoint(done := replace(done, parts=[entry]))
-    remove_own(part.path, INDEX_WORK)
+    part.work.location.remove()
     return done
 
 
@@ -66,11 +65,10 @@ def extended_index(index: IndexFiles, name: str, vectors: Column, codes: Column)
     """With one more part, of rows that are being added. They go into the same lists."""
     first = sum(part.lists.shape[0] for part in index.parts)
     check_searchable(first + codes.shape[0])
-    index.centres()  # names any damage
     part = NewPart(index.path / INDEX / name, index.path / MODEL, vectors, codes, first)
-    lists, spreads = assign_rows(part, index.parts[0].path / CENTRES, index.summary.spill, on_threads())
-    entry = _packed(part, lists, spreads, on_threads())
-    remove_own(part.path, INDEX_WORK)
+    lists, census = assign_rows(part, index.centres(), index.summary.spill, on_threads())
+    entry = _packed(part, lists, census, on_threads())
+    part.work.location.remove()
     return replace(index.summary, parts=[*index.summary.parts, entry])
 
 
@@ -86,13 +84,16 @@ def vacuumed_index(reader: RunReader, index: IndexFiles, path: Location) -> Inde
         write_arrays(part.path / CENTRES, index.centres().arrays())
         spreads = index.spreads([old.directory() for old in index.parts])
         lists = store_column(Joined(tuple(live)), part.path / LISTS, part.task_rows)
-    entry = _packed(part, lists, spreads, on_threads())
-    remove_own(part.path, INDEX_WORK)
+    sizes = list_sizes(np.empty(0, np.uint16), len(spreads))
+    for piece in all_pieces(lists):
+        sizes += list_sizes(piece, len(spreads))
+    entry = _packed(part, lists, Census(sizes, spreads), on_threads())
+    part.work.location.remove()
     return replace(index.summary, parts=[entry])
 
 
-def _packed(part: NewPart, lists: StoredArray, spreads: Vector, run: Map) -> dict[str, Any]:
-    digest, size = pack_lists(part, lists, spreads, run)
+def _packed(part: NewPart, lists: StoredArray, census: Census, run: Map) -> dict[str, Any]:
+    digest, size = pack_lists(part, lists, census, run)
     return {"name": part.path.name, "lists": lists.entry(), "directory": digest, "bytes": size}
 
 

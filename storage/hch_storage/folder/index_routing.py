@@ -1,20 +1,24 @@
 """Building an index, first half: k-means on a sample gives the lists, and each row gets its own."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector, spans
+from hch_core.arrays import Arrays, Matrix, Vector, spans
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.kmeans import first_centres, moved_centres, sums_by_centre
 from hch_core.numerics.threads import Map
-from hch_core.search.list_centres import ListCentres, chosen_lists, near_together, nearest_lists, on_sphere
-from hch_core.training.job import Piece, batches, shard_rows
+from hch_core.search.list_centres import ListCentres, ListFinder, chosen_lists, near_together, on_sphere
+from hch_core.training.job import shard_rows, task_rows
+from hch_core.training.store import Piece, batches
+from hch_core.training.trees import folded, joined, merged, summed
 from hch_storage.folder.index_files import LISTS
 from hch_storage.folder.live_rows import between
 from hch_storage.folder.model_file import read_model
-from hch_storage.objects.array_file import read_arrays, write_arrays
+from hch_storage.objects.array_folder import ArrayFolder
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import read_span
@@ -23,6 +27,13 @@ from hch_storage.tables.table import Column
 _SAMPLE_PER_LIST = 64
 _SEEDS_PER_LIST = 2  # some rows are the same
 _ROUNDS = 6
+
+
+class Census(NamedTuple):
+    """Of a part's lists."""
+
+    sizes: Vector  # their entries, and last those of the zero vectors
+    spreads: Vector
 
 
 @dataclass(frozen=True)
@@ -44,33 +55,32 @@ class NewPart:
         assert isinstance(model, CompactModel)
         return model
 
-    def work(self, name: str) -> Location:
-        """A file that the finished part does not keep."""
-        return self.path / f"work/{name}.bin"
+    @property
+    def work(self) -> ArrayFolder:
+        """For what the finished part does not keep."""
+        return ArrayFolder(self.path / "work")
 
 
 def fit_centres(part: NewPart, count: int, left_out: Vector, seed: int, run: Map) -> ListCentres:
     """At most `count`, fitted to none of the sorted rows `left_out`."""
-    rows, model = part.vectors.shape[0], part.read_model()
+    (rows, columns), model = part.vectors.shape, part.read_model()
     tasks = [(span, between(left_out, span.start, span.stop)) for span in spans(rows, part.task_rows)]
     pieces, seeds = zip(*run(partial(_draw_sample, part, count / max(rows, 1), seed), tasks), strict=True)
-    if not sum(piece.rows for piece in pieces):
-        return ListCentres.of(np.zeros((1, part.vectors.shape[1]), np.float32))
+    if not (sampled := sum(piece.rows for piece in pieces)):
+        return ListCentres.of(np.zeros((1, columns), np.float32))
     centres = near_together(first_centres(np.concatenate(seeds), count, np.random.default_rng(seed)))
-    groups = batches([piece for piece in pieces if piece.rows], part.task_rows)
+    limit = 2 * task_rows(columns)
+    groups = batches(merged(run, part.work, [piece for piece in pieces if piece.rows], limit), limit)
     for number in range(_ROUNDS):
-        write_arrays(file := part.work(f"centres-{number}"), {"centres": centres}, durable=False)
-        sums, counts = np.zeros(centres.shape), np.zeros(len(centres), np.int64)
-        for more_sums, more_counts in run(partial(_sum_sample, part, file), groups):
-            sums += more_sums
-            counts += more_counts
-        centres = on_sphere(moved_centres(centres, sums, counts), model.normalizer)
+        part.work.save(finder := f"finder-{number}", **ListFinder.of(centres, sampled)._asdict())
+        total = folded(run, part.work, f"sums-{number}", partial(_sum_sample, part, finder), groups, summed)
+        centres = on_sphere(moved_centres(centres, total["sums"], total["counts"]), model.normalizer)
     fitted = ListCentres.of(centres)
     if model.cell_count == 1:
         return fitted
-    write_arrays(file := part.work("centres"), {"centres": fitted.floats}, durable=False)
+    part.work.save(finder := f"finder-{_ROUNDS}", **ListFinder.of(fitted.floats, sampled)._asdict())
     counts = np.zeros((len(centres), model.cell_count), np.int32)
-    for lists, cells in run(partial(_locate_sample, part, file), groups):
+    for lists, cells in run(partial(_locate_sample, part, finder), groups):
         np.add.at(counts, (lists, cells), 1)
     return fitted.hosting(counts)
 
@@ -86,39 +96,49 @@ def _draw_sample(
     sample, cells = model.normalizer(rows[chosen]), model.cells_of(read_span(part.codes, span)[chosen])
     are_kept = ~model.normalizer.are_zero(sample)
     sample, name = sample[are_kept], f"sample-{span.start}"
-    write_arrays(part.work(name), {"rows": sample, "cells": cells[are_kept]}, durable=False)
+    part.work.save(name, rows=sample, cells=cells[are_kept])
     return Piece(name, len(sample)), sample[: int(_SEEDS_PER_LIST * lists_per_row * len(rows)) + 1].copy()
 
 
-def _sum_sample(part: NewPart, file: Location, pieces: list[Piece]) -> tuple[Matrix, Vector]:
-    rows = np.concatenate([read_arrays(part.work(piece.name))["rows"] for piece in pieces])
-    centres = read_arrays(file)["centres"]
-    sums, counts = sums_by_centre(rows, nearest_lists(rows, centres, 1)[:, 0], len(centres))
-    return sums.astype(np.float32), counts
+def _sum_sample(part: NewPart, finder_name: str, pieces: list[Piece]) -> Arrays:
+    rows, finder = joined(part.work, pieces)["rows"], ListFinder(**part.work.load(finder_name))
+    sums, counts = sums_by_centre(rows, finder.nearest(rows, 1)[:, 0], len(finder.centres))
+    return {"sums": sums.astype(np.float32), "counts": counts}
 
 
-def _locate_sample(part: NewPart, file: Location, pieces: list[Piece]) -> tuple[Vector, Vector]:
+def _locate_sample(part: NewPart, finder_name: str, pieces: list[Piece]) -> tuple[Vector, Vector]:
     """Each row's nearest list, and its cell."""
-    saved = [read_arrays(part.work(piece.name)) for piece in pieces]
-    rows, cells = (np.concatenate([each[name] for each in saved]) for name in ("rows", "cells"))
-    return nearest_lists(rows, read_arrays(file)["centres"], 1)[:, 0].astype(np.uint16), cells
+    sample, finder = joined(part.work, pieces), ListFinder(**part.work.load(finder_name))
+    return finder.nearest(sample["rows"], 1)[:, 0].astype(np.uint16), sample["cells"]
 
 
-def assign_rows(part: NewPart, centres: Location, spill: bool, run: Map) -> tuple[StoredArray, Vector]:
-    """Store each row's lists. Also returns the lists' spreads."""
+def assign_rows(part: NewPart, centres: ListCentres, spill: bool, run: Map) -> tuple[StoredArray, Census]:
+    """Store each row's lists."""
     lists = StoredArray(part.path / LISTS, (part.vectors.shape[0], 2), np.dtype(np.uint16), part.task_rows)
-    digests, spreads = [], np.zeros(len(read_arrays(centres)["scales"]), np.float32)
-    for digest, more in run(partial(_assign_shard, part, centres, spill, lists), lists.shards):
-        digests.append(digest)
-        spreads = np.maximum(spreads, more)
-    return lists.completed(digests), spreads
+    hosted = {} if centres.hosted is None else {"hosted": centres.hosted}
+    part.work.save("finder", **ListFinder.of(centres.floats, lists.shape[0])._asdict(), **hosted)
+    total = folded(run, part.work, "census", partial(_assign_shard, part, spill, lists), lists.shards, _joint)
+    return lists.completed(total["digests"].tolist()), Census(total["sizes"], total["spreads"])
 
 
-def _assign_shard(
-    part: NewPart, centres: Location, spill: bool, lists: StoredArray, shard: int
-) -> tuple[int, Vector]:
-    model, span = part.read_model(), lists.rows_of(shard)
+def _assign_shard(part: NewPart, spill: bool, lists: StoredArray, shard: int) -> Arrays:
+    model, span, saved = part.read_model(), lists.rows_of(shard), part.work.load("finder")
     rows, cells = model.normalizer(read_span(part.vectors, span)), model.cells_of(read_span(part.codes, span))
-    fitted = ListCentres(**read_arrays(centres))
-    chosen, spreads = chosen_lists(rows, cells, model.normalizer.are_zero(rows), fitted, spill)
-    return lists.write_shard(shard, chosen), spreads
+    hosted, finder = saved.pop("hosted", None), ListFinder(**saved)
+    chosen, spreads = chosen_lists(rows, cells, model.normalizer.are_zero(rows), finder, hosted, spill)
+    digests = np.array([lists.write_shard(shard, chosen)])
+    return {"digests": digests, "sizes": list_sizes(chosen, len(spreads)), "spreads": spreads}
+
+
+def list_sizes(lists: Matrix, count: int) -> Vector:
+    """The entries in each of so many lists, and in that of the zero vectors."""
+    return np.bincount(lists.ravel(), minlength=count + 1)[: count + 1]
+
+
+def _joint(results: Iterable[Arrays]) -> Arrays:
+    each = list(results)
+    return {
+        "digests": np.concatenate([result["digests"] for result in each]),
+        "sizes": np.sum([result["sizes"] for result in each], axis=0),
+        "spreads": np.max([result["spreads"] for result in each], axis=0),
+    }

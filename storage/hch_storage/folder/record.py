@@ -21,6 +21,7 @@ REMOVED = "removed.zarr"
 INDEX = "index"  # a folder in it for each part
 SCRATCH = "scratch"
 CONTENT = (DATA, CODES, MODEL, TRUTH, ADDED, INDEX, SCRATCH)
+_STORING_STAGES = ("ingest", "encode", "index", "evaluate")
 
 # Version 3 only adds the index and the curve, which a writer of version 2 would leave out of date.
 _FORMAT = Format("hch-run", "the record of an HCH run", migrations=(record_1_to_2, dict))
@@ -80,6 +81,12 @@ class Record:
         """A copy, in which that stage has this summary."""
         stage = self.stages.get(summary.stage, {"seconds": 0.0}) | {"summary": asdict(summary)}
         return replace(self, stages=self.stages | {summary.stage: stage})
+
+    def for_searching(self) -> "Record":
+        """Without what the stages that learn told each other, which grows with the rows."""
+        return replace(
+            self, stages={name: self.stages[name] for name in _STORING_STAGES if name in self.stages}
+        )
 
     def write(self, folder: Location) -> None:
         _FORMAT.write(folder / RECORD, vars(self))

@@ -7,14 +7,16 @@ from hch_storage.folder.record import ADDED, CODES, DATA, INDEX, MODEL, RECORD, 
 from hch_storage.folder.scratch import remove_workspaces
 from hch_storage.objects.layout import Layout, files, remove_own
 from hch_storage.objects.location import Location
+from hch_storage.objects.stored_array import DIGESTS
 
-_ARRAY = {r"c(\.\d+)+": None, **files("zarr.json")}
+_ARRAY = {r"c(\.\d+)+": None, **files("zarr.json", DIGESTS)}
 DATASET: Layout = {"vectors|labels|ids|queries|query_labels|query_ids|neighbors": _ARRAY} | files("zarr.json")
 _SEGMENT: Layout = {re.escape(DATA): DATASET, re.escape(CODES): _ARRAY}
 _RUN: Layout = {**_SEGMENT, re.escape(TRUTH): _ARRAY, **files(MODEL)}
 _CHANGE: Layout = {**_SEGMENT, re.escape(REMOVED): _ARRAY}
-INDEX_WORK: Layout = {"work": {r"[a-z]+(-\d+)*\.bin": None}}
-_INDEX_PART: Layout = {**INDEX_WORK, r"lists\.zarr": _ARRAY, r"(centres|directory|blocks-\d+)\.bin": None}
+_WORK_FILES = {r"[a-z\d-]+\.bin": None}
+_INDEX_WORK: Layout = {"work": {**_WORK_FILES, r"[a-z]+(-\d+)?": _WORK_FILES}}
+_INDEX_PART: Layout = {**_INDEX_WORK, r"lists\.zarr": _ARRAY, r"(centres|directory|blocks-\d+)\.bin": None}
 _PART_NAME = r"\d+-[0-9a-f]{6}"
 
 

@@ -2,10 +2,9 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
-from hch_core.arrays import Arrays, Matrix
-from hch_storage.objects.array_file import read_arrays, write_arrays
+from hch_core.arrays import Matrix
+from hch_storage.objects.array_folder import ArrayFolder
 from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum_bytes
 from hch_storage.objects.location import Location, finished_name
 from hch_storage.objects.stored_array import StoredArray
@@ -14,23 +13,11 @@ _WORKSPACE = re.compile(r"[0-9a-f]{12}|[0-9a-f]{32}")  # of a run, and of an exp
 
 
 @dataclass(frozen=True)
-class Scratch:
-    """It is not synced to the disk: `load` notices what a power cut has damaged."""
-
-    location: Location
+class Scratch(ArrayFolder):
     vectors: StoredArray
 
     def rows(self, shard: int) -> Matrix:
         return self.vectors.shard(shard)
-
-    def save(self, name: str, **arrays: Any) -> None:
-        write_arrays(self.location / f"{name}.bin", arrays, durable=False)
-
-    def load(self, name: str) -> Arrays:
-        return read_arrays(self.location / f"{name}.bin")
-
-    def drop(self, folder: str) -> None:
-        (self.location / folder).remove()
 
 
 def remove_workspaces(folder: Location, known: str | None = None) -> None:

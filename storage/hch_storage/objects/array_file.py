@@ -2,14 +2,18 @@
 
 import json
 import math
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Arrays
+from hch_core.arrays import Arrays, Vector
 from hch_storage.objects.checksums import (
     CHECKSUM_BYTES,
     checksum_bytes,
     damaged,
+    stored_bytes,
     verified,
     writable_bytes,
 )
@@ -20,13 +24,25 @@ _ALIGNMENT = 64
 
 def write_arrays(location: Location, arrays: Arrays, durable: bool = True) -> int:
     """Returns the checksum."""
+    buffers = _buffers(arrays)
+    location.write(*buffers, durable=durable)
+    return int.from_bytes(buffers[-1], "little")
+
+
+def write_end_to_end(location: Location, groups: Sequence[Arrays]) -> Vector:
+    """Several in one object, which is not synced. Returns the edges at which `read_between` finds each."""
+    each = [_buffers(arrays) for arrays in groups]
+    location.write(*chain.from_iterable(each), durable=False)
+    return np.cumsum([0, *(sum(map(len, buffers)) for buffers in each)])
+
+
+def _buffers(arrays: Arrays) -> list[Any]:
     arrays = {key: np.asarray(array, order="C") for key, array in arrays.items()}
     header = json.dumps({key: [array.dtype.str, array.shape] for key, array in arrays.items()}).encode()
-    parts: list[object] = [len(header).to_bytes(8, "little"), header, bytes(-(8 + len(header)) % _ALIGNMENT)]
+    parts: list[Any] = [len(header).to_bytes(8, "little"), header, bytes(-(8 + len(header)) % _ALIGNMENT)]
     for array in arrays.values():
         parts += [array.reshape(-1).view(np.uint8), bytes(-array.nbytes % _ALIGNMENT)]
-    location.write(*parts, ending := checksum_bytes(*parts), durable=durable)
-    return int.from_bytes(ending, "little")
+    return [*parts, checksum_bytes(*parts)]
 
 
 def read_arrays(location: Location, expected: int | None = None) -> Arrays:
@@ -34,6 +50,14 @@ def read_arrays(location: Location, expected: int | None = None) -> Arrays:
     data = verified(location, whole)
     if expected not in (None, int.from_bytes(whole[-CHECKSUM_BYTES:], "little")):
         raise damaged(location, "is not the file that was written there")
+    return _arrays_in(data)
+
+
+def read_between(location: Location, start: int, stop: int) -> Arrays:
+    return _arrays_in(verified(location, stored_bytes(location, start, stop)))
+
+
+def _arrays_in(data: memoryview) -> Arrays:
     end, arrays = 8 + int.from_bytes(data[:8], "little"), {}
     for key, (dtype, shape) in json.loads(bytes(data[8:end])).items():
         start = end + -end % _ALIGNMENT

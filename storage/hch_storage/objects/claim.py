@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from hch_core.errors import InputError, ResourceError
+from hch_storage.objects import stores
+from hch_storage.objects.fences import Fence, fenced
 from hch_storage.objects.location import Location, finished_name
 from hch_storage.objects.processes import process_state, this_process
 
@@ -53,41 +55,61 @@ def _lock(folder: Location, path: Path) -> Iterator[Callable[[], None]]:
             (path / CLAIM).unlink(missing_ok=True)
 
 
-@contextmanager
-def _lease(folder: Location) -> Iterator[Callable[[], None]]:
+class _Lease:
     """An object that its holder keeps rewriting. Others watch it change, so no clocks need agree."""
-    lease, stop = folder / CLAIM, threading.Event()
-    holder = {"token": uuid.uuid4().hex, **this_process()}
 
-    def held() -> bool:
-        return (_read(lease) or {}).get("token") == holder["token"]
+    def __init__(self, folder: Location) -> None:
+        self._folder, self.file = folder, folder / CLAIM
+        self.holder = {"token": uuid.uuid4().hex, **this_process()}
+        self._renewed = time.time()
 
-    def beat() -> None:
+    def is_held(self) -> bool:
+        return (_read(self.file) or {}).get("token") == self.holder["token"]
+
+    def is_fresh(self) -> bool:
+        """Whether nobody can have taken it over yet."""
+        return 0 <= time.time() - self._renewed < (_MISSED_BEATS - 1) * _BEAT_SECONDS
+
+    def check(self) -> None:
+        if not self.is_held():
+            raise ResourceError(
+                f"{self._folder}: another process took the folder over. Run again once it ends."
+            )
+
+    def beat(self, stop: threading.Event) -> None:
+        filesystem, path = self.file.filesystem()
         while not stop.wait(_BEAT_SECONDS):
             with suppress(Exception):  # a passing fault of the store; `check` sees a lasting one
-                if not held():
+                now, version = time.time(), stores.version_of(filesystem, path)
+                if not self.is_held():
                     return
-                lease.write(json.dumps(holder | {"beat": time.time()}).encode())
+                data = json.dumps(self.holder | {"beat": now}).encode()
+                if stores.has_folders(filesystem):
+                    self.file.write(data)
+                elif not stores.put_if(filesystem, path, data, version):  # it may have come too late
+                    continue
+                self._renewed = now
 
-    def check() -> None:
-        if not held():
-            raise ResourceError(f"{folder}: another process took the folder over. Run again once it ends.")
 
-    thread = threading.Thread(target=beat, daemon=True)
-    _held_tokens.add(holder["token"])
+@contextmanager
+def _lease(folder: Location) -> Iterator[Callable[[], None]]:
+    lease, stop = _Lease(folder), threading.Event()
+    thread = threading.Thread(target=lease.beat, args=(stop,), daemon=True)
+    _held_tokens.add(lease.holder["token"])
     try:
-        _acquire(folder, holder)
+        _acquire(folder, lease.holder)
         thread.start()
         try:
-            yield check
+            with fenced(Fence(folder.url, lease.check, lease.is_fresh)):
+                yield lease.check
         finally:
             stop.set()
             thread.join()
             with suppress(Exception):  # a lease that stays behind no longer beats, so it lapses
-                if held():
-                    lease.remove_file()
+                if lease.is_held():
+                    lease.file.remove_file()
     finally:
-        _held_tokens.discard(holder["token"])
+        _held_tokens.discard(lease.holder["token"])
 
 
 def _acquire(folder: Location, holder: dict[str, Any]) -> None:

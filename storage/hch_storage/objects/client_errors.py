@@ -60,6 +60,16 @@ def is_beyond_end(error: BaseException) -> bool:
     return _answered(error, HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE)
 
 
+def is_unmet_condition(error: BaseException) -> bool:
+    """Whether a conditional write found the object other than it was to be, or met another such write."""
+    statuses = HTTPStatus.PRECONDITION_FAILED, HTTPStatus.CONFLICT
+    return isinstance(error, FileExistsError) or any(_answered(error, status) for status in statuses)
+
+
+def is_unsupported(error: BaseException) -> bool:
+    return _answered(error, HTTPStatus.NOT_IMPLEMENTED)
+
+
 def _answered(error: BaseException, status: HTTPStatus) -> bool:
     return status in map(_failed_status, _causes(error))
 

@@ -16,6 +16,7 @@ import fsspec
 from hch_core.errors import InputError
 from hch_storage.objects import disk, prefixes, stores
 from hch_storage.objects.client_errors import is_beyond_end
+from hch_storage.objects.fences import passed_fences
 
 # Secrets may hold "/" and "@" unescaped, so with a password the user part runs to the last "@".
 _USER = re.compile(r"(?<=s3://)[^\s/@:]*:\S*@|(?<=://)(?:[^\s/@:]*:(?!\d+/)\S*|[^\s/@]*)@")
@@ -180,12 +181,14 @@ class Location:
     def write(self, *parts: Any, durable: bool = True) -> None:
         """Store the buffers `parts` as one object, atomically."""
         filesystem, path = self.filesystem()
-        if not stores.has_folders(filesystem):
+        if stores.has_folders(filesystem):
+            with self.writer(durable) as file:
+                for part in parts:
+                    file.write(part)
+        elif fences := passed_fences(self.url):
+            stores.put_fenced(filesystem, path, b"".join(parts), fences)
+        else:
             filesystem.pipe_file(path, b"".join(parts))
-            return
-        with self.writer(durable) as file:
-            for part in parts:
-                file.write(part)
 
     def make_folder(self, durable: bool = True) -> None:
         """Never a bucket."""
@@ -202,6 +205,7 @@ class Location:
             copy = target / found.removeprefix(path).lstrip("/")
             copy.sibling("").make_folder()
             if not copy.local:
+                passed_fences(copy.url)
                 stores.copy(filesystem, found, copy.filesystem()[1])
             elif not disk.link(Path(found), copy.local):
                 with Path(found).open("rb") as original, copy.writer() as file:
@@ -210,6 +214,7 @@ class Location:
     def remove(self) -> None:
         """Delete this file, or this folder with all that it holds, if it exists."""
         if not self.local:
+            passed_fences(self.url)
             stores.remove_tree(*self.filesystem())
         elif self.local.is_dir() and not self.local.is_symlink():
             with suppress(FileNotFoundError):
@@ -218,6 +223,7 @@ class Location:
             self.remove_file()
 
     def remove_file(self) -> None:
+        passed_fences(self.url)
         filesystem, path = self.filesystem()
         with suppress(FileNotFoundError, NotADirectoryError):
             filesystem.rm_file(path)

@@ -21,6 +21,7 @@ _KEPT_BYTES = 256 << 20  # of an array in a store, up to this size, what has bee
 _BRIDGED_CHUNKS = 4  # a request takes longer than fetching so many that nobody wants
 _REQUESTS = 8  # at once, for one shard
 _SHARDS_AT_ONCE = 32
+_SCATTERED_BYTES = 16 << 10  # of a shard, on average
 _FEW_ROWS = 4096  # of a store; their shards are asked side by side
 
 
@@ -82,15 +83,20 @@ def _over_shards(array: StoredArray, rows: Vector) -> Map:
 
 
 def take_rows(array: StoredArray, rows: Vector) -> Array:
-    """The rows of these numbers. One shard is in memory at a time."""
+    """The rows of these numbers. On a disk, one shard is in memory at a time."""
     taken = np.empty((len(rows), *array.shape[1:]), array.dtype)
-    for which in group_indices(rows // array.shard_rows):
+
+    def take(which: Vector) -> None:
         shard, within = int(rows[which[0]] // array.shard_rows), rows[which] % array.shard_rows
         if array.dtype == TEXT or len(which) > array.chunks_in(shard) // 8:
             taken[which] = array.shard(shard)[within]
         else:
             window = _Window(array, range(shard, shard + 1), {})
             taken[which] = Located(which, window.memory, window.starts(within)).rows(array)
+
+    by_shard = group_indices(rows // array.shard_rows)
+    are_scattered = len(rows) * array.row_bytes < len(by_shard) * _SCATTERED_BYTES
+    list(on_threads(_SHARDS_AT_ONCE if are_scattered and not array.location.local else 1)(take, by_shard))
     return taken
 
 

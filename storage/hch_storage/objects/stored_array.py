@@ -8,11 +8,13 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import TEXT, Array, spans
+from hch_core.arrays import TEXT, Array, Vector, spans
+from hch_storage.objects.array_file import read_arrays, write_arrays
 from hch_storage.objects.checksums import (
     CHECKSUM_BYTES,
     checksum,
@@ -23,19 +25,24 @@ from hch_storage.objects.checksums import (
 )
 from hch_storage.objects.location import Location
 
+DIGESTS = "digests.bin"
+_LISTED_DIGESTS = 64
 _CHUNK_BYTES = 32 << 10
 _BYTES_WITH_CRC = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 
 
 @dataclass(frozen=True)
 class StoredArray:
-    """One writer for each shard. `digests` lists the shards that were written, so none can be swapped."""
+    """One writer for each shard. `digests` lists the shards that were written, so none can be swapped.
+
+    Many digests go into a file, and then its checksum stands for them: tasks and records stay small.
+    """
 
     location: Location
     shape: tuple[int, ...]
     dtype: np.dtype
     shard_rows: int  # a power of two
-    digests: tuple[int, ...] = ()
+    digests: tuple[int, ...] | int = ()
     has_checksum_table: bool = (
         True  # whether a shard repeats its chunks' checksums together, before its index
     )
@@ -44,7 +51,8 @@ class StoredArray:
     @classmethod
     def of(cls, location: Location, entry: dict[str, Any]) -> "StoredArray":
         dtype = TEXT if entry["type"] == "string" else np.dtype(entry["type"])
-        shape, digests = tuple(entry["shape"]), tuple(entry["digests"])
+        shape, digests = tuple(entry["shape"]), entry["digests"]
+        digests = digests if isinstance(digests, int) else tuple(digests)
         return cls(location, shape, dtype, entry["shard_rows"], digests, entry.get("lists_seals", False))
 
     def entry(self) -> dict[str, Any]:
@@ -69,7 +77,11 @@ class StoredArray:
     def completed(self, digests: list[int]) -> "StoredArray":
         """Write the metadata, once every shard is stored."""
         (self.location / "zarr.json").write(self._metadata())
-        return replace(self, digests=tuple(digests))
+        if len(digests) <= _LISTED_DIGESTS:
+            return replace(self, digests=tuple(digests))
+        return replace(
+            self, digests=write_arrays(self.location / DIGESTS, {"digests": np.array(digests, np.uint32)})
+        )
 
     def written(self, rows: Array) -> "StoredArray":
         return self.completed([self.write_shard(shard, rows[self.rows_of(shard)]) for shard in self.shards])
@@ -88,7 +100,8 @@ class StoredArray:
         return found[:count]
 
     def check_digest(self, shard: int, digest: int) -> None:
-        if digest != self.digests[shard]:
+        listed = self.digests
+        if digest != (_digests_in(self.location, listed) if isinstance(listed, int) else listed)[shard]:
             raise damaged(self.object_of(shard), "is not the chunk that was written there")
 
     def chunks_in(self, shard: int) -> int:
@@ -103,6 +116,8 @@ class StoredArray:
     def check_metadata(self) -> None:
         if stored_bytes(self.location / "zarr.json") != self._metadata():
             raise damaged(self.location / "zarr.json", "is not what was written")
+        if isinstance(self.digests, int):
+            read_arrays(self.location / DIGESTS, self.digests)
 
     def object_of(self, shard: int) -> Location:
         return self.location / ".".join(["c", str(shard), *"0" * (len(self.shape) - 1)])
@@ -189,3 +204,8 @@ class StoredArray:
             "codecs": codecs,
         }
         return json.dumps(metadata, indent=1).encode()
+
+
+@lru_cache(64)
+def _digests_in(array: Location, expected: int) -> Vector:
+    return read_arrays(array / DIGESTS, expected)["digests"]

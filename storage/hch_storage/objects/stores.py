@@ -1,15 +1,19 @@
 """Changes to a remote file system, by exact path. fsspec's own `rm`, `copy` and `mv` take paths for globs."""
 
+import errno
 import glob
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 from fsspec import AbstractFileSystem
 
-from hch_storage.objects.client_errors import from_client
+from hch_storage.objects.client_errors import from_client, is_missing, is_unmet_condition, is_unsupported
+from hch_storage.objects.fences import Fence
+
+_CONDITIONAL_TRIES = 3
 
 
 def has_folders(filesystem: Any) -> bool:
@@ -28,6 +32,44 @@ def upload(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
         except OSError as error:  # a store's errors name no object
             error.strerror, error.filename = error.strerror or str(error), filesystem.unstrip_protocol(path)
             raise
+
+
+def put_fenced(filesystem: Any, path: str, data: bytes, fences: Sequence[Fence]) -> None:
+    """See `fences.py`. A refusal may mean only that a request was repeated, so it is tried again."""
+    try:
+        filesystem.pipe_file(path, data, mode="create")
+        return
+    except Exception as error:
+        if not is_unmet_condition(error):
+            raise
+    for _ in range(_CONDITIONAL_TRIES):
+        version = version_of(filesystem, path)
+        for fence in fences:
+            fence.check()
+        if put_if(filesystem, path, data, version):
+            return
+    raise OSError(errno.EBUSY, "another process keeps replacing it", filesystem.unstrip_protocol(path))
+
+
+def version_of(filesystem: Any, path: str) -> str | None:
+    """An object's ETag on S3; None if it is missing, and elsewhere."""
+    with suppress(FileNotFoundError):
+        if "s3" in filesystem.protocol:
+            return str(filesystem.info(path).get("ETag", "")).strip('"') or None  # Ceph takes no quotes
+    return None
+
+
+def put_if(filesystem: Any, path: str, data: bytes, version: str | None) -> bool:
+    """Replace the object if it still has that version. A store that cannot tell replaces it anyway."""
+    try:
+        filesystem.pipe_file(path, data, **{"IfMatch": version} if version else {})
+    except Exception as error:
+        if version and is_unsupported(error):
+            return put_if(filesystem, path, data, None)
+        if not (is_unmet_condition(error) or is_missing(error)):
+            raise
+        return False
+    return True
 
 
 def copy(filesystem: Any, source: str, target: str) -> None:

@@ -98,6 +98,30 @@ class Joined:
             start, stop = start - count, stop - count
 
 
+@dataclass(frozen=True)
+class _Absent:
+    """Rows that nobody will ask for."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    seekable = True
+
+    def pieces(self, start: int, stop: int) -> Iterator[Array]:
+        raise IndexError(f"rows {start} to {stop} were left out")
+
+
+def windows(column: Column, spans: Sequence[slice]) -> Iterator[Column]:
+    """For each span, the column with no more than it takes to read that span, to send to a worker."""
+    if not isinstance(column, Joined):
+        yield from [column] * len(spans)
+        return
+    starts, dtype = np.cumsum([0, *(part.shape[0] for part in column.parts)]), column.dtype
+    for span in spans:
+        first = int(np.searchsorted(starts, span.start, "right")) - 1
+        before = _Absent((int(starts[first]), *column.parts[0].shape[1:]), dtype)
+        yield Joined((before, *column.parts[first : np.searchsorted(starts, span.stop)]))
+
+
 def common_type(columns: Sequence[Column]) -> np.dtype:
     dtypes = {column.dtype for column in columns}
     return TEXT if TEXT in dtypes else np.result_type(*dtypes)

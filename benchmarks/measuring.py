@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,10 +50,10 @@ class Training(Command):
         return self.summaries["evaluate"]["scores"]
 
 
-def watched(*arguments: Any, folder: Path | None = None, program: Path | None = None) -> Command:
-    """`program` is the `hch` of another installation."""
+def watched(*arguments: Any, folder: Path | None = None, program: Sequence[Any] = ()) -> Command:
+    """`program` stands in the place of `hch`."""
     start, tree, driver, disk, polls = time.perf_counter(), 0, 0, 0, 0
-    command = [str(word) for word in (program, *arguments)] if program else hch(*arguments)
+    command = [str(word) for word in (*program, *arguments)] if program else hch(*arguments)
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None:
             with suppress(psutil.Error, FileNotFoundError):
@@ -64,14 +64,14 @@ def watched(*arguments: Any, folder: Path | None = None, program: Path | None = 
                 driver, polls = max(driver, own), polls + 1
                 if folder and polls % (20 + disk // (100 * MIB)) == 0:  # a long listing takes a core
                     disk = max(disk, sum(path.stat().st_size for path in folder.rglob("*")))
-            time.sleep(0.1)
+            time.sleep(0.1 + min(polls / 1000, 0.4))
         if process.returncode:
             sys.exit(process.stderr.read())
     return Command(time.perf_counter() - start, tree, driver, disk)
 
 
 def train(
-    source: Path, out: Path, *flags: Any, watch_disk: bool = False, program: Path | None = None
+    source: Path, out: Path, *flags: Any, watch_disk: bool = False, program: Sequence[Any] = ()
 ) -> Training:
     subprocess.run(["rm", "-rf", out], check=True)
     done = watched("train", source, "--out", out, *flags, folder=out if watch_disk else None, program=program)

@@ -54,10 +54,10 @@ def compare_scoring(run: Path) -> None:
 def compare_releases(folder: Path, other: Path, sets: list[Path]) -> None:
     """This and another installation's `hch train` take turns, and each one's best run counts."""
     run, pairs = folder / "release", {}
-    train(standin.as_folder(folder, 70_000), run, program=other)  # compiles its kernels
+    train(standin.as_folder(folder, 70_000), run, program=[other])  # compiles its kernels
     for source in (standin.as_folder(folder), *sets):
         turns = [
-            [train(source, run, *_TWO_WORKERS, program=program) for program in (None, other)]
+            [train(source, run, *_TWO_WORKERS, program=program) for program in ([], [other])]
             for _ in range(_TURNS)
         ]
         pairs[source.stem] = [min(runs, key=lambda each: each.seconds) for runs in zip(*turns, strict=True)]

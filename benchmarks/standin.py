@@ -12,6 +12,7 @@ ROWS, COLUMNS, CLASSES, QUERIES = 2_448_872, 128, 205, 4100
 _SEPARATION = 1.07  # of the class centres, against the noise; set so that ITQ's mAP at 64 bits is about 0.16
 _LEAST_OWN = 0.4  # a row lies between its class and another; one in six is nearer to the other
 _DECAY = 0.35  # the spread along column j falls as (j + 1) to the minus this
+_SPANNED, _BYTE_GAIN = 24, 12
 
 
 def pieces(rows: int, columns: int, seed: int) -> Iterator[tuple[Matrix, Vector]]:
@@ -60,5 +61,20 @@ def as_matlab(parent: Path, rows: int = ROWS) -> Path:
             file["labels"].attrs["MATLAB_class"] = np.bytes_("double")
         with partial.open("r+b") as file:
             file.write(b"MATLAB 7.3 MAT-file, synthetic".ljust(124) + b"\x00\x02IM")
+        partial.rename(path)
+    return path
+
+
+def as_bytes(parent: Path, rows: int, seed: int = 0) -> Path:
+    """An .npy file of 128 bytes a row. As with real descriptors, the rows span far fewer dimensions."""
+    path = parent / f"bytes-{rows}-{seed}.npy"
+    if not path.exists():
+        basis = _BYTE_GAIN * np.random.default_rng(0).standard_normal((_SPANNED, COLUMNS), np.float32)
+        with (partial := path.with_suffix(".partial")).open("wb") as file:
+            header = {"descr": "|u1", "fortran_order": False, "shape": (rows, COLUMNS)}
+            np.lib.format.write_array_header_1_0(file, header)
+            for vectors, _ in pieces(rows, _SPANNED, seed):
+                for span in spans(len(vectors), 2048):
+                    file.write((vectors[span] @ basis + 128).clip(0, 255).astype(np.uint8))
         partial.rename(path)
     return path

@@ -5,11 +5,11 @@ import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
-import fsspec
 import numpy as np
 import pytest
 from hypothesis import settings
 
+from benchmarks import ceph
 from tests.processes import free_port, listening, running, wait_until
 from tests.proxy import faulty_proxy
 
@@ -55,15 +55,26 @@ def digits():
 
 @dataclass
 class Bucket:
-    url: str  # s3://name
+    url: str  # s3://name/team, the one folder that the user has rights to
     env: dict  # what a process needs to use it
-    files: object  # an fsspec file system on the same server
+    files: object  # an fsspec file system on the same server, with all rights
     log: Path  # the server's, one line for each request
+
+    @property
+    def url_with_keys(self):
+        keys = (self.env[name].replace("-", "%2D") for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"))
+        return self.url.replace("://", f"://{':'.join(keys)}@")
 
 
 @pytest.fixture(scope="session")
 def s3_server(tmp_path_factory):
-    port, log = free_port(), tmp_path_factory.mktemp("s3") / "requests.log"
+    """Ceph's gateway where it is installed. Else moto, which checks no rights."""
+    port, folder = free_port(), tmp_path_factory.mktemp("s3")
+    if ceph.is_installed():
+        with ceph.gateway(folder, "127.0.0.1", port) as endpoint:
+            yield endpoint, folder / ceph.REQUEST_LOG
+        return
+    log = folder / "requests.log"
     with log.open("w") as file, running("moto_server", "-H", "127.0.0.1", "-p", port, stderr=file):
         wait_until(lambda: listening(port))
         yield f"http://127.0.0.1:{port}", log
@@ -72,29 +83,25 @@ def s3_server(tmp_path_factory):
 @pytest.fixture
 def bucket(s3_server):
     endpoint, log = s3_server
-    env = {
-        "AWS_ENDPOINT_URL": endpoint,
-        "AWS_ACCESS_KEY_ID": "dummy-key",
-        "AWS_SECRET_ACCESS_KEY": "dummy-secret",
-        "AWS_DEFAULT_REGION": "us-east-1",
-    }
-    files = fsspec.filesystem(
-        "s3", endpoint_url=endpoint, key="dummy", secret="dummy", use_listings_cache=False
-    )
-    name = f"bucket-{uuid.uuid4().hex[:8]}"
+    env = ceph.keys_of("user") | {"AWS_ENDPOINT_URL": endpoint, "AWS_DEFAULT_REGION": "us-east-1"}
+    files, name = ceph.owners_files(endpoint), f"bucket-{uuid.uuid4().hex[:8]}"
+    if ceph.is_installed():
+        return Bucket(ceph.new_bucket(endpoint, name), env, files, log)
     files.mkdir(name)
-    return Bucket(f"s3://{name}", env, files, log)
+    return Bucket(f"s3://{name}/{ceph.PREFIX}", env, files, log)
 
 
 @pytest.fixture
 def proxy(bucket, monkeypatch):
     """This process, and those that it starts, reach the bucket through a proxy that fails on demand."""
+    from hch_storage.objects.s3 import S3
+
     with faulty_proxy(bucket.env["AWS_ENDPOINT_URL"]) as proxy:
         for name, value in (bucket.env | {"AWS_ENDPOINT_URL": proxy.url, "AWS_MAX_ATTEMPTS": "2"}).items():
             monkeypatch.setenv(name, value)
-        bucket.files.clear_instance_cache()  # a cached file system keeps the endpoint that it first found
+        S3.clear_instance_cache()  # a cached file system keeps the endpoint that it first found
         yield proxy
-    bucket.files.clear_instance_cache()
+    S3.clear_instance_cache()
 
 
 @pytest.fixture(scope="session")

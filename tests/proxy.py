@@ -33,7 +33,9 @@ class Proxy:
 
     def allow_only(self, folder):
         """As a policy whose resource, and whose condition on `s3:prefix`, are both `folder/*`."""
-        self.fail(403, pattern=rf"\A(?!/[^/?]+/{folder}/|\S*prefix={folder}(/|%2F)|\S*\?delete)")
+        self.fail(
+            403, pattern=rf"\A(?!/[^/?]+/team/{folder}/|\S*prefix=team(/|%2F){folder}(/|%2F)|\S*\?delete)"
+        )
 
     def recover(self):
         self.faults = []
@@ -74,8 +76,9 @@ class Handler(BaseHTTPRequestHandler):
 
     def answer(self, status, headers, body):
         self.send_response_only(status)
-        for header in headers:
-            self.send_header(*header)
+        for name, value in headers:
+            is_chunked = name == "Transfer-Encoding"  # and already joined
+            self.send_header(*("Content-Length", len(body)) if is_chunked else (name, value))
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(body)

@@ -17,6 +17,7 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+from hch_core.numerics.shipped import adopt_shipped_kernels
 from hch_core.numerics.source_digest import source_digest
 
 # Sums may be reordered, so that they vectorise; infinities keep their meaning.
@@ -52,6 +53,7 @@ class _Announcer(event.Listener):
         pass
 
 
+adopt_shipped_kernels()
 event.register("numba:compile", _Announcer())
 os.register_at_fork(  # else a child could inherit the lock from a thread that it does not have
     before=global_compiler_lock.acquire,
@@ -78,11 +80,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 def _key_on_imports(dispatcher: Any, function: Callable[..., Any]) -> None:
     """numba stamps its cache with the kernel's own file, and so misses a change to a callee or a constant.
 
-    The sources are read on import: by the first call, an upgrade may have replaced them.
+    The sources are read on import: by the first call, an upgrade may have replaced them. A file's time does
+    not count, since an image's layers round it.
     """
     index = dispatcher._cache._cache_file
-    digest = source_digest(function.__module__, Path(inspect.getfile(function)))
-    index._source_stamp = (index._source_stamp, digest)
+    digest = source_digest(function.__module__, file := Path(inspect.getfile(function)))
+    index._source_stamp = digest if file.is_file() else (index._source_stamp, digest)
 
 
 def _load_cached(kept: Any, signature: Any, context: Any) -> Any:

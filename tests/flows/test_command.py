@@ -65,7 +65,7 @@ def test_ctrl_c_stops_the_flow_and_the_plain_command_resumes_it(api, source, out
 def test_the_flow_writes_the_plain_command_s_run_and_stores_no_credentials(
     api, scheduler, source, bucket, out
 ):
-    url, env = bucket.url.replace("://", "://dummy-key:hush-hush@") + "/rows.npz", api.env | bucket.env
+    url, env = bucket.url_with_keys + "/rows.npz", api.env | bucket.env
     bucket.files.put(str(source), f"{bucket.url}/rows.npz")
     train = ("train", url, "--scheduler", scheduler, "--bits", 24, "--out")
     summary = hch(*train, out / "flow", "--prefect", env=env).stdout
@@ -74,7 +74,7 @@ def test_the_flow_writes_the_plain_command_s_run_and_stores_no_credentials(
     np.testing.assert_array_equal(open_run(out / "flow").codes, open_run(out / "plain").codes)
     run = api.newest_run()
     assert (run["parameters"]["source"], run["parameters"]["bits"]) == (f"{bucket.url}/rows.npz", 24)
-    assert "hush-hush" not in json.dumps(
+    assert "secret" not in json.dumps(
         [run, api.of_run("logs", run["id"]), api.of_run("artifacts", run["id"])]
     )
 

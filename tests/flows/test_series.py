@@ -108,7 +108,7 @@ def test_a_folder_that_is_no_series_is_left_alone(train, out, name, fault):
 def test_a_series_works_on_s3_and_prefect_hears_no_credentials(train, api, bucket, source, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", bucket.env["AWS_ENDPOINT_URL"])
     bucket.files.put(str(source), f"{bucket.url}/rows.npz")
-    url = bucket.url.replace("://", "://dummy-key:hush-hush@")
+    url = bucket.url_with_keys
     given = {"source": f"{url}/rows.npz", "out": f"{url}/runs", "keep": 1, "iterations": 1}
     states = [train(**given, seed=seed) for seed in (0, 1, 1)]
     folder = states[1].result()
@@ -120,4 +120,4 @@ def test_a_series_works_on_s3_and_prefect_hears_no_credentials(train, api, bucke
         seen = [
             api.of_run(kind, state.state_details.flow_run_id) for kind in ("logs", "artifacts", "task_runs")
         ]
-        assert "hush-hush" not in json.dumps([seen, state.message])
+        assert "secret" not in json.dumps([seen, state.message])

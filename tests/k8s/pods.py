@@ -1,4 +1,4 @@
-"""The rendered manifests, and their containers as local processes."""
+"""The rendered manifests, and their containers: as local processes, or in the image."""
 
 import re
 import subprocess
@@ -46,30 +46,37 @@ class Node:
     """Stands in for the kubelet. Only mount points, ports, hosts and the `edits` differ from a real pod's."""
 
     text: str
-    image_env: dict
+    data: Path  # stands for /data
     secrets: dict
+    image: object
 
     @classmethod
-    def of(cls, variant, tmp, edits, secrets=None):
+    def of(cls, variant, data, image, edits=None, secrets=None):
         scheduler = f"{cluster_of(rendered(variant))[0]}-scheduler"
-        edits = edits | {scheduler: "127.0.0.1"} | {port: free_port() for port in _PORTS}
+        edits = (edits or {}) | {scheduler: "127.0.0.1"} | {port: free_port() for port in _PORTS}
+        edits |= {} if image else {"/data": data}
         words = "|".join(rf"(?<!\w){re.escape(word)}\b" for word in edits)
-        image_env = re.findall(r"^ENV (?!PATH)(\w+)=(.*)", (K8S / "Dockerfile").read_text(), re.MULTILINE)
-        return cls(
-            re.sub(words, lambda match: str(edits[match[0]]), rendered(variant)),
-            {name: value.replace("/tmp", str(tmp)) for name, value in image_env},
-            secrets or {},
-        )
+        text = re.sub(words, lambda match: str(edits[match[0]]), rendered(variant))
+        return cls(text, data, secrets or {}, image)
 
     def container(self, role):
         return pods_of(self.text)[role]["containers"][0]
 
     def start(self, container, **popen):
-        env = self.image_env | self._environment(container)
+        env = self._environment(container)
         words = [*container["command"], *container.get("args", [])]
-        return running(
-            *(re.sub(r"\$\((\w+)\)", lambda name: env[name[1]], w) for w in words), env=env, **popen
-        )
+        words = [re.sub(r"\$\((\w+)\)", lambda name: env[name[1]], word) for word in words]
+        (tmp := self.tmp_of(container["name"])).mkdir()
+        if not self.image:
+            home = {"HOME": str(tmp), "PREFECT_HOME": str(tmp / "prefect")}
+            return running(*words, env=home | env, cwd=self.data, **popen)
+        for folder in (tmp, self.data):
+            folder.chmod(0o777)
+        user = pods_of(self.text)["worker"]["securityContext"]["runAsUser"]
+        return self.image.run(words, env, user, {"/tmp": tmp, "/data": self.data}, **popen)
+
+    def tmp_of(self, name):
+        return self.data / f"tmp-{name}"
 
     def start_worker(self):
         """With the two variables that the operator adds."""

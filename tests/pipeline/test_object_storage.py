@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 def test_a_run_lives_on_s3_in_few_requests_and_shows_no_credentials(shards, bucket, tmp_path):
     bucket.files.put(str(shards.path), f"{bucket.url}/blobs.npz")
-    url = bucket.url.replace("://", "://url-key:url%2Fsecret@")
+    url = bucket.url_with_keys
     env = bucket.env | {"AWS_ACCESS_KEY_ID": "", "AWS_SECRET_ACCESS_KEY": ""}
     before = len(bucket.log.read_text())
     done = hch("train", f"{url}/blobs.npz", "--out", f"{url}/run", *shards.flags, env=env, cwd=tmp_path)
@@ -28,7 +28,7 @@ def test_a_run_lives_on_s3_in_few_requests_and_shows_no_credentials(shards, buck
 
     shown = done.stdout + done.stderr + bucket.files.cat(f"{bucket.url}/run/run.json").decode()
     shown += hch("search", f"{url}/absent", "digits", "--debug", env=env, status=2).stderr
-    assert "url-key" not in shown
+    assert not re.search("user(-|%2D)key", shown)
     assert "secret" not in shown
 
     hch("export", f"{bucket.url}/run", "--out", f"{bucket.url}/codes.npy", env=bucket.env)

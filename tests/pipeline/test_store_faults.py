@@ -1,4 +1,4 @@
-"""S3 fails here, through a proxy in front of moto."""
+"""S3 fails here, through a proxy in front of the server."""
 
 import json
 import os
@@ -16,6 +16,7 @@ from hch_storage import open_run
 from hch_storage.folder.build import building
 from hch_storage.folder.record import Record
 from hch_storage.objects import claim as claims
+from hch_storage.objects import stores
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.objects.processes import this_process
@@ -167,7 +168,29 @@ def test_a_store_that_cannot_copy_still_replaces_a_run(bucket, proxy, digits_run
 
 
 def test_an_export_to_a_mistyped_bucket_creates_none(bucket, digits_run):
-    out = f"{bucket.url}-typo/codes.npy"
+    out = "s3://typo/codes.npy"
     said = hch("export", digits_run, "--out", out, env=bucket.env, status=2).stderr
     assert out in said and "bucket does not exist" in said
-    assert not bucket.files.exists(f"{bucket.url}-typo")
+    assert not bucket.files.exists("s3://typo")
+
+
+def test_a_writer_whose_claim_was_taken_over_replaces_and_deletes_nothing(run, bucket, monkeypatch):
+    monkeypatch.setattr(claims._Lease, "is_fresh", lambda lease: False)  # as after a long silence
+    with claims.claim(run):
+        (run / "file").write(b"first")
+        (run / "file").write(b"second")
+        bucket.files.pipe(f"{run}/.claim", json.dumps({"token": "successor"}).encode())
+        for harm in (lambda: (run / "file").write(b"late"), (run / "file").remove_file, (run / "a").remove):
+            with pytest.raises(ResourceError, match="took the folder over"):
+                harm()
+    assert (run / "file").read() == b"second"
+    assert json.loads((run / ".claim").read()) == {"token": "successor"}
+
+
+def test_a_request_that_arrives_after_another_writers_changes_nothing(run):
+    (run / "file").write(b"old")
+    filesystem, path = (run / "file").filesystem()
+    version = stores.version_of(filesystem, path)
+    assert stores.put_if(filesystem, path, b"successor's", version)
+    assert not stores.put_if(filesystem, path, b"late", version)
+    assert (run / "file").read() == b"successor's"

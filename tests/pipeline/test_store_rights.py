@@ -1,4 +1,4 @@
-"""Rights that end at a folder of a bucket, played by a proxy in front of moto."""
+"""Rights that end at a folder of a bucket, played by a proxy in front of the server."""
 
 import numpy as np
 import pandas as pd

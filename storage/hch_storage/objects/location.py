@@ -40,13 +40,19 @@ def finished_name(name: str) -> str:
     return _PARTIAL.sub("", name)
 
 
-def _s3_options() -> dict[str, Any]:
+def _s3_filesystem(url: str) -> tuple[Any, str]:
+    from hch_storage.objects.s3 import S3
+
     configured = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
-    return {
+    options = {
         "use_listings_cache": False,
         "max_concurrency": 1,  # else each read asks for the size first
         "config_kwargs": {"max_pool_connections": 64} | configured,  # a query fetches its lists side by side
     }
+    if keys := _S3_KEYS.fullmatch(url):
+        url = keys[1] + keys[4]
+        options |= {"key": unquote(keys[2]), "secret": unquote(keys[3])}
+    return S3(**S3._get_kwargs_from_urls(url), **options), S3._strip_protocol(url)
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,13 +108,9 @@ class Location:
         """The fsspec file system, and the path within it."""
         if self.local:
             return fsspec.filesystem("file"), str(self.local.absolute())
-        url, options = self.url, dict[str, Any]()
-        if keys := _S3_KEYS.fullmatch(url):
-            url, options = keys[1] + keys[4], {"key": unquote(keys[2]), "secret": unquote(keys[3])}
-        if url.startswith(("s3://", "s3a://")):
-            options |= _s3_options()
         try:
-            return fsspec.core.url_to_fs(url, **options)
+            is_s3 = self.url.startswith(("s3://", "s3a://"))
+            return _s3_filesystem(self.url) if is_s3 else fsspec.core.url_to_fs(self.url)
         except (ImportError, ValueError) as error:
             raise InputError(
                 f"{self}: cannot open this kind of URL ({redact(str(error))}). Check its spelling, or install"

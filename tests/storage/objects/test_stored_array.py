@@ -56,3 +56,16 @@ def test_a_sound_chunk_in_the_wrong_place_is_found(tmp_path):
     (tmp_path / "c.1").write_bytes((tmp_path / "c.0").read_bytes())
     with pytest.raises(DamageError, match="not the chunk that was written"):
         read_all(array)
+
+
+def test_the_digests_of_many_shards_stand_in_a_file_and_still_tell_a_swap(tmp_path):
+    rows = np.arange(400, dtype=np.int32).reshape(200, 2)
+    array = StoredArray(Location.of(tmp_path), rows.shape, rows.dtype, 2).written(rows)
+    assert isinstance(array.entry()["digests"], int)
+    np.testing.assert_array_equal(zarr.open_array(tmp_path)[:], rows)
+    array.object_of(3).write(array.object_of(4).read())
+    with pytest.raises(DamageError, match="is not the chunk that was written"):
+        array.shard(3)
+    (tmp_path / "digests.bin").unlink()
+    with pytest.raises(DamageError, match=r"digests\.bin: is missing"):
+        array.check_metadata()

@@ -111,7 +111,9 @@ def new_bucket(endpoint: str, name: str) -> str:
     listing["Condition"] = {"StringLike": {"s3:prefix": f"{PREFIX}/*"}}
     actions = ["s3:GetObject", "s3:PutObject", "s3:DeleteObject", "s3:AbortMultipartUpload"]
     objects = {"Action": actions, "Resource": f"arn:aws:s3:::{name}/{PREFIX}/*"}
-    policy = {"Version": "2012-10-17", "Statement": [allowed | listing, allowed | objects]}
+    owner = {"Effect": "Allow", "Principal": {"AWS": ["arn:aws:iam:::user/owner"]}, "Action": "s3:*"}
+    owner["Resource"] = f"arn:aws:s3:::{name}/*"  # else what the user writes is the user's alone
+    policy = {"Version": "2012-10-17", "Statement": [allowed | listing, allowed | objects, owner]}
     files = owners_files(endpoint)
     files.call_s3("create_bucket", Bucket=name)
     files.call_s3("put_bucket_policy", Bucket=name, Policy=json.dumps(policy))

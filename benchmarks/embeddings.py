@@ -1,4 +1,4 @@
-"""Recall against queries a second on unit vectors, beside the strongest libraries: one thread, k = 10.
+"""Recall against queries a second, beside the strongest libraries: one thread, k = 10.
 
 Each method builds and searches in a process of its own. Its index is kept in the work folder.
 """
@@ -19,43 +19,39 @@ import numpy as np
 import psutil
 
 from benchmarks.measuring import MIB, heading, line, timed
-from benchmarks.peers import METHODS, K, Method, Search, Tuned, method_named
-from hch_core.arrays import Matrix, Vector, spans
+from benchmarks.peers import METHODS, Method, Search, Tuned, method_named
+from benchmarks.sets import HELP, SearchSet
+from hch_core.arrays import Matrix, Vector
 
 RECALLS = (0.9, 0.95, 0.99)
 WAYS = ("batch", "alone")
-_QUERIES = 1000
 _LONE_QUERIES = 400
-_TIE = 3e-4  # float16 rows are not quite of unit length
 _SLOWEST = 200  # queries a second; a slower setting is not tried
 _ROUNDS = 3
 
 
 @dataclass(frozen=True)
 class Task:
-    """A hit counts if it is as near as the true tenth, so that repeated rows do no harm."""
+    """The rows stay in a file, which each process maps."""
 
     source: Path
     queries: Matrix
-    tenth: Vector  # each query's product with its true tenth
+    metric: str
+    truth: Matrix
 
     @classmethod
-    def of(cls, source: Path, queries: Path, work: Path) -> "Task":
-        rows, asked = np.load(source, mmap_mode="r"), np.float32(np.load(queries)[:_QUERIES])
-        if not (kept := work / "tenth.npy").exists():
-            best = np.full((len(asked), K), -np.inf, np.float32)
-            for span in spans(len(rows), 50_000):
-                products = asked @ np.float32(rows[span]).T
-                better = products.max(axis=1) > best.min(axis=1)
-                best[better] = np.partition(np.hstack([best[better], products[better]]), -K)[:, -K:]
-            np.save(kept, best.min(axis=1))
-        return cls(source, asked, np.load(kept))
+    def of(cls, source: Path, work: Path, metric: str | None, last: int | None) -> "Task":
+        if not (kept := work / "task.npz").exists():
+            data = SearchSet.load(source, metric).last(last)
+            np.save(work / "rows.npy", data.rows)
+            np.savez(kept, queries=data.queries, metric=data.metric, truth=data.true_neighbors())
+        with np.load(kept) as saved:
+            return cls(work / "rows.npy", saved["queries"], str(saved["metric"]), saved["truth"])
 
     def recall(self, found: Matrix) -> float:
-        rows = np.load(self.source, mmap_mode="r")
-        valid = (found >= 0) & (found < len(rows))
-        products = np.einsum("qkd,qd->qk", np.float32(rows[np.where(valid, found, 0)]), self.queries)
-        return float(np.mean(valid & (products >= self.tenth[:, None] - _TIE)))
+        return SearchSet(np.load(self.source, mmap_mode="r"), self.queries, self.metric).recall(
+            found, self.truth
+        )
 
 
 def build(method: Method) -> None:
@@ -154,11 +150,13 @@ def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def main(source: Path, queries: Path, work: Path, names: list[str], build_only: bool) -> None:
+def main(
+    source: Path, work: Path, names: list[str], metric: str | None, last: int | None, build_only: bool
+) -> None:
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     work.mkdir(parents=True, exist_ok=True)
-    task = Task.of(source, queries, work)
-    methods = {name: method_named(name, source, work.resolve()) for name in names}
+    task = Task.of(source, work.resolve(), metric, last)
+    methods = {name: method_named(name, task.source, task.metric, work.resolve()) for name in names}
     for method in methods.values():
         if not (method.folder / "built.json").exists():
             in_own_process(build, method)
@@ -170,9 +168,10 @@ def main(source: Path, queries: Path, work: Path, names: list[str], build_only: 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", type=Path, help="an .npy file of unit rows")
-    parser.add_argument("queries", type=Path, help="another, of queries")
+    parser.add_argument("source", type=Path, help=HELP)
     parser.add_argument("work", type=Path, help="a folder that keeps the indexes, and results.json")
     parser.add_argument("names", nargs="+", help="; ".join(str(kind.__doc__) for kind in METHODS.values()))
+    parser.add_argument("--metric", choices=("cosine", "euclidean", "dot"), help="by default the set's")
+    parser.add_argument("--last", type=int, metavar="N", help="use only the last N rows")
     parser.add_argument("--build-only", action="store_true")
     main(**vars(parser.parse_args()))

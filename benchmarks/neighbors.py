@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.frontier import Point, among, draw, fastest, print_tables
 from benchmarks.measuring import VERSUS, heading, line, timed, train, versus
+from benchmarks.sets import HELP, SearchSet
 from hch_core.arrays import Matrix
 from hch_core.metrics import neighbor_recall
 from hch_pipeline import train as train_run
@@ -191,12 +192,12 @@ def print_training(source: Path, rows: Matrix, work: Path) -> None:
 def main(source: Path, work: Path, chart: Path | None, parts: list[str], rounds: int) -> None:
     faiss.cvar.distance_compute_blas_threshold = 4096  # its default is slower on batches of this size
     work.mkdir(parents=True, exist_ok=True)
-    with np.load(source) as file:
-        rows, queries = np.float32(file["train"]), np.float32(file["test"])
+    data = SearchSet.load(source).euclidean()
+    rows, queries = np.float32(data.rows), data.queries
     print("HCH's kernels are compiled for", numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name())
     if "search" in parts:
         (flat := faiss.IndexFlatL2(rows.shape[1])).add(rows)
-        truth = flat.search(queries, 10)[1]
+        truth = data.true_neighbors()
         ways = [ours(source, work, "compact", size) for size in _SIZES]
         ways += [theirs(rows, flat, work, size, lists) for size in _SIZES for lists in _LISTS]
         ways += [ours(source, work, preset, _SIZES[0]) for preset in ("neighbors", "semantic") if chart]
@@ -211,7 +212,7 @@ def main(source: Path, work: Path, chart: Path | None, parts: list[str], rounds:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", type=Path, help="an .npz file with the arrays `train` and `test`")
+    parser.add_argument("source", type=Path, help=HELP)
     parser.add_argument("work", type=Path, help="a folder that keeps the runs and faiss's indexes")
     parser.add_argument("--chart", type=Path, help="a PNG file to draw")
     parser.add_argument("--parts", nargs="+", choices=("search", "training"), default=["search", "training"])

@@ -1,4 +1,4 @@
-"""The strongest libraries for unit vectors, and HCH, behind one interface. Each builds on one thread."""
+"""The strongest libraries, and HCH, behind one interface. Each builds on one thread."""
 
 import json
 import subprocess
@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from benchmarks.measuring import hch
+from benchmarks.sets import K
 from hch_core.arrays import Matrix, spans
 
-K = 10
 _ROWS_PER_LIST = 40  # that k-means is given
 _ADDED_AT_ONCE = 500_000
 
@@ -23,7 +23,8 @@ Tuned = Callable[[int, int], Search]  # from the breadth of the scan, and the de
 
 @dataclass(frozen=True)
 class Method(ABC):
-    source: Path  # an .npy file
+    source: Path  # an .npy file; under cosine, of unit rows
+    metric: str
     folder: Path
     numbers: tuple[int, ...]  # those after the colon of its name
 
@@ -42,6 +43,10 @@ class Method(ABC):
     @property
     def rows(self) -> Matrix:
         return np.load(self.source, mmap_mode="r")
+
+    @property
+    def by_product(self) -> bool:
+        return self.metric != "euclidean"
 
     @property
     def file(self) -> str:
@@ -64,7 +69,9 @@ class Hch(Method):
 
     def build(self) -> None:
         flags = [f"--{name}={number}" for name, number in zip(("bits", "cells"), self.numbers, strict=False)]
-        command = hch("train", self.source, "--out", self.file, "--preset=compact", "--metric=cosine", *flags)
+        command = hch(
+            "train", self.source, "--out", self.file, "--preset=compact", f"--metric={self.metric}", *flags
+        )
         subprocess.run([*command, "--overwrite"], check=True, stdout=subprocess.DEVNULL)
 
     def load(self) -> Tuned:
@@ -79,7 +86,7 @@ class Hch(Method):
 
 
 class Scann(Method):
-    """scann:LISTS, with SOAR"""
+    """scann:LISTS, with SOAR where it ranks by product"""
 
     title = "ScaNN"
     depths = (16, 24, 32, 48, 80, 160, 320)
@@ -90,17 +97,19 @@ class Scann(Method):
         rows = np.lib.format.open_memmap(self.folder / "rows.npy", "w+", np.float32, self.rows.shape)
         rows[:] = self.rows  # mapped, so that ten million rows leave memory for the index
         lists = self.numbers[0]
-        plan = scann.scann_ops_pybind.builder(rows, K, "dot_product").set_n_training_threads(1)
+        measure = "dot_product" if self.by_product else "squared_l2"
+        plan = scann.scann_ops_pybind.builder(rows, K, measure).set_n_training_threads(1)
         plan.tree(
             lists,
             K,
             _ROWS_PER_LIST * lists,
             training_iterations=6,
-            spherical=True,
+            spherical=self.metric == "cosine",
             quantize_centroids=True,
-            soar_lambda=1.5,
+            soar_lambda=1.5 if self.by_product else None,
         )
-        plan.score_ah(2, anisotropic_quantization_threshold=0.2).reorder(100, scann.ReorderType.BFLOAT16)
+        plan.score_ah(2, anisotropic_quantization_threshold=0.2 if self.metric == "cosine" else float("nan"))
+        plan.reorder(100, scann.ReorderType.BFLOAT16)
         index = plan.build()
         (self.folder / "rows.npy").unlink()
         index.serialize(str(self.folder))
@@ -131,7 +140,9 @@ class Rabitq(Method):
         from rabitqlib import IvfIndex
 
         lists, bits = (*self.numbers, 7)[:2]
-        index = IvfIndex(self.rows.shape[1], lists, nbits=bits, metric="ip", seed=0)
+        index = IvfIndex(
+            self.rows.shape[1], lists, nbits=bits, metric="ip" if self.by_product else "l2", seed=0
+        )
         self.train_and_fill(
             lambda rows: index.train(rows, num_threads=1),
             lambda rows: index.add(rows, num_threads=1, fast_quantization=True),
@@ -154,10 +165,10 @@ class Lorann(Method):
     depths = (25, 50, 100, 200, 400, 1000, 2500)
 
     def build(self) -> None:
-        from lorann import LorannIndex
+        from lorann import IP, L2, LorannIndex
 
         rows = np.float32(self.rows)
-        index = LorannIndex(rows, *self.numbers)
+        index = LorannIndex(rows, *self.numbers, distance=IP if self.by_product else L2)
         index.build(n_threads=1)
         index.save(self.file)
 
@@ -171,6 +182,12 @@ class Lorann(Method):
 
 
 class _Faiss(Method):
+    def empty(self, recipe: str) -> Any:
+        import faiss
+
+        metric = faiss.METRIC_INNER_PRODUCT if self.by_product else faiss.METRIC_L2
+        return faiss.index_factory(self.rows.shape[1], recipe, metric)
+
     def filled(self, index: Any) -> None:
         import faiss
 
@@ -192,11 +209,7 @@ class FaissHnsw(_Faiss):
     least_breadth = K
 
     def build(self) -> None:
-        import faiss
-
-        index = faiss.index_factory(
-            self.rows.shape[1], f"HNSW{self.numbers[0]},SQfp16", faiss.METRIC_INNER_PRODUCT
-        )
+        index = self.empty(f"HNSW{self.numbers[0]},SQfp16")
         index.hnsw.efConstruction = 100
         self.filled(index)
 
@@ -219,9 +232,7 @@ class FaissRabitq(_Faiss):
     def build(self) -> None:
         import faiss
 
-        columns = self.rows.shape[1]
-        kind = f"RR{columns},IVF{self.numbers[0]},RaBitQfs,Refine(SQfp16)"
-        index = faiss.index_factory(columns, kind, faiss.METRIC_INNER_PRODUCT)
+        index = self.empty(f"RR{self.rows.shape[1]},IVF{self.numbers[0]},RaBitQfs,Refine(SQfp16)")
         faiss.extract_index_ivf(index.base_index).cp.niter = 6
         self.filled(index)
 
@@ -248,6 +259,6 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def method_named(name: str, source: Path, work: Path) -> Method:
+def method_named(name: str, source: Path, metric: str, work: Path) -> Method:
     kind, _, numbers = name.partition(":")
-    return METHODS[kind](source, work / name.replace(":", "-"), tuple(json.loads(f"[{numbers}]")))
+    return METHODS[kind](source, metric, work / name.replace(":", "-"), tuple(json.loads(f"[{numbers}]")))

@@ -14,6 +14,7 @@ import faiss
 import numpy as np
 
 from benchmarks.measuring import heading, line
+from benchmarks.sets import HELP, SearchSet
 from hch_core import HCH, CompactIndex
 from hch_core.arrays import Matrix
 from hch_core.metrics import neighbor_recall
@@ -35,8 +36,8 @@ class Halves:
 
     @classmethod
     def of(cls, source: Path) -> "Halves":
-        with np.load(source) as file:
-            rows, queries = np.float32(file["train"][:_ROWS]), np.float32(file["test"][:_QUERIES])
+        data = SearchSet.load(source, queries=_QUERIES).euclidean()
+        rows, queries = np.float32(data.rows[:_ROWS]), data.queries
         training, stored = np.array_split(rows, 2)
         return cls(training, stored, queries, faiss.knn(queries, stored, 10)[1])
 
@@ -92,7 +93,7 @@ def main(sources: list[Path], work: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sources", type=Path, nargs="+", help=".npz files with the arrays `train` and `test`")
+    parser.add_argument("sources", type=Path, nargs="+", help=f"each {HELP}")
     parser.add_argument(
         "--work", type=Path, required=True, help="keeps the scores of faiss, which is slow to train"
     )

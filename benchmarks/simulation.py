@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.tracing import Phase
+from hch_core.arrays import spans
+from hch_pipeline.execution.cluster import bundle_size
 
 _TASKS_AHEAD = 4  # for each worker, as the driver submits them
 _POWERS = 0, 1.5  # beyond these, a measured one is noise
@@ -74,11 +76,12 @@ def simulated(trace: list[Phase], cluster: Cluster) -> float:
 
 
 def phase_seconds(phase: Phase, cluster: Cluster) -> float:
-    """The driver and its scheduler handle one task at a time, and take the results in order."""
+    """The driver and its scheduler handle one Dask task at a time, and take the results in order."""
     cost = phase.overhead / max(len(phase.seconds), 1)
     rate = min(cluster.link, cluster.store / min(cluster.workers, max(len(phase.seconds), 1)))
     free, taken, driver = [0.0] * cluster.workers, [0.0] * (_TASKS_AHEAD * (cluster.workers + 1)), 0.0
-    for number, (seconds, size) in enumerate(zip(phase.seconds, phase.bytes, strict=True)):
+    for number, bundle in enumerate(spans(len(phase.seconds), bundle_size(len(phase.seconds)))):
+        seconds, size = sum(phase.seconds[bundle]), sum(phase.bytes[bundle])
         driver = max(driver, taken[number]) + cost
         end = max(driver + cluster.latency, heapq.heappop(free)) + seconds + size / rate
         heapq.heappush(free, end)

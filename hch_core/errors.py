@@ -11,3 +11,7 @@ class DamageError(InputError):
 
 class ResourceError(RuntimeError):
     """A disk, store or cluster failed. The work can be resumed once it is back."""
+
+
+class WorkersDiedError(ResourceError):
+    """One task ended every worker that took it."""

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hch_core.arrays import Codes, Matrix
 from hch_core.checks import as_numbers, by_name, check_finite
 from hch_core.errors import InputError
+from hch_core.labels import check_classes, checked_labels
 from hch_core.method.normalizing import NoVariationError
 from hch_core.model.compact import CompactModel
 from hch_core.settings import MIN_ROWS, Settings
@@ -28,6 +29,7 @@ class HCH(TransformerMixin, BaseEstimator):
         preset: "semantic" finds items of the same kind, and "compact" true neighbours. "neighbors" finds true
             neighbours by Hamming distance, and "paper" is the published method.
         random_state: The seed.
+        use_labels: Let "semantic" learn from the labels that `fit` is given.
         n_jobs: Threads; by default one for each core.
 
     The other parameters are the settings of those names in docs/method.md. None is the preset's default.
@@ -75,6 +77,7 @@ class HCH(TransformerMixin, BaseEstimator):
         cells: int | None = None,
         refine_steps: int | None = None,
         detail: float | None = None,
+        use_labels: bool = False,
         n_jobs: int | None = None,
     ) -> None:
         self.n_bits = n_bits
@@ -102,10 +105,15 @@ class HCH(TransformerMixin, BaseEstimator):
         self.cells = cells
         self.refine_steps = refine_steps
         self.detail = detail
+        self.use_labels = use_labels
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn from X, of shape (n, d), with at least 10 rows that differ. y is ignored."""
+        """Learn from X, of shape (n, d), with at least 10 rows that differ.
+
+        y is ignored without `use_labels`. It has a label for each row, where -1, None or NaN is none; or it
+        is an (n, classes) matrix of 0 and 1.
+        """
         given = self.get_params()
         bits, seed, n_jobs = given.pop("n_bits"), given.pop("random_state"), given.pop("n_jobs")
         if not isinstance(seed, int | np.integer):
@@ -113,8 +121,12 @@ class HCH(TransformerMixin, BaseEstimator):
         settings = Settings.of(bits=bits, seed=seed, **given)
         rows = validate_data(self, as_numbers(X), ensure_all_finite=False, ensure_min_samples=MIN_ROWS)
         check_finite("X", rows)
+        labels = None
+        if settings.use_labels:
+            labels = None if y is None else checked_labels("y", y, len(rows))
+            check_classes("y", None if labels is None else [labels])
         try:
-            job = train_in_memory(rows, settings, n_jobs)
+            job = train_in_memory(rows, settings, n_jobs, labels)
         except NoVariationError as error:
             raise InputError(f"X, with {rows.shape[1]} feature(s): {error}") from None
         self.model_ = replace(trained_model(job), column_names=tuple(getattr(self, "feature_names_in_", ())))

@@ -30,7 +30,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 # The settings that the first release lacked, each with the value that its runs are taken to have.
-ADDED_SETTINGS: dict[str, Any] = {"cells": None, "refine_steps": 0, "detail": None}
+ADDED_SETTINGS: dict[str, Any] = {"cells": None, "refine_steps": 0, "detail": None, "use_labels": False}
 
 # `compact` reads these and no others. The presets that rank by Hamming distance read all but `cells`, and of
 # those only `semantic` refines its codes.
@@ -54,6 +54,10 @@ class Parameter:
             if value not in self.choices:
                 raise InputError(f"{name} is {value!r}. Choose one of: {', '.join(self.choices)}.")
             return value
+        if self.kind is bool:
+            if str(value).lower() not in ("true", "false"):
+                raise InputError(f"{name} is {value!r}. Give true or false.")
+            return str(value).lower() == "true"
         if isinstance(value, str):  # as typed on a command line
             with suppress(ValueError):
                 value = self.kind(value)
@@ -84,7 +88,12 @@ class Settings:
         None, str, "reduce", "Distance between rows.", choices=("cosine", "euclidean", "dot")
     )
     components: int = _setting(
-        None, int, "reduce", "Principal components; 96, or 2 bits + 32 under compact.", 1, 4096
+        None,
+        int,
+        "reduce",
+        "Principal components; 96, with labels 192, and 2 bits + 32 under compact.",
+        1,
+        4096,
     )
     whiten: float = _setting(
         None, float, "reduce", "Divide components by this power of their variance.", 0, 0.5
@@ -113,6 +122,7 @@ class Settings:
     cells: int | None = _setting(
         None, int, "cells", "Most cells of compact; by default as measured.", 1, 4096
     )
+    use_labels: bool = _setting(False, bool, "reduce", "Let semantic learn from the rows' labels.")
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
@@ -133,13 +143,13 @@ class Settings:
                 _refuse_unread(name, preset)
         values = PRESETS[preset] | values
         if preset == "compact":
-            return cls._compact(values | dict.fromkeys(unread))
+            return cls._compact(values | dict.fromkeys(unread - {"use_labels"}))
         if values["metric"] == "dot":
             raise InputError(
                 f"metric is dot, and the codes of the preset {preset} cannot rank by inner product. "
                 "Choose --preset compact, or another metric."
             )
-        values.setdefault("components", 96)
+        values.setdefault("components", 192 if values.get("use_labels") else 96)
         values.setdefault("beta", 0.1 * values["lam"] / max(values["hyper_classes"] - 1, 1))
         if not values.get("refine_steps"):
             values |= {"refine_steps": 0, "detail": None}
@@ -162,6 +172,8 @@ class Settings:
                 f"beta is {self.beta:g}, and the objective has a minimum only below lambda / (c - 1) = "
                 f"{self.lam / (self.hyper_classes - 1):g}. Lower beta, or raise lambda."
             )
+        if self.use_labels and not self.refine_steps:
+            raise InputError("use_labels needs refinement, and refine_steps is 0. Leave out one of the two.")
         if self.graph_neighbors >= self.candidates:
             raise InputError(
                 f"graph_neighbors is {self.graph_neighbors}, and must be below candidates, "
@@ -182,7 +194,7 @@ class Settings:
 def _unread_settings(preset: str) -> set[str]:
     if preset == "compact":
         return set(PARAMETERS) - set(_COMPACT_SETTINGS)
-    return {"cells"} if preset == "semantic" else {"cells", "refine_steps", "detail"}
+    return {"cells"} if preset == "semantic" else {"cells", "refine_steps", "detail", "use_labels"}
 
 
 def _refuse_unread(name: str, preset: str) -> None:

@@ -26,7 +26,8 @@ def compare(
     methods: Annotated[
         str | None,
         typer.Option(
-            help="Presets and baselines, with commas. A name may carry settings: semantic:smoothing=0.",
+            help="Presets, baselines and your own package.Class, with commas. A name may carry settings: "
+            "semantic:use_labels=true.",
             show_default="all",
         ),
     ] = None,
@@ -48,7 +49,7 @@ def compare(
 ) -> None:
     """Compare HCH with other hashing methods, in tables and a report. Run it again to resume."""
     from hch_pipeline.experiments.compare import Comparison
-    from hch_pipeline.reports.comparison import comparison_report
+    from hch_pipeline.reports.comparison import FAILURES, comparison_report
     from hch_pipeline.reports.measures import SCORES
 
     options |= dict(
@@ -66,7 +67,7 @@ def compare(
         show(json.dumps(results["cells"]))
         return
     report = comparison_report(results)
-    _show_report(report, [each for each in report.tables if each.title in SCORES.values()], out)
+    _show_report(report, [each for each in report.tables if each.title in (*SCORES.values(), FAILURES)], out)
 
 
 @with_options(*METHOD.values(), *EVALUATION, *COMPUTE, *READING)

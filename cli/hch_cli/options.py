@@ -80,7 +80,7 @@ def with_options(*shared: inspect.Parameter) -> Callable[[Command], Command]:
 
 _COMPACT_PANEL = "Method: compact"
 _METHOD_PANELS = {
-    "Options": ("preset", "bits", "metric"),
+    "Options": ("preset", "bits", "metric", "use_labels"),
     "Method: every preset": ("seed", "train_rows", "components"),
     _COMPACT_PANEL: ("cells",),
 }
@@ -110,7 +110,7 @@ READING = [
     option("encoding", str, "A text file's encoding, such as cp1252.", "Reading files"),
 ]
 EVALUATION = [
-    option("labels", str, "A file of labels, for scoring only.", "Labels and queries", metavar="FILE"),
+    option("labels", str, "A file of labels, to score and filter by.", "Labels and queries", metavar="FILE"),
     option("ids", str, "A file of the rows' ids, in their order.", "Labels and queries", metavar="FILE"),
     option("queries", str, "A file of queries to score with.", "Labels and queries", metavar="FILE"),
     option("query_labels", str, "A file of the queries' labels.", "Labels and queries", metavar="FILE"),
@@ -120,7 +120,11 @@ EVALUATION = [
     option("holdout", int, "Hold out this many rows as queries.", "Labels and queries"),
 ]
 LISTS = option("lists", int, "Lists of the index; by default twice the root of the rows.", _COMPACT_PANEL)
+METADATA = option(
+    "metadata", list[str], "Columns to keep, for hits and --where: day,title.", "Options", metavar="NAMES"
+)
 SEARCH_DATA = [
+    METADATA,
     option("no_vectors", bool, "Drop the vectors from the finished run: no exact rescoring.", "Options"),
     LISTS,
     option("no_spill", bool, "Keep each row in one list: half the index, and slower.", _COMPACT_PANEL),
@@ -137,8 +141,8 @@ COMPUTE = [
 ]
 
 
-def once(flag: str, files: list[str] | None) -> str | None:
+def once(flag: str, files: list[str] | None, remedy: str = "Put all the ids in one file") -> str | None:
     """Of a repeated option, the parser would keep the last without a word."""
     if files and len(files) > 1:
-        raise InputError(f"{flag} is given {len(files)} times. Put all the ids in one file.")
+        raise InputError(f"{flag} is given {len(files)} times. {remedy}.")
     return files[0] if files else None

@@ -27,6 +27,13 @@ _FILTERS = [
     option("exclude", list[str], "A file of ids: never find these rows.", "Filters", metavar="FILE"),
     option("label", list[str], "Find only rows with this label; repeatable.", "Filters", metavar="VALUE"),
     option(
+        "where",
+        list[str],
+        'A condition on the metadata: "day >= 2024-10-20 and lang in (en, de)".',
+        "Filters",
+        metavar="CONDITION",
+    ),
+    option(
         "within", float, "With --recall or --rescore exact, keep only hits so near.", "Filters", metavar="D"
     ),
 ]
@@ -82,6 +89,7 @@ def search(
     options |= dict(k=k, radius=radius, rescore=rescore, shortlist=shortlist, ids=ids)
     options |= dict(probe=probe, nprobe=nprobe, recall=recall)
     options |= {name: once(f"--{name}", options[name]) for name in ("only", "exclude")}
+    options["where"] = once("--where", options["where"], "Join the conditions with `and`")
     request = SearchRequest.of(run=run, queries=queries, like=like, each_row=each_row, **options)
     if prefect and not out:
         raise InputError("--prefect writes the hits to a file. Give --out too.")

@@ -3,9 +3,12 @@
 import math
 import shlex
 import textwrap
+from contextlib import suppress
 from typing import Any
 
 from hch_cli.terminal import table
+from hch_core.arrays import TEXT
+from hch_core.errors import DamageError
 from hch_core.search.rescoring import SHORTLIST
 from hch_core.settings import TRUE_NEIGHBORS
 from hch_core.training.summaries import (
@@ -14,11 +17,14 @@ from hch_core.training.summaries import (
     PartitionSummary,
     chosen_cell_sizes,
 )
+from hch_pipeline.changes.drift import RETRAINING_PAYS, drift_of
 from hch_storage.folder.live_rows import LiveRows
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
 from hch_storage.search.options import default_nprobe
+from hch_storage.tables.metadata import type_of
+from hch_storage.tables.table import Nullable
 
 Line = tuple[str, str]
 _LOW_RECALL = 1 / 3
@@ -44,15 +50,31 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
         "lists": reader.index and reader.index.summary.lists,
         "bytes_per_row": _bytes_per_row(reader) if reader.trained else None,
         "scores": evaluated and evaluated.scores,
+        "metadata": {name: _type_name(column) for name, column in reader.metadata.items()}
+        if ingested
+        else None,
+        "drift": _drift(reader),
     }
+
+
+def _type_name(column: Nullable | None) -> str:
+    return "text" if (dtype := type_of(column)) == TEXT else dtype.name
+
+
+def _drift(reader: RunReader) -> float | None:
+    with suppress(DamageError):  # `hch verify` tells of that
+        return drift.ratio if (drift := drift_of(reader)) else None
+    return None
 
 
 def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> str:
     """`typed` is the run's place as the user gave it."""
     facts, run = run_facts(reader), shlex.quote(redact(typed))
     lines = [("Run" if facts["settings"] else "Store", str(reader.folder)), *_data_lines(reader)]
+    lines += _wrapped("Metadata", [f"{name} ({kind})" for name, kind in (facts["metadata"] or {}).items()])
     if settings := facts["settings"]:
-        lines.append(("Method", f"{settings['preset']}, {settings['bits']} bits, {settings['metric']}"))
+        method = f"{settings['preset']}, {settings['bits']} bits, {settings['metric']}"
+        lines.append(("Method", method + ", learned from labels" * reader.record.uses_labels))
         if with_settings:
             lines += _wrapped(
                 "Settings", [f"{name}={value}" for name, value in settings.items() if value is not None]
@@ -76,6 +98,13 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
             _headline(scores, settings["preset"])
             + _recall_lines(reader)
             + _advice(scores, settings["preset"])
+        )
+    if (drift := facts["drift"]) is not None:
+        lines.append(
+            (
+                "Drift",
+                f"{drift:.2f}: added rows' error over the usual; from {RETRAINING_PAYS} on, train again",
+            )
         )
     if not facts["complete"]:
         lines.append(("Unfinished", "wait for it, or run the command that began it again to resume"))
@@ -182,7 +211,7 @@ def _headline(scores: dict[str, Any], preset: str) -> list[Line]:
     if preset == "compact":
         mean_ap = "not measured: compact codes are not ranked by Hamming distance"
     elif scores["map"] is not None:
-        mean_ap = f"{scores['map']:.4f} over {scores['queries']:,} {kind}{part}"
+        mean_ap = f"{scores['map']:.4f} over {scores.get('map_queries', scores['queries']):,} {kind}{part}"
         if unmatched := scores["unmatched_queries"]:
             mean_ap += f"; {unmatched:,} have a label that no other row has, and score 0"
     recall = f"{scores['recall']:.4f} of the true {scores['true_neighbors']} in the nearest 100 codes"

@@ -8,6 +8,7 @@ import typer
 from hch_cli.options import (
     COMPUTE,
     EVALUATION,
+    METADATA,
     METHOD,
     READING,
     SEARCH_DATA,
@@ -26,13 +27,16 @@ def train(
     out: Annotated[str, typer.Option(metavar="RUN", help="The run's folder or URL.")],
     prefect: Prefect = False,
     overwrite: Overwrite = False,
+    keep_changes: Annotated[
+        bool, typer.Option("--keep-changes", help="With --overwrite, carry over what was added and removed.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Learn codes for a source's rows, and score them. Run it again to resume."""
-    _build(Request.of(source, out, overwrite, **options), prefect)
+    _build(_request(source, out, overwrite, options | {"keep_changes": keep_changes}), prefect)
 
 
-@with_options(*EVALUATION, *COMPUTE, *READING)
+@with_options(METADATA, *EVALUATION, *COMPUTE, *READING)
 def ingest(
     source: SourceArgument,
     out: Annotated[str, typer.Option(metavar="STORE", help="The store's folder or URL.")],
@@ -40,12 +44,18 @@ def ingest(
     **options: Any,
 ) -> None:
     """Check a source and store it as Zarr, to train from more than once."""
-    _build(replace(Request.of(source, out, overwrite, **options), method=None))
+    _build(replace(_request(source, out, overwrite, options), method=None))
+
+
+def _request(source: str, out: str, overwrite: bool, options: dict[str, Any]) -> Request:
+    options["metadata"] = ",".join(options["metadata"] or ())
+    return Request.of(source, out, overwrite, **options)
 
 
 def _build(request: Request, prefect: bool = False) -> None:
     from hch_cli.summary import run_summary
-    from hch_pipeline.training import CheckedRequest, run_stages
+    from hch_pipeline.inputs.checked import CheckedRequest
+    from hch_pipeline.training import run_stages
 
     with progress() as shown:
         checked = CheckedRequest(request)

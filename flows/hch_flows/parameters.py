@@ -27,6 +27,8 @@ def _setting(name: str) -> inspect.Parameter:
     kind: Any
     if setting.choices:
         kind = Literal[setting.choices]
+    elif setting.kind is bool:
+        kind = bool
     else:
         high = setting.high if math.isfinite(setting.high) else None
         kind = _with(setting.kind, le=high, **{"gt" if setting.positive else "ge": setting.low})
@@ -56,6 +58,7 @@ SIGNATURE = inspect.Signature(
         _parameter("min_recall", _SCORE, "The least neighbour recall of a run that becomes the latest."),
         _parameter("keep", _with(int, ge=1), "How many runs stay; by default all."),
         _parameter("overwrite", bool, "Train even if the source and settings are unchanged.", False),
+        _parameter("keep_changes", bool, "Carry what was added and removed into the new version.", True),
         _parameter(
             "then_search",
             dict[str, Any],

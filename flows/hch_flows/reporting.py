@@ -4,14 +4,18 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import httpx
 from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 from prefect.exceptions import MissingContextError
 
+from hch_core.errors import DamageError
 from hch_core.training.summaries import AlternateSummary
+from hch_pipeline.changes.drift import drift_of
 from hch_pipeline.progress import Progress, log
+from hch_pipeline.series import Published
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import redact
 
@@ -82,3 +86,20 @@ def report_results(reader: RunReader) -> None:
     if alternation:
         create_table_artifact(objective, "hch-objective", f"The objective per row of `{reader.folder}`")
     create_table_artifact(rows, "hch-scores", f"The scores of `{reader.folder}`")
+
+
+def report_versions(published: Published, reader: RunReader) -> None:
+    """The new version beside the one before, if that was another."""
+    runs = [published.before, reader]
+    before, now = (_version_facts(run) if run else {} for run in runs)
+    now |= {f"changes carried: {name}": count for name, count in published.carried._asdict().items()}
+    rows = [{"measure": name, "before": before.get(name), "now": value} for name, value in now.items()]
+    create_table_artifact(rows, "hch-versions", f"`{reader.folder}` beside the version before")
+
+
+def _version_facts(reader: RunReader) -> dict[str, Any]:
+    facts = {"version": reader.folder.name, "rows": reader.rows, "recall": round(reader.scores["recall"], 4)}
+    drift = None
+    with suppress(DamageError):
+        drift = drift_of(reader)
+    return facts | {"drift": drift and round(drift.ratio, 3)}

@@ -18,6 +18,7 @@ from hch_pipeline.progress import Progress, log
 from hch_pipeline.searching.request import SearchRequest
 from hch_storage.objects.location import Location
 from hch_storage.outputs.hit_files import hits_format
+from hch_storage.search.conditions import parse_condition
 
 _Count = Annotated[int, Field(ge=1)]
 _NAME = "hch-search"
@@ -41,6 +42,7 @@ def search(
     scheduler: str | None = None,
     nprobe: _Count | None = None,
     recall: Annotated[float, Field(gt=0, le=1)] | None = None,
+    where: str | None = None,
 ) -> Any:
     """Write the nearest others of each row of a run, or the nearest rows of `queries`. The result is `out`.
 
@@ -57,6 +59,7 @@ def search(
         only=only,
         exclude=exclude,
         label=label,
+        where=where,
     )
     compute = dict(workers=workers, memory_limit=memory_limit, scheduler=scheduler)
 
@@ -83,6 +86,8 @@ def checked_search(parameters: dict[str, Any] | None, metric: str | None) -> dic
         raise InputError(f"then_search: {' '.join(str(error).split())}") from None
     hits_format(Location(values.pop("out")))
     SearchRequest.of(**values, each_row=values.get("queries") is None)
+    if values.get("where") is not None:
+        parse_condition(values["where"])
     if (within := values.get("within") or 0) < 0 and metric != "dot":
         raise InputError(f"then_search: within is {within!r}. Give a distance from 0.")
     return parameters

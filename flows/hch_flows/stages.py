@@ -6,8 +6,9 @@ from functools import partial
 
 from hch_flows.reporting import StageProgress
 from hch_flows.steps import step
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.progress import Progress
-from hch_pipeline.training import CheckedRequest, Training
+from hch_pipeline.training import Training, open_training
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
 
@@ -17,7 +18,7 @@ class Stages(ExitStack):
 
     def __init__(self, checked: CheckedRequest, shown: Progress, out: Location | None = None) -> None:
         super().__init__()
-        self._open = partial(checked.training, StageProgress(shown), out, dask=True)
+        self._open = partial(open_training, checked, StageProgress(shown), out, dask=True)
         self._training: Training | None = None
 
     def pending(self) -> list[str]:

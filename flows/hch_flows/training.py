@@ -11,16 +11,17 @@ from prefect import Flow
 from hch_flows.liveness import heartbeat
 from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
-from hch_flows.reporting import report_results
+from hch_flows.reporting import report_results, report_versions
 from hch_flows.searching import checked_search, search
 from hch_flows.server import prefect_session
 from hch_flows.stages import Stages
 from hch_flows.steps import RETRY_DELAYS, flow_outcome, step
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.series import Policy, Series, open_series
-from hch_pipeline.training import CheckedRequest
 from hch_storage.folder.reader import RunReader
+from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, redact
 
 
@@ -47,12 +48,16 @@ def _extend_series(parameters: dict[str, Any]) -> Location:
 
 def _prepare(parameters: dict[str, Any], policy: Policy, held: ExitStack) -> tuple[Series, Stages, list[str]]:
     """Check the input and choose its folder. Only a try that succeeds leaves its claims `held`."""
-    request = Request.of(**without_defaults(parameters))
+    options = without_defaults(parameters)
+    keep_changes = options.pop("keep_changes", True)
+    request = Request.of(**options)
     source = place_source() if request.source == PLACE else request.source
     checked = CheckedRequest(replace(request, source=source, overwrite=False))
     policy.check_measurable(checked)
     with ExitStack() as stack:
-        series = stack.enter_context(open_series(Location(request.out), checked, request.overwrite))
+        series = stack.enter_context(
+            open_series(Location(request.out), checked, request.overwrite, keep_changes)
+        )
         stages = stack.enter_context(Stages(checked, Progress(), series.folder))
         log.info(f"{'Unchanged since' if series.unchanged else 'Training into'} {series.folder}")
         pending = [] if series.unchanged else stages.pending()
@@ -64,7 +69,11 @@ def _publish(series: Series, stages: Stages, policy: Policy) -> None:
     reader = RunReader.open(series.folder) if series.unchanged else stages.finish()
     stages.close()
     report_results(reader)
-    series.publish(policy)
+    series.check(policy)
+    published = series.publish()
+    with storage_faults(series.folder):
+        report_versions(published, RunReader.open(series.folder))
+        series.prune(policy)
 
 
 hch = _as_flow(_extend_series)
@@ -89,6 +98,7 @@ def _shown_parameters(checked: CheckedRequest) -> dict[str, Any]:
     """What Prefect stores. The stages take the request itself, with its credentials."""
     request = checked.request
     given: dict[str, Any] = {"source": request.source, "out": request.out, "overwrite": request.overwrite}
+    given["keep_changes"] = request.keep_changes
     for group in (
         checked.settings,
         request.search_data,

@@ -1,4 +1,8 @@
-"""The baselines by name, and the one door through which each is trained."""
+"""The baselines by name, and the one door through which each is trained.
+
+To add one, write a module whose `learn` returns a `Hasher`, and list it here. Methods centre the rows, and do
+not scale them. The same `rng` state gives the same codes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

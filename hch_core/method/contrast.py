@@ -17,13 +17,7 @@ NEAR_TEMPERATURE = 0.055
 SOFTENING = 0.1  # added to a soft code's squared length, so that even a code of one bit has a gradient
 _SLACK_PER_DOUBLING = 0.036
 _MOST_SLACK = 0.25
-_SHARPNESS = 1.0, 3.0  # at the first step and the last
 _SPREAD = 1.5  # of the projections at the start
-_RATE = 0.02
-_ANCHOR_RATE = 6.0  # times that
-_WARM_UP_STEPS = 20
-_MEAN_DECAY = 0.9
-_SQUARE_DECAY = 0.99
 
 
 class Inputs(NamedTuple):
@@ -63,6 +57,7 @@ class Weights(NamedTuple):
 class Loss(NamedTuple):
     detail: float  # the weight of the near loss
     slack: float  # far partners are drawn together only until their cosine is this short of 1
+    kind: float = 1  # the weight of the far loss
 
     @classmethod
     def of(cls, detail: float, crowding: float) -> "Loss":
@@ -80,16 +75,39 @@ def add_anchored(projections: Matrix, ids: Matrix, shares: Matrix, anchored: Mat
                 projections[i, b] += share * anchored[anchor, b]
 
 
+class SoftCodes(NamedTuple):
+    """Of a batch, with what it takes to go back from them to the weights."""
+
+    codes: Matrix
+    scales: Vector
+    batch: Inputs
+    sharpness: np.float32
+
+    @classmethod
+    def of(cls, weights: Weights, batch: Inputs, sharpness: float) -> "SoftCodes":
+        codes, scales = weights.project(batch), np.empty(len(batch.reduced), np.float32)
+        _soften(codes, np.float32(sharpness), scales)
+        return cls(codes, scales, batch, np.float32(sharpness))
+
+    def slopes_in(self, weights: Weights, slopes: Matrix) -> Weights:
+        """From the `slopes` in the codes, which are overwritten."""
+        _through_soft_codes(slopes, self.codes, self.scales, self.sharpness)
+        anchored = np.zeros_like(weights.anchored)
+        _spread_to_anchors(slopes, self.batch.ids, self.batch.shares, anchored)
+        return Weights(self.batch.reduced.T @ slopes, anchored, np.einsum("ij->j", slopes))
+
+
 def gradient(weights: Weights, batch: Inputs, sharpness: float, loss: Loss) -> Weights:
-    """Of the far loss plus `detail` times the near loss, each -sum_i log(k(i, i) / sum_j k(i, j)).
+    """Of `kind` times the far loss and `detail` times the near, each -sum_i log(k(i, i) / sum_j k(i, j)).
 
     The batch's quarters are rows, their far partners, other rows, and their near partners. k(i, j) compares
     the soft codes of row i and partner j.
     """
-    codes = weights.project(batch)
-    scales, slopes = np.empty(len(codes), np.float32), np.empty_like(codes)
-    _soften(codes, np.float32(sharpness), scales)
-    (rows, far, others, near), quarters = (each.reshape(4, -1, each.shape[1]) for each in (codes, slopes))
+    soft = SoftCodes.of(weights, batch, sharpness)
+    slopes = np.empty_like(soft.codes)
+    (rows, far, others, near), quarters = (
+        each.reshape(4, -1, each.shape[1]) for each in (soft.codes, slopes)
+    )
 
     by_cosine = rows @ far.T
     _far_slopes(by_cosine, np.float32(1 - loss.slack), np.empty(len(by_cosine), np.float32))
@@ -101,10 +119,9 @@ def gradient(weights: Weights, batch: Inputs, sharpness: float, loss: Loss) -> W
     np.matmul(by_cosine, near, out=quarters[2])
     np.matmul(by_cosine.T, others, out=quarters[3])
 
-    _through_soft_codes(slopes, codes, scales, np.float32(sharpness))
-    anchored = np.zeros_like(weights.anchored)
-    _spread_to_anchors(slopes, batch.ids, batch.shares, anchored)
-    return Weights(batch.reduced.T @ slopes, anchored, np.einsum("ij->j", slopes))
+    if loss.kind != 1:
+        quarters[:2] *= np.float32(loss.kind)
+    return soft.slopes_in(weights, slopes)
 
 
 @lean_kernel
@@ -182,33 +199,3 @@ def _spread_to_anchors(slopes: Matrix, ids: Matrix, shares: Matrix, anchored: Ma
             anchor, share = ids[i, a], shares[i, a]
             for b in range(slopes.shape[1]):
                 anchored[anchor, b] += share * slopes[i, b]
-
-
-class Adam(NamedTuple):
-    """Kingma and Ba's optimiser: the weights, and running means of the gradients and of their squares."""
-
-    weights: Weights
-    means: Weights
-    squares: Weights
-
-    @classmethod
-    def starting_at(cls, weights: Weights) -> "Adam":
-        return cls(weights, *(Weights(*map(np.zeros_like, weights)) for _ in range(2)))
-
-    def step(self, batch: Inputs, loss: Loss, number: int, steps: int) -> None:
-        """Step `number` of `steps`, from 1, in place. The rate falls to 0 as the soft codes sharpen."""
-        sharpness = float(np.interp(number, (0, steps), _SHARPNESS))
-        rate = _RATE * min(number / _WARM_UP_STEPS, 1) * (1 - (number - 1) / steps)
-        rate *= np.sqrt(1 - _SQUARE_DECAY**number) / (1 - _MEAN_DECAY**number)
-        gains = np.sqrt(batch.reduced.shape[1]), _ANCHOR_RATE, 1  # the entries of r are about 1 / sqrt(p)
-        slopes = gradient(self.weights, batch, sharpness, loss)
-        for gain, *parts in zip(gains, slopes, *self, strict=True):
-            _adam_step(*(part.ravel() for part in parts), np.float32(gain * rate))
-
-
-@lean_kernel
-def _adam_step(slopes: Vector, weights: Vector, means: Vector, squares: Vector, rate: float) -> None:
-    for i in range(len(weights)):
-        means[i] += np.float32(1 - _MEAN_DECAY) * (slopes[i] - means[i])
-        squares[i] += np.float32(1 - _SQUARE_DECAY) * (slopes[i] * slopes[i] - squares[i])
-        weights[i] -= rate * means[i] / (np.sqrt(squares[i]) + np.float32(1e-6))

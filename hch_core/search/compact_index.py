@@ -88,5 +88,8 @@ class _CellLists:
             self._cells if allowed is None else self._cells[allowed], minlength=self._list_count
         )
 
+    def estimated_sizes(self, allowed: Vector, count: int) -> None:
+        """Counting is quick in memory."""
+
     def load(self, numbers: Vector) -> Iterator[tuple[Lists, Vector]]:
         yield self.resident, numbers

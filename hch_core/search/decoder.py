@@ -13,7 +13,7 @@ from hch_core.search.keys import as_keys, rows_of
 _RIDGE = 1e-4
 
 
-def _design(codes: Codes, bits: int) -> Matrix:
+def signs_and_one(codes: Codes, bits: int) -> Matrix:
     """B: a column of +1 and -1 per bit, and a last column of ones."""
     design = np.ones((len(codes), bits + 1), np.float32)
     design[:, :bits] = np.unpackbits(codes, axis=1, count=bits, bitorder="little") * np.float32(2) - 1
@@ -22,7 +22,7 @@ def _design(codes: Codes, bits: int) -> Matrix:
 
 def decoder_sums(codes: Codes, rows: Matrix, bits: int) -> tuple[Matrix, Matrix]:
     """B'B and B'X."""
-    design = _design(codes, bits)
+    design = signs_and_one(codes, bits)
     return (design.T @ design).astype(np.float64), (design.T @ rows).astype(np.float64)
 
 
@@ -52,7 +52,7 @@ def decoded_distances(decoder: Matrix, queries: Matrix, codes: Codes, shortlists
     listed, places = _distinct(shortlists, len(codes))
     gram, norms = decoder @ decoder.T, np.empty(len(listed), np.float32)
     for start in range(0, len(listed), 4096):
-        design = _design(codes[listed[start : start + 4096]], bits)
+        design = signs_and_one(codes[listed[start : start + 4096]], bits)
         norms[start : start + 4096] = np.einsum("ij,ij->i", design @ gram, design)
     products = queries @ decoder.T
     per_bit = np.zeros((len(queries), 8 * codes.shape[1]), np.float32)

@@ -41,6 +41,9 @@ class ListStore(Protocol):
     def sizes(self, allowed: Vector | None) -> Vector:
         """The rows in each list, of all or of those allowed."""
 
+    def estimated_sizes(self, allowed: Vector, count: int) -> Vector | None:
+        """Where counting the `count` allowed would take long. A list that may hold one never gets 0."""
+
     def load(self, numbers: Vector) -> Iterator[tuple[Lists, Vector]]:
         """Bring these lists to hand, as many at a time as fit."""
 
@@ -127,7 +130,11 @@ class ListIndex:
             allowed = alive
         self._allowed = np.packbits(np.empty(0, bool) if allowed is None else allowed, bitorder="little")
         self._runs = Runs.unread(self._store.resident, self._list_cells)
-        self._route_by(self._store.sizes(allowed))
+        estimate = None
+        if allowed is not None:
+            estimate = self._store.estimated_sizes(allowed, self._count)
+        self._is_estimated = estimate is not None
+        self._route_by(self._store.sizes(allowed) if estimate is None else estimate)
 
     def _route_by(self, sizes: Vector) -> None:
         """Empty lists are never visited, and that of the zero vectors always."""
@@ -166,15 +173,21 @@ class ListIndex:
             return np.empty((len(vectors), k), np.int64)
         vectors = self._normalizer.as_floats(vectors)
         keys = self._scan(decoders, vectors, k, reach)
-        if (
-            reach.cells < self._list_cells and keys.max() >= NO_KEY
-        ):  # the near cells may have held too few rows
-            short = np.count_nonzero(keys < NO_KEY, axis=1) < needed
-            if short.any():
-                keys[short] = self._scan(decoders, vectors[short], k, reach._replace(cells=self._list_cells))
+        while keys.max() >= NO_KEY and (wider := self._wider(reach)):
+            if not (short := np.count_nonzero(keys < NO_KEY, axis=1) < needed).any():
+                break
+            keys[short] = self._scan(decoders, vectors[short], k, reach := wider)
         if len(self._store.removed):
             keys -= np.searchsorted(self._store.removed, rows_of(keys))
         return keys
+
+    def _wider(self, reach: _Reach) -> _Reach | None:
+        """For a query that met too few rows: in the near cells, or in lists whose sizes were estimates."""
+        if reach.cells < self._list_cells:
+            return reach._replace(cells=self._list_cells)
+        if self._is_estimated and reach.entries < self._entries:
+            return reach._replace(entries=min(8 * reach.entries, self._entries))
+        return None
 
     def _scan(self, decoders: Decoders, vectors: Matrix, k: int, reach: _Reach) -> Matrix:
         if self._allowed.size and len(vectors) > (most := max(_VISITS // len(self._sizes), 1)):

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hch_core.arrays import Matrix
+from hch_core.arrays import Array, Matrix, Vector
 from hch_core.numerics.threads import Map, Result
 from hch_core.settings import Settings
 from hch_core.training.store import ArrayStore, Piece
@@ -26,6 +26,9 @@ class Workspace(ArrayStore, Protocol):
     """With the training rows, by shard."""
 
     def rows(self, shard: int) -> Matrix: ...
+
+    def labels(self, shard: int) -> tuple[Array, Vector]:
+        """Only under `use_labels`. With those of its rows that are queries, and must go unlearned."""
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,17 @@ from hch_core.training.summaries import Summaries
 @dataclass(frozen=True)
 class MemoryWorkspace:
     data: Matrix
+    all_labels: Array | None = None
     saved: dict[str, Arrays] = field(default_factory=dict)
 
     def rows(self, shard: int) -> Matrix:
         size = shard_rows(self.data.shape[1])
         return self.data[shard * size : (shard + 1) * size]
+
+    def labels(self, shard: int) -> tuple[Array, Vector]:
+        assert self.all_labels is not None
+        size = shard_rows(self.data.shape[1])
+        return self.all_labels[shard * size : (shard + 1) * size], np.empty(0, np.int64)
 
     def load(self, name: str) -> Arrays:
         return self.saved[name]
@@ -46,11 +52,13 @@ class MemoryWorkspace:
             del self.saved[name]
 
 
-def train_in_memory(rows: Matrix, settings: Settings, n_jobs: int | None = None) -> Job:
+def train_in_memory(
+    rows: Matrix, settings: Settings, n_jobs: int | None = None, labels: Array | None = None
+) -> Job:
     """Run every stage on finite rows. `stages.model.trained_model` takes the model from the result."""
     check_row_count("X", len(rows))
     return run_missing_stages(
-        Job(settings, MemoryWorkspace(rows), (len(rows), rows.shape[1]), on_threads(n_jobs))
+        Job(settings, MemoryWorkspace(rows, labels), (len(rows), rows.shape[1]), on_threads(n_jobs))
     )
 
 

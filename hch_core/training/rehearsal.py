@@ -7,7 +7,8 @@ import sys
 
 import numpy as np
 
-from hch_core.method.contrast import PAIRS, Adam, Inputs, Loss, Weights
+from hch_core.method.adam import Adam
+from hch_core.method.contrast import PAIRS, Inputs, Loss, Weights
 from hch_core.method.graph import candidate_distances, code_step, least_similarity_terms
 from hch_core.method.walks import Walks
 from hch_core.metrics import histograms

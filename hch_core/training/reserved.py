@@ -1,4 +1,4 @@
-"""The rows that a run without queries is scored on, and those of them that `compact` is not fitted to."""
+"""The rows that a run without queries is scored on, and those of them that it is not fitted to."""
 
 import numpy as np
 
@@ -15,6 +15,11 @@ def scored_rows(count: int) -> Vector:
 
 def reserved_rows(count: int) -> Vector:
     return np.sort(_drawn(count)[: count // _ROWS_PER_RESERVED if count >= _FEWEST_ROWS else 0])
+
+
+def withheld_rows(count: int) -> Vector:
+    """Those whose labels a run without queries does not learn from, so that they can score it."""
+    return np.sort(_drawn(count)[: count // _ROWS_PER_RESERVED])
 
 
 def _drawn(count: int) -> Vector:

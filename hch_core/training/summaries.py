@@ -81,6 +81,7 @@ class RefineSummary(Summary):
     stage = "refine"
     steps: int  # taken
     walk_length: int
+    labelled_share: float = 0  # of the rows, under `use_labels`
 
 
 @dataclass(frozen=True)

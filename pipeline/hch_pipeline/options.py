@@ -46,8 +46,11 @@ class SearchData:
     lists: int | None = None
     no_spill: bool = False
     no_vectors: bool = False
+    metadata: list[str] | str | None = None  # the names of columns; in one text, with commas
 
     def __post_init__(self) -> None:
+        if self.metadata is not None:
+            object.__setattr__(self, "metadata", _column_names(self.metadata) or None)
         if self.lists is not None and not (
             isinstance(self.lists, Integral) and 1 <= self.lists <= _MOST_LISTS
         ):
@@ -59,6 +62,17 @@ class SearchData:
                 f"{flag} means nothing to the preset {preset}, which has no lists. "
                 "Leave it out, or train with --preset compact."
             )
+
+
+def _column_names(given: Any) -> list[str]:
+    if isinstance(given, str):
+        given = [name.strip() for name in given.split(",") if name.strip()]
+    if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
+        raise InputError(
+            f"metadata is a {type(given).__name__}, and no list of names. Name columns of the source, as in"
+            ' ["day", "title"]; for arrays, put them in a DataFrame with the vectors.'
+        )
+    return list(dict.fromkeys(given))
 
 
 @dataclass(frozen=True)
@@ -131,6 +145,11 @@ class Request:
     compute: Compute
     method: dict[str, Any] | None  # the settings that were given; the source may yet name the metric
     search_data: SearchData = SearchData()
+    keep_changes: bool = False  # of the run that it replaces
+
+    @property
+    def uses_labels(self) -> bool:
+        return bool(self.method and Settings.of(**self.method).use_labels)
 
     @classmethod
     def of(cls, source: Any, out: Any, overwrite: bool = False, **options: Any) -> "Request":
@@ -140,7 +159,10 @@ class Request:
             pop_options(EvaluationInputs, options),
             pop_options(Compute, options),
         )
+        keep_changes = bool(options.pop("keep_changes", False))
         search_data = pop_options(SearchData, options)
         search_data.check_preset(Settings.of(**options).preset)
-        method = {name: _plain(value) for name, value in options.items() if value is not None}
-        return cls(_plain(source), os.fspath(out), overwrite, *groups, method, search_data)
+        method = {
+            name: _plain(value) for name, value in options.items() if value is not None and value is not False
+        }
+        return cls(_plain(source), os.fspath(out), overwrite, *groups, method, search_data, keep_changes)

@@ -1,12 +1,13 @@
 """A training: its stages in order, each recorded once it is done, so that another call can resume."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from hch_core.checks import check_row_count
+from hch_core.errors import DamageError
 from hch_core.lazy import cached
 from hch_core.method.normalizing import NoVariationError
 from hch_core.numerics.threads import Map, on_threads, serial_blas
@@ -15,14 +16,15 @@ from hch_core.training.job import Job, shard_rows
 from hch_core.training.stages import STAGES, stages_for
 from hch_core.training.stages.model import trained_model
 from hch_core.training.summaries import AlternateSummary, Summary
+from hch_pipeline.changes.carrying import carry, warn_of_dropped
+from hch_pipeline.changes.drift import own_error
 from hch_pipeline.execution.compiling import compiling_ahead
 from hch_pipeline.execution.in_process import Threads, suits_threads
 from hch_pipeline.execution.remote import StorageProbe, version
 from hch_pipeline.inputs.arguments import data_arguments
-from hch_pipeline.inputs.holdout import check_holdout
-from hch_pipeline.inputs.opening import Inputs, open_inputs
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.inputs.queries import Queries
-from hch_pipeline.inputs.retraining import check_labels_kept
+from hch_pipeline.inputs.retraining import reads_run
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.stages.calibrate import measure_curve
@@ -40,7 +42,6 @@ from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSu
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.outputs.targets import check_no_input
 from hch_storage.run import Run
 from hch_storage.sources.description import describe
 from hch_storage.sources.in_memory import located
@@ -60,7 +61,8 @@ def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -
             chosen as a Parquet file's are.
         out: The run's folder or URL.
         overwrite: Replace another run in `out`, once the new one is whole.
-        **options: The command's, with underscores, such as `preset="compact"` or `bits=32`. `ids` and
+        **options: The command's, with underscores, such as `preset="compact"` or `metadata=["day"]`.
+            `keep_changes=True` carries over what was added to and removed from that run. `ids` and
             `labels` are each (n,) values in the rows' order, a file, or the name of a DataFrame's column.
 
     Returns:
@@ -85,60 +87,34 @@ def stage_names(settings: Settings | None) -> list[str]:
     return ["ingest", *stages_for(settings), "encode", *["index"] * settings.compact, "evaluate"]
 
 
-def run_stages(checked: "CheckedRequest", progress: Progress) -> RunReader:
-    with checked.training(progress) as training:
+def run_stages(checked: CheckedRequest, progress: Progress) -> RunReader:
+    with open_training(checked, progress) as training:
         for stage in training.pending:
             training.run(stage)
         return training.finish()
 
 
-class CheckedRequest:
-    """A request whose input is open and checked. Nothing has been written yet."""
+@contextmanager
+def open_training(
+    checked: CheckedRequest, progress: Progress, out: Location | None = None, dask: bool = False
+) -> Iterator["Training"]:
+    """Claim the run folder, by default the request's.
 
-    def __init__(self, request: Request) -> None:
-        self.request = request
-        with storage_faults(located(request.source)):
-            self.inputs: Inputs = open_inputs(request.source, request.reading, request.evaluation)
-            source = self.inputs.source
-            log.info(describe(source))
-            check_row_count(source.rows.name, source.rows.vectors.shape[0])
-            check_holdout(self.inputs)
-            check_labels_kept(request, source)
-            fingerprints = self.inputs.fingerprints()
-        given = ({"metric": source.metric} if source.metric else {}) | (request.method or {})
-        self.settings = None if request.method is None else Settings.of(**given)
-        self.identity: dict[str, Any] = {
-            "contents": fingerprints,
-            "options": asdict(request.reading)
-            | {"holdout": request.evaluation.holdout}
-            | asdict(request.search_data),
-            "settings": asdict(self.settings) if self.settings else None,
-            "given": sorted(given),
-        }
-
-    def check_kept(self, names: Iterable[str]) -> None:
-        """Refuse to replace these files and folders in `out` if the input is among them."""
-        check_no_input((Location(self.request.out) / name for name in names), self.inputs.all_files)
-
-    @contextmanager
-    def training(
-        self, progress: Progress, out: Location | None = None, dask: bool = False
-    ) -> Iterator["Training"]:
-        """Claim the run folder, by default the request's.
-
-        A small source trains on threads unless `dask` is set. A cluster starts when a stage needs it.
-        """
-        out, source = out or Location(self.request.out), str(located(self.request.source))
-        with (
-            storage_faults(out),
-            building(
-                out.absolute(), Record(source, self.identity, version()), self.request.overwrite
-            ) as build,
-            compiling_ahead(self.settings),
-            ExitStack() as stack,
-        ):
-            small = not dask and suits_threads(self.inputs.source.rows.vectors.shape, self.request.compute)
-            yield Training(self, build, progress, stack, small)
+    A small source trains on threads unless `dask` is set. A cluster starts when a stage needs it.
+    """
+    request = checked.request
+    out, fresh = (
+        out or Location(request.out),
+        Record(str(located(request.source)), checked.identity, version()),
+    )
+    with (
+        storage_faults(out),
+        building(out.absolute(), fresh, request.overwrite) as build,
+        compiling_ahead(checked.settings),
+        ExitStack() as stack,
+    ):
+        small = not dask and suits_threads(checked.inputs.source.rows.vectors.shape, request.compute)
+        yield Training(checked, build, progress, stack, small)
 
 
 class Training:
@@ -149,6 +125,10 @@ class Training:
         self._checked, self._build, self._progress, self._stack = checked, build, progress, stack
         self.record = build.record
         self._found_complete = build.record.complete
+        if not checked.request.keep_changes:
+            with suppress(DamageError):  # that may be why it is being replaced
+                if replaced := self._replaced_run():
+                    warn_of_dropped(replaced, "stop now, and pass --keep-changes")
         if self.record.stages:
             log.info(
                 "The run is already complete"
@@ -186,8 +166,23 @@ class Training:
         self._stack.close()
         if self._found_complete:
             self._reader.verify(on_threads())
+        if self._build.path != self._build.out and self._checked.settings:
+            old = self._replaced_run() if self._checked.request.keep_changes else None
+            self.record = self._build.record = carry(old, self._reader, self._build.check_claim)[0]
         self._build.finish()
         return RunReader.open(self._build.out, trained=False)
+
+    def _replaced_run(self) -> RunReader | None:
+        """If it was changed, and is not itself the source."""
+        out = self._build.out
+        record = Record.read(out) if self._build.path != out else None
+        if (
+            not record
+            or not (old := RunReader(out, record)).changed
+            or reads_run(self._checked.inputs.source, record)
+        ):
+            return None
+        return old
 
     @cached
     def _cluster(self) -> "Cluster | Threads":
@@ -209,9 +204,11 @@ class Training:
 
     @property
     def _job(self) -> Job:
-        vectors, settings = self._reader.datasets[0].vectors, self._checked.settings
+        arrays, settings = self._reader.datasets[0].arrays, self._checked.settings
         assert settings is not None
-        space, shape = Scratch(self._build.scratch, vectors), (vectors.shape[0], vectors.shape[1])
+        vectors, labels = arrays["vectors"], arrays["labels"] if settings.use_labels else None
+        space = Scratch(self._build.scratch, vectors, stored_labels=labels, has_queries="queries" in arrays)
+        shape = vectors.shape[0], vectors.shape[1]
         return Job(
             settings,
             space,
@@ -275,4 +272,4 @@ class Training:
             reader, queries, truth, curve, self._cluster, for_labels=queries.for_labels(reader.rows)
         )
         stored = StoredArray(self._build.path / TRUTH, truth.shape, truth.dtype, shard_rows(truth.shape[1]))
-        return EvaluateSummary(scores, stored.written(truth).entry(), asdict(curve))
+        return EvaluateSummary(scores, stored.written(truth).entry(), asdict(curve), own_error(reader))

@@ -1,6 +1,5 @@
 """A finished run, opened for search."""
 
-from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -14,15 +13,15 @@ from hch_core.search.rescoring import NO_HIT, without_own
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.mapping import read_only
+from hch_storage.search.following import Follower
 from hch_storage.search.hits import Hits, RadiusHits
 from hch_storage.search.ids import stored_queries
-from hch_storage.search.open_run import OpenRun
 from hch_storage.search.options import Plan, SearchOptions
 from hch_storage.search.searcher import Searcher
 
 
 def open_run(path: Place) -> "Run":
-    """Open a finished run for search. It does not see later changes; open it again for those.
+    """Open a finished run for search. It sees later changes once its `refresh` is called.
 
     Args:
         path: The run's folder or URL. For a scheduled series, the series' folder gives its latest run.
@@ -33,20 +32,20 @@ def open_run(path: Place) -> "Run":
         >>> open_run("run").codes.shape
         (1797, 4)
     """
-    return Run(RunReader.open(Location.of(path).absolute()))
+    location = Location.of(path).absolute()
+    return Run(RunReader.open(location), location)
 
 
 class Run:
     """Get one from `open_run`. Ids are the source's own where it has them, else its row numbers."""
 
-    def __init__(self, reader: RunReader) -> None:
-        self._reader = reader
-        self._open = OpenRun(reader)
+    def __init__(self, reader: RunReader, place: Location | None = None) -> None:
+        self._open = Follower(reader, place or reader.folder)
 
-    def __reduce__(self) -> tuple[type, tuple[RunReader]]:
+    def __reduce__(self) -> tuple[type, tuple[RunReader, Location]]:
         """A copy reads the same files, and loads what it needs for itself."""
-        reader = self._open.reader
-        return Run, (RunReader(reader.folder, reader.record),)
+        reader = self._reader
+        return Run, (RunReader(reader.folder, reader.record), self._open.place)
 
     def __len__(self) -> int:
         return self._reader.rows
@@ -67,17 +66,32 @@ class Run:
 
     @property
     def model(self) -> Model:
-        return self._open.call(lambda searcher: searcher.model)
+        return self._open.call(lambda searcher: searcher.model)[1]
 
     @property
     def codes(self) -> Codes:
         """The stored rows' codes, in source order. Read-only."""
-        return read_only(self._open.call(lambda searcher: searcher.codes))
+        return read_only(self._open.call(lambda searcher: searcher.codes)[1])
 
     @property
     def ids(self) -> Array:
         """The stored rows' ids, in the order of `codes`. Read-only."""
-        return read_only(self._open.call(lambda searcher: searcher.attributes.ids))
+        return read_only(self._open.call(lambda searcher: searcher.attributes.ids)[1])
+
+    def refresh(self) -> bool:
+        """Move to the latest version and its latest changes. Other threads may search meanwhile.
+
+        Returns:
+            Whether anything has changed since the last call. If not, it took one or two small reads.
+
+        Example:
+            >>> from hch_pipeline import remove, train
+            >>> run = train("digits", "run", preset="neighbors")
+            >>> removed = remove("run", [3, 5])
+            >>> run.refresh(), len(run), run.refresh()
+            (True, 1795, False)
+        """
+        return self._open.refresh()
 
     def search(
         self,
@@ -88,6 +102,7 @@ class Run:
         only: Any = None,
         exclude: Any = None,
         label: Any = None,
+        where: str | None = None,
         rescore: str | None = None,
         shortlist: int | None = None,
         probe: int | None = None,
@@ -108,6 +123,7 @@ class Run:
             only: Find only rows with one of these ids.
             exclude: Find no row with one of these ids.
             label: Find only rows with this label, or one of these.
+            where: Find only rows whose metadata meets this, such as "day >= 2024-10-20 and lang in (en, de)".
             rescore: Rank a shortlist again by the distance to its decoded ("decoder") or stored ("exact")
                 vectors. That is Euclidean, 1 - cos, or minus the inner product, by the run's metric.
             shortlist: Its length; by default 1,000 or 10 k.
@@ -118,7 +134,8 @@ class Run:
             n_jobs: Threads; by default one for each core.
 
         Returns:
-            `distances` and `ids`, each (queries, k), nearest first. The attribute `labels` has their labels.
+            `distances` and `ids`, each (queries, k), nearest first. The attribute `labels` has their labels,
+            and `metadata["day"]` their values in that column.
 
         Example:
             >>> from hch_pipeline import train
@@ -134,15 +151,15 @@ class Run:
             like, only, exclude, label = map(repeatable, (like, only, exclude, label))
 
         def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
-            wanted = searcher.attributes.filter(only, exclude, label)
+            wanted = searcher.attributes.filter(only, exclude, label, where)
             plan = searcher.plan(SearchOptions(k, rescore, shortlist, probe, nprobe, recall, wanted))
             if vectors is None:
                 return _like(searcher, like, plan, n_jobs)
             distances, rows = searcher.search(vectors, plan, n_jobs)
             return distances, rows, searcher.attributes.ids_at(rows)
 
-        distances, rows, ids = self._open.call(find, check_first=rescore == "exact" or recall is not None)
-        return Hits(distances, ids).labelled_by(self._labels_of(rows, ids))
+        run, (distances, rows, ids) = self._open.call(find, rescore == "exact" or recall is not None)
+        return Hits(distances, ids).found_in(run, _apart_from(ids, rows))
 
     def search_radius(
         self,
@@ -152,6 +169,7 @@ class Run:
         only: Any = None,
         exclude: Any = None,
         label: Any = None,
+        where: str | None = None,
         n_jobs: int | None = None,
     ) -> RadiusHits:
         """All rows whose codes are within a Hamming distance of each vector's. Not for `compact`.
@@ -159,7 +177,7 @@ class Run:
         Args:
             vectors: Queries of shape (queries, d), or one of shape (d,).
             radius: The most bits in which a hit may differ.
-            only, exclude, label, n_jobs: As in `search`.
+            only, exclude, label, where, n_jobs: As in `search`.
 
         Returns:
             `offsets`, `distances` and `ids`. Query q's hits are at `offsets[q] : offsets[q + 1]`, ranked.
@@ -175,12 +193,12 @@ class Run:
         only, exclude, label = map(repeatable, (only, exclude, label))
 
         def find(searcher: Searcher) -> tuple[Vector, Vector, Vector, Array]:
-            options = SearchOptions(1, filter=searcher.attributes.filter(only, exclude, label))
+            options = SearchOptions(1, filter=searcher.attributes.filter(only, exclude, label, where))
             found = searcher.search_radius(vectors, radius, searcher.plan(options), n_jobs)
             return *found, searcher.attributes.ids_at(found[2])
 
-        offsets, distances, rows, ids = self._open.call(find)
-        return RadiusHits(offsets, distances, ids).labelled_by(self._labels_of(rows, ids))
+        run, (offsets, distances, rows, ids) = self._open.call(find)
+        return RadiusHits(offsets, distances, ids).found_in(run, _apart_from(ids, rows))
 
     def _query_vectors(self, given: Any) -> Any:
         if isinstance(given, np.ndarray) or given is None:
@@ -193,9 +211,14 @@ class Run:
             given, self._reader.record.request["options"].get("key"), self.model.column_names
         )
 
-    def _labels_of(self, rows: Array, ids: Array) -> Callable[[], Array | None]:
-        rows = rows.copy() if rows is ids else rows  # the caller may change `ids`
-        return lambda: self._open.call(lambda searcher: searcher.attributes.labels_at(rows))
+    @property
+    def _reader(self) -> RunReader:
+        return self._open.current.reader
+
+
+def _apart_from(ids: Array, rows: Array) -> Array:
+    """The caller may change `ids`."""
+    return rows.copy() if rows is ids else rows
 
 
 def _like(searcher: Searcher, like: Any, plan: Plan, n_jobs: int | None) -> tuple[Matrix, Matrix, Array]:

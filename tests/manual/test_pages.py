@@ -1,14 +1,19 @@
 """The manual's examples run as they stand, and its links lead somewhere."""
 
+import json
 import os
 import re
+import shlex
 import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
+import httpx
 import pytest
 
+from tests.flows.servers import prefect_settings
 from tests.postgres import postgres
-from tests.processes import BIN
+from tests.processes import BIN, free_port, listening, running, wait_until
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
@@ -29,18 +34,68 @@ def output_of(language, code):
     return done.stdout
 
 
+@pytest.fixture
+def sentence_model():
+    from huggingface_hub import hf_hub_download
+
+    try:
+        for name in ("tokenizer.json", "onnx/model_quantized.onnx"):
+            hf_hub_download("Xenova/all-MiniLM-L6-v2", name)
+    except OSError as error:
+        pytest.skip(f"the tutorial's model cannot be had: {error}")
+
+
+def serve(stack, code, port, is_ready):
+    """What the tutorial leaves running in another terminal."""
+    program, *arguments = shlex.split(code.replace("\\\n", ""))
+    stack.enter_context(running(program, *arguments))
+    wait_until(lambda: listening(port) and is_ready(), every=0.2)
+
+
 @pytest.mark.slow
-def test_the_tutorial_runs_and_postgres_finds_what_hch_finds(tmp_path, monkeypatch):
+def test_the_tutorial_runs_and_its_removal_outlives_a_training(sentence_model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with postgres() as psql:
-        for language, code in blocks("docs/tutorial.md"):
-            if language == "sql":
-                found = psql(code)
-            elif language != "text":
-                printed = output_of(language, code)
-    own = [line.split() for line in printed.splitlines()[1:]]
+    monkeypatch.syspath_prepend(tmp_path)
+    prefect, service, printed = free_port(), free_port(), []
+    for name, value in (
+        prefect_settings(tmp_path / "home") | {"PREFECT_SERVER_API_PORT": str(prefect)}
+    ).items():
+        monkeypatch.setenv(name, value)
+    deployment = f"http://127.0.0.1:{prefect}/api/deployments/name/hch/train-place"
+    with ExitStack() as stack:
+        for language, written in blocks("docs/tutorial.md"):
+            code = written.replace("4200", str(prefect)).replace("8000", str(service))
+            if file := re.match(r"# (\w+\.py)\n", code):
+                Path(file[1]).write_text(code)
+            elif code.startswith("hch serve"):
+                serve(stack, code, prefect, lambda: httpx.get(deployment, timeout=60).is_success)
+            elif code.startswith("uvicorn"):
+                serve(stack, code, service, lambda: True)
+            elif language == "sql":
+                found = stack.enter_context(postgres())(code)
+            else:
+                printed.append(output_of(language, code))
+    before, after = (json.loads(text.splitlines()[-1]) for text in printed[-3:-1])
+    assert next(iter(before)) == "shutil.rmtree" not in after
+    assert [name.partition(".")[0] for name in after] == ["shutil"] * 3
+    assert len(list(tmp_path.glob("runs/live/*/run.json"))) == 2
+    own = [line.split() for line in printed[-1].splitlines()[-5:]]
     assert [int(distance) for _, distance in found] == [int(hit[3]) for hit in own]
-    assert len(found) == 5
+
+
+@pytest.mark.slow
+def test_the_manuals_own_method_is_compared(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (_, module), (_, command) = blocks("docs/experiments.md")
+    Path("myhash.py").write_text(module)
+    scores = {
+        cell["method"]: cell["map"] for cell in json.loads(output_of("sh", f"{command.strip()} --json"))
+    }
+    assert 0.15 < scores["myhash.PcaHash"] < scores["itq"] < scores["hch"]  # Gong and Lazebnik's order
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 23_000
 
 
 @pytest.mark.slow

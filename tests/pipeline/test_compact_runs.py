@@ -11,10 +11,10 @@ from scipy.spatial.distance import cdist
 from hch_core import HCH, CompactIndex, InputError
 from hch_pipeline import add, train
 from hch_pipeline.experiments.sweep import Sweep
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.operations.score import score_run
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
-from hch_pipeline.training import CheckedRequest
 from hch_storage import load_model, open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location

@@ -11,9 +11,10 @@ import psutil
 import pytest
 
 from hch_core.settings import Settings
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
-from hch_pipeline.training import CheckedRequest, run_stages, stage_names
+from hch_pipeline.training import run_stages, stage_names
 from hch_storage import open_run
 from tests.processes import free_port, hch, running, wait_until
 

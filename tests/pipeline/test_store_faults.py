@@ -10,8 +10,8 @@ import pytest
 
 from hch_core.errors import DamageError, InputError, ResourceError
 from hch_pipeline.execution.remote import StorageProbe
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
-from hch_pipeline.training import CheckedRequest
 from hch_storage import open_run
 from hch_storage.folder.build import building
 from hch_storage.folder.record import Record

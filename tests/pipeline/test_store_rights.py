@@ -6,8 +6,8 @@ import pytest
 import zarr
 
 from hch_core.errors import InputError, ResourceError
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
-from hch_pipeline.training import CheckedRequest
 from hch_storage import open_run
 from hch_storage.folder.build import building
 from hch_storage.folder.record import DATA, Record

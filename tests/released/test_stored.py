@@ -16,11 +16,11 @@ from hch_core.numerics.threads import on_threads
 from hch_core.settings import ADDED_SETTINGS
 from hch_pipeline import add, index, train
 from hch_pipeline.experiments.compare import Comparison
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.operations.score import score_run
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.series import open_series
-from hch_pipeline.training import CheckedRequest
 from hch_storage import load_model, open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location

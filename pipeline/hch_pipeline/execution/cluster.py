@@ -5,9 +5,9 @@ import logging
 import sys
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -16,12 +16,13 @@ from typing import Any
 import cloudpickle
 from distributed import Client, Future, KilledWorker
 
-from hch_core.errors import InputError, ResourceError
+from hch_core.arrays import spans
+from hch_core.errors import InputError, ResourceError, WorkersDiedError
 from hch_core.numerics.compiled import announce_compiling
 from hch_core.numerics.threads import Item, Result
 from hch_pipeline.execution import entry
 from hch_pipeline.execution.local_cluster import local_client
-from hch_pipeline.execution.remote import COMPILING, Outage, StorageProbe, execute, version
+from hch_pipeline.execution.remote import COMPILING, Outage, StorageProbe, each, execute, version
 from hch_pipeline.execution.workers import WorkerWatch
 from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress, TaskCount, log
@@ -32,6 +33,13 @@ _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between looks at the workers, while a task is overdue
 _MOST_OUTAGES = 3  # of one task; then the fault is the storage's, and not a worker's
 _TASKS_AHEAD = 4  # for each worker thread; bounds the results that wait for the driver
+_FEWEST_BUNDLES = 2048
+_LARGEST_BUNDLE = 16
+
+
+def bundle_size(items: int) -> int:
+    """Driver and scheduler spend some 10 ms on a Dask task, so very many items travel several to one."""
+    return min(max(items // _FEWEST_BUNDLES, 1), _LARGEST_BUNDLE)
 
 
 @dataclass
@@ -69,6 +77,16 @@ class Cluster:
         """Items that know their number are drawn only as their tasks are submitted."""
         items = items if isinstance(items, Sized) else list(items)
         self.count.listed(len(items))
+        results = self._in_order(task, items)
+        if isinstance(items, Sequence) and (size := bundle_size(len(items))) > 1:
+            bundles = [items[span] for span in spans(len(items), size)]
+            results = (result for some in self._in_order(partial(each, task), bundles) for result in some)
+        with closing(results):
+            for result in results:
+                self.count.done()
+                yield result
+
+    def _in_order(self, task: Callable[[Any], Any], items: Any) -> Generator[Any, None, None]:
         waiting, running = iter(items), deque[_Task]()
         try:
             with self._connection_faults():
@@ -79,7 +97,6 @@ class Cluster:
                     )
                     outcome = self._first_outcome(running)
                     running.popleft()
-                    self.count.done()
                     yield self._unwrapped(outcome)
         finally:
             for unfinished in running:
@@ -150,7 +167,7 @@ class Cluster:
             yield
         except KilledWorker as error:
             remedy = "Raise --memory-limit" if self.local else "Read their logs, raise their memory limit"
-            raise ResourceError(
+            raise WorkersDiedError(
                 f"{self._name}: workers died again and again on one task, most likely out of memory. "
                 f"{remedy}, and run the same command again."
             ) from error

@@ -5,6 +5,7 @@ import gc
 import hashlib
 import pickle
 import traceback
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -105,3 +106,7 @@ def _worker_address() -> str:
     with suppress(ValueError):  # outside a task, whoever asked knows it
         return get_worker().address
     return ""
+
+
+def each(task: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    return [task(item) for item in items]

@@ -12,6 +12,7 @@ from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.encoders import trained
 from hch_pipeline.experiments.folder import CELLS, SCRATCH
 from hch_pipeline.experiments.methods import Trial
+from hch_pipeline.experiments.plugins import PluginError
 from hch_pipeline.experiments.scores import scores
 from hch_storage.objects.formats import ForeignFileError, Format
 from hch_storage.objects.location import Location
@@ -40,21 +41,36 @@ class Cells:
         with closing(trained(self.bench, chain, self.out / SCRATCH)) as trainings:
             for trial in chain:
                 started = time.perf_counter()
-                encoder, train_rows = next(trainings)
-                cell = {
-                    "train_seconds": time.perf_counter() - started,
-                    "train_rows": train_rows,
-                    "ranked_by": encoder.ranked_by,
-                    "settings": asdict(trial),
-                }
-                _FORMAT.write(self._file(trial), cell | scores(self.bench, encoder, trial.bits))
+                try:
+                    encoder, train_rows = next(trainings)
+                    cell = {
+                        "train_seconds": time.perf_counter() - started,
+                        "train_rows": train_rows,
+                        "ranked_by": encoder.ranked_by,
+                        "settings": _described(trial),
+                    }
+                    _FORMAT.write(self._file(trial), cell | scores(self.bench, encoder, trial.bits))
+                except PluginError as error:
+                    self.fail(trial, str(error))
+
+    def fail(self, trial: Trial, reason: str) -> None:
+        """Such a cell is shown, and tried again by the next command."""
+        cell = {"error": reason, "train_rows": 0, "ranked_by": "hamming", "settings": _described(trial)}
+        _FORMAT.write(self._file(trial), cell)
 
     def _file(self, trial: Trial) -> Location:
         """Settings that leave the method as it was before they existed are no part of the name."""
         named = {
             name: value
-            for name, value in asdict(trial).items()
+            for name, value in _described(trial).items()
             if (name, value) not in ADDED_SETTINGS.items()
         }
         release = _SCORED_AS_IN.get(named.get("preset"), _SCORED_AS_IN[None])
         return self.out / CELLS / f"{self.bench.key(named, release, *filter(None, [self.bench.top_k]))}.json"
+
+
+def _described(trial: Trial) -> dict[str, Any]:
+    """Where a plugged-in class lies decides nothing."""
+    described = asdict(trial)
+    described.get("plugin", {}).pop("folder", None)
+    return described

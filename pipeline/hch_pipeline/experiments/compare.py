@@ -13,11 +13,11 @@ from hch_pipeline.experiments.cells import Cell
 from hch_pipeline.experiments.methods import METHODS, Method, Trial
 from hch_pipeline.experiments.scores import RECALL_LEVELS
 from hch_pipeline.experiments.session import Runner, directly, open_session, source_request
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.reports.measures import MEASURES
 from hch_pipeline.reports.publishing import TABLES
-from hch_pipeline.training import CheckedRequest
 
 BITS = (8, 16, 24, 32, 48, 64)
 SEEDS = 3
@@ -88,7 +88,7 @@ class Comparison:
                 for (method, _), seeds in zip(product(methods, self.bits), grid, strict=True)
             ]
             results = {
-                "cells": [_over_seeds(method, seeds) for method, seeds in by_method],
+                "cells": [_over_seeds(method, seeds, self.top_k) for method, seeds in by_method],
                 "top_k": self.top_k,
                 "recall_levels": RECALL_LEVELS,
                 "curves": [_mean_curve(seeds) for _, seeds in by_method],
@@ -109,12 +109,14 @@ def _listed(typed: str | None) -> list[str]:
     return [] if typed is None else list(dict.fromkeys(item.strip() for item in typed.split(",")))
 
 
-def _over_seeds(method: Method, cells: list[Cell]) -> dict[str, Any]:
+def _over_seeds(method: Method, cells: list[Cell], top_k: int | None) -> dict[str, Any]:
     """Each measure's mean, and its sample standard deviation where there are seeds enough."""
-    first = cells[0]
+    first = next((cell for cell in cells if "error" in cell), cells[0])
+    if error := first.get("error"):
+        log.warning(f"{method.name} failed at {first['settings']['bits']} bits: {error}")
     entry = {"method": method.name, "bits": first["settings"]["bits"]}
-    for measure in filter(first.__contains__, MEASURES):
-        values, known = [cell[measure] for cell in cells], first[measure] is not None
+    for measure in (measure for measure in MEASURES if top_k or measure != "map_at_k"):
+        values, known = [cell.get(measure, 0) for cell in cells], first.get(measure) is not None
         entry[measure] = float(np.mean(values)) if known else None
         entry[f"{measure}_std"] = float(np.std(values, ddof=1)) if known and len(cells) > 1 else None
     return entry | {
@@ -124,9 +126,10 @@ def _over_seeds(method: Method, cells: list[Cell]) -> dict[str, Any]:
         "metric": first["settings"]["metric"],
         "ranked_by": first["ranked_by"],
         "train_rows": first["train_rows"],
+        "error": error,
     }
 
 
 def _mean_curve(cells: list[Cell]) -> list[float] | None:
-    curves = [cell["precision_by_recall"] for cell in cells]
-    return np.mean(curves, axis=0).tolist() if curves[0] else None
+    curves = [cell.get("precision_by_recall", []) for cell in cells]
+    return np.mean(curves, axis=0).tolist() if all(curves) else None

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Codes, Matrix
+from hch_core.arrays import Array, Codes, Matrix, Vector
 from hch_core.baselines import BASELINES
+from hch_core.labels import check_classes
 from hch_core.method.normalizing import Normalizer, are_inliers
 from hch_core.model.encoder import Encoder
 from hch_core.numerics.threads import on_threads
@@ -16,7 +17,9 @@ from hch_core.training.job import Job
 from hch_core.training.memory import retrain, run_missing_stages
 from hch_core.training.stages.model import trained_model
 from hch_pipeline.experiments.bench import Bench, fit_normalizer
-from hch_pipeline.experiments.methods import BaselineSettings, Trial
+from hch_pipeline.experiments.methods import BaselineSettings, PluginSettings, Trial
+from hch_pipeline.experiments.plugins import MAX_ROWS
+from hch_storage.folder.live_rows import between
 from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
 
@@ -54,6 +57,15 @@ class _Workspace(Scratch):
     def rows(self, shard: int) -> Matrix:
         return self.bench.shard(shard)
 
+    def labels(self, shard: int) -> tuple[Array, Vector]:
+        labels, queries, rows = self.bench.labels(), self.bench.queries().own_rows, self.bench.shards[shard]
+        if labels is None:
+            check_classes("the source", None)
+        assert labels is not None
+        return labels[rows], between(
+            np.empty(0, np.int64) if queries is None else queries, rows.start, rows.stop
+        )
+
 
 def trained(bench: Bench, trials: Iterable[Trial], scratch: Location) -> Generator[Trained, None, None]:
     """Train each in turn. HCH goes on from the training before, with the stages that are still valid."""
@@ -75,14 +87,20 @@ def trained(bench: Bench, trials: Iterable[Trial], scratch: Location) -> Generat
 
 def _baseline(bench: Bench, settings: BaselineSettings) -> Trained:
     """Only the sample is read. A supervised method never sees a row that is also a query."""
-    baseline, rng = BASELINES[settings.name], np.random.default_rng(settings.seed)
-    allowed = bench.unasked_rows() if baseline.supervised else np.arange(bench.shape[0])
-    chosen = rng.permutation(allowed)[: baseline.max_rows]
-    rows, labels = bench.take(chosen), bench.labels() if baseline.supervised else None
+    plugin = settings.plugin if isinstance(settings, PluginSettings) else None
+    supervised = plugin.use_labels if plugin else BASELINES[settings.name].supervised
+    rng, allowed = (
+        np.random.default_rng(settings.seed),
+        bench.unasked_rows() if supervised else np.arange(bench.shape[0]),
+    )
+    chosen = rng.permutation(allowed)[: MAX_ROWS if plugin else BASELINES[settings.name].max_rows]
+    rows, labels = bench.take(chosen), bench.labels() if supervised else None
     normalizer = fit_normalizer(rows, settings.metric)
     normalized = normalizer(rows)
     inliers = are_inliers(normalized)
-    hasher = baseline.fit(
-        normalized[inliers], settings.bits, rng, None if labels is None else labels[chosen[inliers]]
-    )
+    rows, labels = normalized[inliers], None if labels is None else labels[chosen[inliers]]
+    if plugin:
+        hasher = plugin.fit(rows, settings.bits, settings.seed, labels)
+    else:
+        hasher = BASELINES[settings.name].fit(rows, settings.bits, rng, labels)
     return Trained(_Normalized(normalizer, hasher), len(chosen))

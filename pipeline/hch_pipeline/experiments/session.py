@@ -2,21 +2,23 @@
 
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from hch_core.errors import DamageError, InputError
+from hch_core.errors import DamageError, InputError, WorkersDiedError
 from hch_core.method.normalizing import NoVariationError
+from hch_core.numerics.threads import Map
 from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.cells import Cell, Cells
 from hch_pipeline.experiments.folder import MANIFEST, SCRATCH, Folder, Manifest, claimed
-from hch_pipeline.experiments.methods import Trial
+from hch_pipeline.experiments.methods import PluginSettings, Trial
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Compute, EvaluationInputs, Request, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.reports.publishing import publish_experiment
-from hch_pipeline.training import CheckedRequest
 from hch_storage.folder.scratch import remove_workspaces
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
@@ -63,7 +65,7 @@ class Session:
     ) -> dict[Trial, Cell]:
         """Run those that are not stored. A task takes up to `chain_length` consecutive trials."""
         cells, trials = Cells(self._folder.out, bench), list(dict.fromkeys(trials))
-        missing = [trial for trial in trials if cells.read(trial) is None]
+        missing = [trial for trial in trials if not (cell := cells.read(trial)) or "error" in cell]
         if len(missing) < len(trials):
             log.info(f"{stage}: {len(trials) - len(missing):,} of {len(trials):,} are stored already")
         if missing:
@@ -106,7 +108,7 @@ class Session:
 
         def run_chains() -> None:
             done = 0
-            for chain, _ in zip(chains, cluster(cells.fill, chains), strict=True):
+            for chain in _filled(cluster, cells, chains):
                 tenths, done = 10 * done // total, done + len(chain)
                 if tenths < 10 * done // total < 10:
                     log.info(f"{stage}: {done:,} of {total:,}")
@@ -127,6 +129,21 @@ class Session:
         started = time.monotonic()
         self._runner(name, guarded)
         self._progress.stage_finished(name, time.monotonic() - started)
+
+
+def _filled(cluster: Map, cells: Cells, chains: list[list[Trial]]) -> Iterator[list[Trial]]:
+    """Each chain once it is done. Plugged-in methods come last, since one may crash its workers."""
+    waiting = deque(sorted(chains, key=lambda chain: isinstance(chain[0], PluginSettings)))
+    own = [chain for chain in waiting if not isinstance(chain[0], PluginSettings)]
+    for _ in cluster(cells.fill, own):
+        yield waiting.popleft()
+    while waiting:
+        try:
+            for _ in cluster(cells.fill, list(waiting)):
+                yield waiting.popleft()
+        except WorkersDiedError:
+            cells.fail(waiting[0][0], "it ended its worker's process again and again, perhaps out of memory")
+            yield waiting.popleft()
 
 
 @contextmanager

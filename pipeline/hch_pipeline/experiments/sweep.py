@@ -14,11 +14,11 @@ from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.cells import Cell
 from hch_pipeline.experiments.grid import Grid, in_reusing_order
 from hch_pipeline.experiments.session import open_session, source_request
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.reports.measures import SCORES
 from hch_pipeline.reports.publishing import TABLES
-from hch_pipeline.training import CheckedRequest
 from hch_storage.objects.location import redact
 
 _MOST_HELD_OUT = 1000
@@ -45,7 +45,7 @@ class Sweep:
     ) -> "Sweep":
         """From flat options; the method's settings among them hold for every cell."""
         request = source_request(source, out, overwrite, options)
-        fixed = {name: value for name, value in options.items() if value is not None}
+        fixed = {name: value for name, value in options.items() if value is not None and value is not False}
         return cls(request, Grid.of(grid or [], fixed), max_queries)
 
     def run(self, progress: Progress) -> dict[str, Any]:

@@ -1,7 +1,11 @@
 """The data arguments of the public functions, each a path or URL, or an array or DataFrame."""
 
+from collections.abc import Iterator
+from os import PathLike
 from typing import Any
 
+from hch_core.labels import with_gaps_marked
+from hch_storage.objects.location import Location
 from hch_storage.sources.in_memory import InMemoryTable, path_or_data
 from hch_storage.tables.table import Given
 
@@ -20,5 +24,11 @@ def data_arguments(source: Any, options: dict[str, Any]) -> tuple[Given, dict[st
         if name in _COLUMN_OPTIONS and isinstance(value, str) and value in columns:
             options[_COLUMN_OPTIONS[name]] = options.pop(name)
         else:
+            if (
+                name == "labels"
+                and options.get("use_labels")
+                and not isinstance(value, str | PathLike | Location)
+            ):
+                value = with_gaps_marked(list(value) if isinstance(value, Iterator) else value)
             options[name] = path_or_data(name, value)
     return given, options

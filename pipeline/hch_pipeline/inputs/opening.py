@@ -76,13 +76,13 @@ def open_inputs(
     if evaluation.ids:
         rows, files["ids"] = identified(source.rows, evaluation.ids, reading)
         source = replace(source, rows=rows)
-    source = replace(source, rows=labelled(source.rows, evaluation.labels, reading))
+    source = replace(source, rows=labelled(source.rows, evaluation.labels, reading, wanted.partial_labels))
     if evaluation.holdout is not None:
         source = replace(source, queries=None, neighbors=None, holdout_per_class=0)
     if evaluation.queries:
         keyless = replace(reading, key=None)
         unlabelled = replace(keyless, label_column=None)
-        like_rows = Wanted(source.rows.column_names)
+        like_rows = Wanted(source.rows.column_names, metadata=wanted.metadata)
         queries = first_that_opens(
             evaluation.queries, like_rows, reading, keyless, unlabelled, replace(unlabelled, id_column=None)
         )
@@ -150,15 +150,15 @@ def identified(table: Table, place: Given, reading: ReadOptions) -> tuple[Table,
     )
 
 
-def labelled(table: Table, place: Given | None, reading: ReadOptions) -> Table:
+def labelled(table: Table, place: Given | None, reading: ReadOptions, partial: bool = False) -> Table:
     """`table` with the labels in the file at `place`, if one is named."""
     if not place:
         return table
     rows = table.vectors.shape[0]
     try:
-        labels = open_labels(place, replace(reading, key=None, id_column=None), rows)
+        labels = open_labels(place, replace(reading, key=None, id_column=None), rows, partial)
     except InputError:
-        labels = open_labels(place, ReadOptions(encoding=reading.encoding), rows)
+        labels = open_labels(place, ReadOptions(encoding=reading.encoding), rows, partial)
     if labels.shape[0] != rows:
         raise InputError(
             f"{located(place)}: holds {labels.shape[0]:,} labels, but {table.name} has {rows:,} rows. "

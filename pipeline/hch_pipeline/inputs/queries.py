@@ -6,10 +6,11 @@ from itertools import takewhile
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
+from hch_core.labels import are_labelled
 from hch_core.method.metric import Metric
 from hch_core.search.rescoring import without_own
 from hch_core.settings import TRUE_NEIGHBORS
-from hch_core.training.reserved import scored_rows
+from hch_core.training.reserved import scored_rows, withheld_rows
 from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.live_rows import LiveRows, take_live
 from hch_storage.folder.reader import RunReader
@@ -74,9 +75,19 @@ class Queries:
         if count <= wanted:
             return self
         chosen = np.sort(np.random.default_rng(0).choice(count, wanted, replace=False))
-        return replace(
-            self, **{name: array[chosen] for name, array in vars(self).items() if array is not None}
-        )
+        return self._only(chosen)
+
+    def unlearned(self, reader: RunReader) -> "Queries":
+        """Those that have a label, and one that the run's training never saw."""
+        if self.labels is None or not reader.record.uses_labels:
+            return self
+        kept = are_labelled(self.labels)
+        if self.own_rows is not None:  # once the rows have changed, nothing tells which those were
+            kept &= np.isin(self.own_rows, withheld_rows(0 if reader.changed else reader.rows))
+        return self._only(kept) if kept.any() else replace(self, labels=None)
+
+    def _only(self, chosen: Vector) -> "Queries":
+        return Queries(**{name: array[chosen] for name, array in vars(self).items() if array is not None})
 
     def have_neighbors(self, asked: Vector, metric: Metric) -> Vector:
         """For each query `asked`, whether recall counts it: under cosine, a zero vector has no nearest."""

@@ -34,6 +34,7 @@ class Remembered:
     named: Choices = field(default_factory=dict)  # columns, which hold wherever a file has them
     shape: Choices = field(default_factory=dict)  # these hold if they give rows like the run's
     spare: Choices = field(default_factory=dict)  # for a file that cannot be read without them
+    metadata: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, reader: RunReader, appending: bool = False) -> "Remembered":
@@ -52,7 +53,7 @@ class Remembered:
                 shape[name] = choice
             else:
                 named[name] = choice
-        return cls(first.vectors.shape[1], first.column_names, named, shape, spare)
+        return cls(first.vectors.shape[1], first.column_names, named, shape, spare, first.metadata_names)
 
     def open(self, opener: Opener, given: ReadOptions) -> Source:
         """The first reading that gives rows like the run's; else the plainest, with its faults."""

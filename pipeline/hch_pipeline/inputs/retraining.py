@@ -16,15 +16,22 @@ def check_labels_kept(request: Request, source: Source) -> None:
     """
     if not request.overwrite or source.rows.labels or request.reading.label_column == NONE:
         return
-    records = [file for file in source.files if isinstance(file, Location) and file.name == RECORD]
-    if not records:
+    replaced = Record.read(Location(request.out)) if _records(source) else None
+    if not (replaced and reads_run(source, replaced)):
         return
-    stored = RunReader.open(records[0].sibling(""), trained=False)
-    labelled = sum(part.shape[0] for part in stored.labels if part)
-    replaced = Record.read(Location(request.out)) if labelled else None
-    if replaced and replaced.id == stored.record.id:
+    stored = RunReader(Location(request.out).absolute(), replaced)
+    if labelled := sum(part.shape[0] for part in stored.labels if part):
         raise InputError(
             f"{stored.folder}: {stored.rows - labelled:,} of its {stored.rows:,} rows have no label, so"
             " training it in place would lose the labels of the others. Give a label for every row with"
             " --labels, or choose another --out. To drop the labels, pass --label-column none."
         )
+
+
+def reads_run(source: Source, run: Record) -> bool:
+    records = (Record.read(file.sibling("")) for file in _records(source))
+    return any(record and record.id == run.id for record in records)
+
+
+def _records(source: Source) -> list[Location]:
+    return [file for file in source.files if isinstance(file, Location) and file.name == RECORD]

@@ -39,7 +39,7 @@ class Stream:
         remembered: Remembered = NOTHING,
     ) -> "Stream":
         """For a model of so many `columns`, with those `names`. Of a split, the rows or else the queries."""
-        wanted = Wanted(tuple(names), with_labels)
+        wanted = Wanted(tuple(names), with_labels, metadata=remembered.metadata)
 
         def open_as(options: ReadOptions) -> Source:
             return first_that_opens(place, wanted, options, *(for_ids_file(options) if ids else ()))

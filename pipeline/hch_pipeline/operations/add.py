@@ -9,25 +9,26 @@ from hch_core.arrays import TEXT, Vector
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
 from hch_core.numerics.threads import on_threads
+from hch_pipeline.changes.additions import warn_if_superseded, with_rows
+from hch_pipeline.changes.drift import warn_of_drift
 from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.opening import Inputs, fitted, open_inputs
 from hch_pipeline.inputs.remembered import Remembered, has_hex_ids
 from hch_pipeline.inputs.repeats import all_but_last, warn_of_known_ids
 from hch_pipeline.options import EvaluationInputs, pop_options, read_options
 from hch_pipeline.progress import log
-from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.ingest import ingest
 from hch_storage.folder.change import changing
 from hch_storage.folder.dataset import Dataset
-from hch_storage.folder.index_building import extended_index
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import CODES, DATA, MODEL
-from hch_storage.folder.removal import remove_vectors
+from hch_storage.folder.record import DATA
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.search.ids import as_ids, as_stored, rows_with
 from hch_storage.sources.description import describe
 from hch_storage.sources.in_memory import located
+from hch_storage.sources.metadata import conformed
+from hch_storage.sources.refusals import listed
 from hch_storage.tables.columns import InMemoryColumn, common_type, read_all
 from hch_storage.tables.table import Table, Wanted
 
@@ -67,15 +68,22 @@ def add(
     beside = {name: reading.pop(name, None) for name in ("labels", "ids")}
     evaluation, options = pop_options(EvaluationInputs, beside | {"holdout": 0}), read_options(reading)
     with changing(Location.of(run)) as change:
+        warn_if_superseded(Location.of(run))
         reader, first = change.reader, change.reader.datasets[0]
         with storage_faults(location := located(source)):
             remembered = Remembered.of(reader, appending=not replace)
             text_ids = first.own_ids and reader.ids[0].dtype == TEXT
             wanted = Wanted(first.column_names, text_ids=text_ids, hex_ids=has_hex_ids(first))
+            wanted = dataclasses.replace(
+                wanted,
+                metadata=first.metadata_names,
+                reads_metadata=True,
+                partial_labels=reader.record.uses_labels,
+            )
             inputs = open_inputs(source, options, evaluation, wanted, remembered)
             log.info(describe(inputs.source))
             fingerprints = inputs.fingerprints()
-        inputs = _for_run(inputs, first)
+        inputs = _for_run(inputs, reader)
         _check_belonging(reader, inputs.source.rows, replace)
         if replace:
             inputs = _with_ids_as_stored(inputs, reader)
@@ -87,27 +95,25 @@ def add(
         if replace:
             outdated = _outdated(reader, inputs.source.rows.name, dataset, first_id)
             superseded = all_but_last(inputs.source.rows.name, dataset.arrays["ids"])
-        bits = reader.model().bits
-        codes = encode(reader.path / MODEL, bits, dataset.vectors, change.path / CODES, on_threads())
-        entry = {
-            "source": str(location),
-            "contents": fingerprints,
-            "data": dataset.entry(),
-            "codes": codes.entry(),
-        }
-        index = (
-            extended_index(reader.index, change.path.name, dataset.vectors, codes) if reader.index else None
-        )
-        if not reader.record.keeps_vectors:
-            remove_vectors(change.path)
-        change.commit(np.concatenate([outdated, reader.rows + superseded]), entry, index)
-    added = codes.shape[0] - len(superseded)
+        removed = np.concatenate([outdated, reader.rows + superseded])
+        record = with_rows(change, dataset, removed, str(location), fingerprints)
+        warn_of_drift(RunReader(reader.folder, record))
+        change.commit(record)
+    added = dataset.vectors.shape[0] - len(superseded)
     return Added(added, len(outdated), reader.rows + added - len(outdated))
 
 
-def _for_run(inputs: Inputs, first: Dataset) -> Inputs:
-    """With the run's order of columns. Row numbers of another store mean nothing here."""
+def _for_run(inputs: Inputs, reader: RunReader) -> Inputs:
+    """With the run's order of columns, and its metadata. Row numbers of another store mean nothing here."""
+    first = reader.datasets[0]
     rows = fitted(inputs.source.rows, first.vectors.shape[1], first.column_names)
+    if missing := [name for name in first.metadata_names if name not in rows.metadata]:
+        log.warning(
+            f"{rows.name}: lacks the run's metadata {listed(missing)}, so its rows have no value there"
+        )
+    rows = conformed(
+        rows, {name: column.values.dtype if column else None for name, column in reader.metadata.items()}
+    )
     rows = dataclasses.replace(rows, ids=None) if inputs.numbered_rows else rows
     return dataclasses.replace(
         inputs, source=dataclasses.replace(inputs.source, rows=rows), numbered_rows=None

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from hch_pipeline.changes.additions import warn_if_superseded
 from hch_pipeline.inputs.id_lists import listed_ids
 from hch_pipeline.options import read_options
 from hch_pipeline.progress import log
@@ -45,10 +46,11 @@ def remove(run: Place, ids: Any, **reading: Any) -> Removed:
     """
     options = read_options(reading)
     with changing(Location.of(run)) as change:
+        warn_if_superseded(Location.of(run))
         stored = change.reader.ids
         wanted = as_stored(change.reader, listed_ids("ids", ids, common_type(stored), options))
         rows, found = rows_with(stored, wanted)
-        change.commit(rows)
+        change.commit(change.applied(rows))
     known = set(found.tolist())
     if unknown := [each for each in dict.fromkeys(wanted.tolist()) if each not in known]:
         log.warning(f"{len(unknown):,} id(s) are unknown to the run, such as {shown(str(unknown[0]))!r}")

@@ -110,7 +110,7 @@ class Search:
             only = self._listed_ids("only", request.only)
             exclude = self._listed_ids("exclude", request.exclude)
         k = 10 if request.k is None and request.radius is None else request.k
-        wanted = self._attributes.filter(only, exclude, request.label)
+        wanted = self._attributes.filter(only, exclude, request.label, request.where)
         ranking = request.rescore, request.shortlist, request.probe, request.nprobe, request.recall
         plan = Plan.of(SearchOptions(1 if k is None else k, *ranking, wanted), self._reader)
         if not self._stream:
@@ -192,7 +192,13 @@ class Search:
     def _stream_of(self, answers: Answers) -> HitStream:
         ragged = self._request.radius is not None or self._request.within is not None
         attributes = self._attributes
-        return HitStream(self._counted(answers), ragged, attributes.label_type, attributes.label_matrix)
+        labels = attributes.label_type, attributes.label_matrix
+        return HitStream(
+            self._counted(answers), ragged, *labels, attributes.metadata.types, self._metadata_at
+        )
+
+    def _metadata_at(self, name: str, rows: Array) -> Array:
+        return self._run.call(lambda searcher: searcher.attributes.metadata.at(name, rows))
 
     def _counted(self, answers: Answers) -> Answers:
         for ids, hits in answers:

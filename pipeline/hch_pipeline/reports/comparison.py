@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Entry = dict[str, Any]
 Methods = dict[str, list[Entry]]  # each method's entries, by rising length
 
+FAILURES = "Failures"
 _LOOKS = {
     "semantic": (ink.VERMILION, "o"),
     "neighbors": (ink.BLUE, "s"),
@@ -47,14 +48,17 @@ def comparison_report(results: dict[str, Any]) -> Report:
     draw = partial(
         _draw_by_length if len(results["cells"]) > len(methods) else _draw_by_method, methods, scores
     )
-    parts: list[Chart | Table] = [Chart("scores", "Scores", note, draw)]
+    parts: list[Chart | Table] = [Chart("scores", "Scores", note, draw)] if scores else []
     if "map" in scores:
         note = "Mean precision where a query has found that share of the rows with its label."
-        ranked = {name: entries for name, entries in methods.items() if entries[0]["curve"]}
+        ranked = {name: entries for name, entries in methods.items() if any(e["curve"] for e in entries)}
         draw = partial(_draw_curves, ranked, results["recall_levels"])
         parts.append(Chart("precision_recall", "Precision and recall", note, draw))
     parts += [_measure_table(methods, measure) for measure in (*scores, *TIMES)]
     parts.append(_method_table(methods, results["rows"]))
+    failed = [entry for entry in results["cells"] if entry.get("error")]
+    if rows := [[entry["title"], str(entry["bits"]), entry["error"]] for entry in failed]:
+        parts.append(Table(FAILURES, "The next command tries these again.", ["Method", "Bits", "Why"], rows))
     return Report("Comparison of hashing methods", bench_facts(results) | {"Seeds": str(seeds)}, parts)
 
 
@@ -63,7 +67,8 @@ def _measure_table(methods: Methods, measure: str) -> Table:
 
     def text(entry: Entry) -> str:
         numbers = entry[measure], entry[f"{measure}_std"]
-        return " ± ".join(f"{number:.{digits}f}" for number in numbers if number is not None) or "none"
+        blank = "failed" if entry.get("error") else "none"
+        return " ± ".join(f"{number:.{digits}f}" for number in numbers if number is not None) or blank
 
     rows = [[entries[0]["title"], *map(text, entries)] for entries in methods.values()]
     columns, note, bold = list(zip(*methods.values(), strict=True)), MEANINGS[measure], set()
@@ -87,7 +92,8 @@ def _method_table(methods: Methods, stored: int) -> Table:
             entry["metric"],
             _RANKINGS[entry["ranked_by"]],
         ]
-        for entry, *_ in methods.values()
+        for entry in (max(entries, key=lambda each: each["train_rows"]) for entries in methods.values())
+        if entry["train_rows"]
     ]
     note = "Every method encodes all stored rows. Only those marked as supervised see labels."
     return Table("Methods", note, ["Method", "Training rows", "Metric", "Ranked by"], rows)
@@ -129,7 +135,8 @@ def _draw_curves(methods: Methods, recalls: list[float], figure: "Figure") -> No
     lengths = [entry["bits"] for entry in next(iter(methods.values()))]
 
     def plot(axes: "Axes", panel: int, entries: list[Entry], style: dict[str, Any]) -> None:
-        axes.plot(recalls, entries[panel]["curve"], markevery=(len(axes.lines) % 4, 4), **style)
+        curve = entries[panel]["curve"] or np.full(len(recalls), np.nan)
+        axes.plot(recalls, curve, markevery=(len(axes.lines) % 4, 4), **style)
 
     for axes, bits in zip(_method_panels(figure, methods, len(lengths), 2.6, plot), lengths, strict=True):
         axes.set(title=f"{bits} bits", xlabel="Recall", ylabel="Precision", xlim=(0, 1.02))

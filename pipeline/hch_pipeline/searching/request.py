@@ -30,6 +30,7 @@ class SearchRequest:
     only: Any = None
     exclude: Any = None
     label: Any = None
+    where: str | None = None
     compute: Compute
     reading: ReadOptions
 

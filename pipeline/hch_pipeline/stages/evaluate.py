@@ -1,12 +1,14 @@
 """Evaluate: recall of the true neighbours, and with labels mAP and its kin."""
 
 from functools import partial
+from itertools import chain
 from operator import add
 from typing import Any
 
 import numpy as np
 
 from hch_core.arrays import Array, Codes, Matrix, even_spans
+from hch_core.labels import are_labelled
 from hch_core.metrics import (
     RECALL_DEPTH,
     Histograms,
@@ -112,25 +114,30 @@ def score_labels(
     parts = [
         (part, own) for part, own in zip(reader.codes, reader.labels, strict=True) if own and own.shape[0]
     ]
+    queries = queries.unlearned(reader)
     if queries.labels is None or not parts:
         return {}
     bits, codes = model.bits, model.encode(queries.vectors)
     stored, labels = map(list, zip(*parts, strict=True))
     stretches = list(zip(code_stretches(stored), code_stretches(labels, stored), strict=True))
     count = max(-(-len(codes) // min(QUERIES_PER_TASK, QUERY_VALUES // bits)), 2)
-    batches = [(codes[span], queries.labels[span]) for span in even_spans(len(codes), count)]
-    totals = folded(partial(_count_distances, bits), batches, stretches, add, run)
+    batches = [(codes[span], queries.labels[span]) for span in even_spans(len(codes), min(count, len(codes)))]
+    task = partial(_count_distances, bits, reader.record.uses_labels)
+    totals = iter(folded(task, batches, stretches, add, run))
+    totals = chain([first := next(totals)], totals)
     scores = label_scores(
         (total if queries.own_rows is None else total.without_self() for total in totals), top_k
     )
-    return scores | {"labelled_rows": sum(part.shape[0] for part in stored), "map_queries": len(codes)}
+    return scores | {"labelled_rows": int(first.found[0].sum()), "map_queries": len(codes)}
 
 
 def _count_distances(
-    bits: int, task: tuple[tuple[Codes, Array], tuple[list[Shard], list[Shard]]]
+    bits: int, has_gaps: bool, task: tuple[tuple[Codes, Array], tuple[list[Shard], list[Shard]]]
 ) -> Histograms:
     (codes, labels), (code_shards, label_shards) = task
-    return histograms(codes, read_stretch(code_shards), labels, read_stretch(label_shards), bits)
+    stored, stored_labels = read_stretch(code_shards), read_stretch(label_shards)
+    kept = are_labelled(stored_labels) if has_gaps else slice(None)
+    return histograms(codes, stored[kept], labels, stored_labels[kept], bits)
 
 
 def _nearest_codes(model: Location, probe: int | None, k: int, task: tuple[Matrix, list[Shard]]) -> Matrix:

@@ -1,6 +1,6 @@
 """Ingest: stream the source into Zarr shards, checking every row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +13,7 @@ from hch_pipeline.inputs.holdout import held_out_rows
 from hch_pipeline.inputs.invalid import invalid_in, refuse_invalid, report_skipped
 from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.inputs.repeats import warn_of_repeats
-from hch_storage.folder.dataset import Dataset, RangeIds, write_group
+from hch_storage.folder.dataset import Dataset, RangeIds, metadata_arrays, write_group
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import InMemoryColumn, numbered_pieces, read_all, windows
@@ -37,17 +37,16 @@ def ingest(
     queries = Table(table.name, *(taken.get(name) for name in _ROW_NAMES)) if len(held) else source.queries  # type: ignore[arg-type]
     if queries:
         left_out = _skipped_rows(queries, run) if inputs.skip_invalid else _NONE
-        arrays |= _store(queries, _QUERY_NAMES, location, run, left_out, _NONE, 0)[0]
+        arrays |= _store(replace(queries, metadata={}), _QUERY_NAMES, location, run, left_out, _NONE, 0)[0]
         if source.neighbors and not len(skipped):  # else it counts rows that are gone
             truth = np.delete(read_all(source.neighbors), left_out, axis=0)
             target = StoredArray(location / "neighbors", truth.shape, truth.dtype, shard_rows(truth.shape[1]))
             arrays["neighbors"] = target.written(truth)
     write_group(location)
     own_ids = table.ids is not None and inputs.numbered_rows is None
-    return Dataset(arrays, inputs.numbered_rows or table.vectors.shape[0], own_ids, table.column_names), {
-        "skipped": len(skipped),
-        "held_out": len(held),
-    }
+    source_rows = inputs.numbered_rows or table.vectors.shape[0]
+    dataset = Dataset(arrays, source_rows, own_ids, table.column_names, tuple(table.metadata))
+    return dataset, {"skipped": len(skipped), "held_out": len(held)}
 
 
 def _skipped_rows(table: Table, run: Map) -> Vector:
@@ -90,7 +89,8 @@ def _store(
     count, size = table.vectors.shape[0], shard_rows(table.vectors.shape[1])
     ids = table.ids or (RangeIds(first_id, count) if len(left_out) else None)
     arrays, taken = {}, {}
-    for name, column in zip(names, (table.vectors, table.labels, ids), strict=True):
+    columns = dict(zip(names, (table.vectors, table.labels, ids), strict=True))
+    for name, column in (columns | metadata_arrays(table.metadata)).items():
         if column is None:
             continue
         target = StoredArray(location / name, (count - len(left_out), *column.shape[1:]), column.dtype, size)

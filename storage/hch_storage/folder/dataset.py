@@ -11,6 +11,7 @@ from hch_core.arrays import Array
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import even_pieces
+from hch_storage.tables.metadata import Metadata
 from hch_storage.tables.table import Column
 
 
@@ -20,23 +21,42 @@ class Dataset:
 
     arrays: dict[str, StoredArray]
     source_rows: int  # with those that were held out or skipped
-    own_ids: (
-        bool  # whether `ids` are the user's; else they are source row numbers, or absent where those run on
-    )
-
+    own_ids: bool  # else `ids` are source row numbers, or absent where those run on
     column_names: tuple[str, ...]
+    metadata_names: tuple[str, ...] = ()  # the same in all parts of a run
 
     @property
     def vectors(self) -> StoredArray:
         return self.arrays["vectors"]
 
+    @property
+    def metadata(self) -> list[tuple[StoredArray, StoredArray] | None]:
+        """The values of each column, and which are known; None where none is."""
+        names = map(_array_names, range(len(self.metadata_names)))
+        arrays = self.arrays
+        return [(arrays[values], arrays[known]) if values in arrays else None for values, known in names]
+
     @classmethod
     def of(cls, location: Location, entry: dict[str, Any]) -> "Dataset":
         arrays = {name: StoredArray.of(location / name, array) for name, array in entry["arrays"].items()}
-        return cls(arrays, entry["source_rows"], entry["own_ids"], tuple(entry["column_names"]))
+        names = tuple(entry["column_names"]), tuple(entry.get("metadata_names", ()))
+        return cls(arrays, entry["source_rows"], entry["own_ids"], *names)
 
     def entry(self) -> dict[str, Any]:
         return vars(self) | {"arrays": {name: array.entry() for name, array in self.arrays.items()}}
+
+
+def metadata_arrays(metadata: Metadata) -> dict[str, Column]:
+    """Under the names that they are stored by, since a column's own may be anything."""
+    arrays: dict[str, Column] = {}
+    for number, column in enumerate(metadata.values()):
+        if column:
+            arrays.update(zip(_array_names(number), (column.values, column.known), strict=True))
+    return arrays
+
+
+def _array_names(number: int) -> tuple[str, str]:
+    return f"metadata_{number}", f"metadata_{number}_known"
 
 
 def store_column(column: Column, location: Location, shard_rows: int) -> StoredArray:

@@ -1,6 +1,6 @@
 """What a finished run or ingested store holds."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,14 +19,15 @@ from hch_storage.folder.dataset import Dataset, RangeIds
 from hch_storage.folder.index_files import IndexFiles
 from hch_storage.folder.live_rows import LiveRows, between
 from hch_storage.folder.model_file import read_model
-from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, RECORD, REMOVED, TRUTH, Record
+from hch_storage.folder.record import ADDED, CODES, DATA, HISTORY, MODEL, RECORD, REMOVED, TRUTH, Record
 from hch_storage.folder.series import latest
 from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSummary, IngestSummary
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import Joined, read_all
-from hch_storage.tables.table import Source, Table
+from hch_storage.tables.metadata import Metadata, joined_nullable
+from hch_storage.tables.table import Nullable, Source, Table
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,30 @@ class RunReader:
         ]
 
     @property
+    def metadata(self) -> Metadata:
+        return self.metadata_in(range(len(self.datasets)))
+
+    def metadata_in(self, parts: Sequence[int]) -> Metadata:
+        """Of the live rows of these parts."""
+        vectors, columns = self.vectors, {}
+        counts = [vectors[part].shape[0] for part in parts]
+        for number, name in enumerate(self.datasets[0].metadata_names):
+            stored = [(self.datasets[part].metadata[number], vectors[part].removed) for part in parts]
+            live = [
+                pair and Nullable(LiveRows(pair[0], gone), LiveRows(pair[1], gone)) for pair, gone in stored
+            ]
+            columns[name] = joined_nullable(live, counts)
+        return columns
+
+    @property
+    def history(self) -> dict[str, StoredArray]:
+        entry = self.record.history
+        names = ("ids", "digests") if "ids" in entry else ()
+        return {
+            name: StoredArray.of(self.path / HISTORY / entry["name"] / name, entry[name]) for name in names
+        }
+
+    @property
     def rows(self) -> int:
         stored = sum(dataset.vectors.shape[0] for dataset in self.datasets)
         return stored - sum(array.shape[0] for array in self._removals)
@@ -182,6 +207,7 @@ class RunReader:
             Joined(tuple(filter(None, labels))) if labels and all(labels) else None,
             None if numbered else Joined(tuple(self.ids)),
             self.datasets[0].column_names,
+            self.metadata,
         )
         queries = None
         if "queries" in first:
@@ -191,7 +217,15 @@ class RunReader:
         neighbors = None if self.changed else first.get("neighbors")
         metric = self.record.summaries[IngestSummary].metric
         notes = ("labels set aside, since some rows have none",) if any(labels) and not all(labels) else ()
-        return Source(rows, (self.folder / RECORD,), queries, neighbors, metric, notes=notes)
+        return Source(
+            rows,
+            (self.folder / RECORD,),
+            queries,
+            neighbors,
+            metric,
+            notes=notes,
+            offered=tuple(rows.metadata),
+        )
 
     def verify(self, run: Map) -> int:
         """Read every object against its checksum. Returns their number, or raises, naming all the damaged."""
@@ -199,7 +233,7 @@ class RunReader:
         arrays = [
             array for data in self.datasets for name, array in data.arrays.items() if name not in dropped
         ]
-        arrays += self._removals
+        arrays += [*self._removals, *self.history.values()]
         arrays += [*(part.stored for part in self.codes), *filter(None, [self.truth])] if self.trained else []
         checks: list[Callable[[], object]] = [array.check_metadata for array in arrays] + (
             [self.model] if self.trained else []

@@ -19,11 +19,12 @@ TRUTH = "truth.zarr"
 ADDED = "added"  # a folder in it for each change: the rows that it added, and those that it removed
 REMOVED = "removed.zarr"
 INDEX = "index"  # a folder in it for each part
+HISTORY = "history"  # of rows that are no longer stored
 SCRATCH = "scratch"
-CONTENT = (DATA, CODES, MODEL, TRUTH, ADDED, INDEX, SCRATCH)
+CONTENT = (DATA, CODES, MODEL, TRUTH, ADDED, INDEX, HISTORY, SCRATCH)
 _STORING_STAGES = ("ingest", "encode", "index", "evaluate")
 
-# Version 3 only adds the index and the curve, which a writer of version 2 would leave out of date.
+# Version 3 only adds the index, the curve, metadata and history, which a writer of version 2 would lose.
 _FORMAT = Format("hch-run", "the record of an HCH run", migrations=(record_1_to_2, dict))
 
 
@@ -39,6 +40,11 @@ class Record:
     checkpoint: dict[str, Any] = field(default_factory=dict)  # of the stage under way
     added: list[dict[str, Any]] = field(default_factory=list)
     removed: list[dict[str, Any]] = field(default_factory=list)
+    history: dict[str, Any] = field(default_factory=dict)  # what `history.py` cannot tell from the rows
+    carried: str = ""  # the content version that it had once another run's changes were carried into it
+    added_error: list[float] = field(
+        default_factory=lambda: [0, 0]
+    )  # the sum over added rows, and their count
     rewrites: str = ""  # the content version that a vacuum made this run from
     complete: bool = False
     damaged: bool = False  # resuming failed on a damaged object
@@ -57,6 +63,11 @@ class Record:
     @property
     def keeps_vectors(self) -> bool:
         return not (self.complete and self.request["options"].get("no_vectors"))
+
+    @property
+    def uses_labels(self) -> bool:
+        """Then -1 and empty text stand for no label."""
+        return bool(self.settings.get("use_labels"))
 
     @property
     def summaries(self) -> Summaries:

@@ -3,14 +3,26 @@
 import re
 from collections.abc import Collection
 
-from hch_storage.folder.record import ADDED, CODES, DATA, INDEX, MODEL, RECORD, REMOVED, SCRATCH, TRUTH
+from hch_storage.folder.record import (
+    ADDED,
+    CODES,
+    DATA,
+    HISTORY,
+    INDEX,
+    MODEL,
+    RECORD,
+    REMOVED,
+    SCRATCH,
+    TRUTH,
+)
 from hch_storage.folder.scratch import remove_workspaces
 from hch_storage.objects.layout import Layout, files, remove_own
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import DIGESTS
 
 _ARRAY = {r"c(\.\d+)+": None, **files("zarr.json", DIGESTS)}
-DATASET: Layout = {"vectors|labels|ids|queries|query_labels|query_ids|neighbors": _ARRAY} | files("zarr.json")
+_ARRAY_NAMES = r"vectors|labels|ids|queries|query_labels|query_ids|neighbors|metadata_\d+(_known)?"
+DATASET: Layout = {_ARRAY_NAMES: _ARRAY} | files("zarr.json")
 _SEGMENT: Layout = {re.escape(DATA): DATASET, re.escape(CODES): _ARRAY}
 _RUN: Layout = {**_SEGMENT, re.escape(TRUTH): _ARRAY, **files(MODEL)}
 _CHANGE: Layout = {**_SEGMENT, re.escape(REMOVED): _ARRAY}
@@ -33,8 +45,8 @@ def remove_run(folder: Location, run_id: str | None = None) -> None:
 
 
 def remove_additions(folder: Location, kept: Collection[str] = ()) -> None:
-    """What changes have stored, and the parts of the index; but for those with these names."""
-    for name, layout in ((ADDED, _CHANGE), (INDEX, _INDEX_PART)):
+    """What changes have stored, the history, and the parts of the index; but for those with these names."""
+    for name, layout in ((ADDED, _CHANGE), (INDEX, _INDEX_PART), (HISTORY, {"ids|digests": _ARRAY})):
         parts = [
             part for part in (folder / name).names() if re.fullmatch(_PART_NAME, part) and part not in kept
         ]

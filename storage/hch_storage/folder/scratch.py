@@ -1,9 +1,11 @@
 """The workspace of a training, in its run folder."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from hch_core.arrays import Matrix
+from hch_core.arrays import Array, Matrix, Vector
+from hch_core.training.reserved import withheld_rows
+from hch_storage.folder.live_rows import between
 from hch_storage.objects.array_folder import ArrayFolder
 from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum_bytes
 from hch_storage.objects.location import Location, finished_name
@@ -15,6 +17,16 @@ _WORKSPACE = re.compile(r"[0-9a-f]{12}|[0-9a-f]{32}")  # of a run, and of an exp
 @dataclass(frozen=True)
 class Scratch(ArrayFolder):
     vectors: StoredArray
+    stored_labels: StoredArray | None = field(default=None, kw_only=True)  # only where they may be learned
+    has_queries: bool = field(default=True, kw_only=True)  # else stored rows are scored
+
+    def labels(self, shard: int) -> tuple[Array, Vector]:
+        assert self.stored_labels is not None
+        rows, withheld = (
+            self.vectors.rows_of(shard),
+            withheld_rows(0 if self.has_queries else self.vectors.shape[0]),
+        )
+        return self.stored_labels.shard(shard), between(withheld, rows.start, rows.stop)
 
     def rows(self, shard: int) -> Matrix:
         return self.vectors.shard(shard)

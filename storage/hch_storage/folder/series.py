@@ -1,12 +1,14 @@
 """A folder of runs, with a pointer to the latest good one."""
 
 import json
+import re
 
 from hch_storage.objects.checksums import damaged
 from hch_storage.objects.formats import Format
 from hch_storage.objects.location import Location
 
 LATEST = "latest"
+RUN_NAME = re.compile(r"(\d{4,})-\d{8}T\d{6}Z")
 _FORMAT = Format("hch-latest", "a pointer to a run")  # without a checksum, so that it can be edited by hand
 
 

@@ -40,3 +40,4 @@ class EvaluateSummary(Summary):
     scores: dict[str, Any]  # as `hch evaluate --json` prints them
     truth: dict[str, Any] | None  # None once a vacuum has rewritten the rows
     curve: dict[str, Any] | None = None  # a `Curve`
+    error: float | None = None  # of the decoder, on unseen rows

@@ -11,7 +11,8 @@ import numpy as np
 from hch_core.arrays import Array
 from hch_storage.folder.build import rewrite_run
 from hch_storage.folder.change import changing
-from hch_storage.folder.dataset import Dataset, store_column, write_group
+from hch_storage.folder.dataset import Dataset, metadata_arrays, store_column, write_group
+from hch_storage.folder.history import History, live_trained_rows
 from hch_storage.folder.index_building import vacuumed_index
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, Record
@@ -62,7 +63,8 @@ def _rewritten(reader: RunReader, path: Location) -> Record:
         {"name": name, "source": old.source, "contents": {"source": ""}} | part
         for name, part in zip(names, others, strict=True)
     ]
-    new = replace(old, stages=stages, added=added, removed=[], rewrites=old.content_version)
+    history = History.of(reader).written(path, f"0-{old.id[:6]}", live_trained_rows(reader))
+    new = replace(old, stages=stages, added=added, removed=[], history=history, rewrites=old.content_version)
     return new.with_summary(vacuumed_index(reader, reader.index, path)) if reader.index else new
 
 
@@ -102,6 +104,7 @@ def _merged(
     original = reader.datasets[0]
     columns: dict[str, Column] = {"vectors": joined(vectors), "ids": joined(reader.ids)}
     columns |= {"labels": joined(reader.labels)} if reader.labels[parts[0]] else {}
+    columns |= metadata_arrays(reader.metadata_in(parts))
     columns |= {name: original.arrays[name] for name in _QUERY_ARRAYS if is_first and name in original.arrays}
     size = original.vectors.shard_rows
     arrays = {}
@@ -112,5 +115,5 @@ def _merged(
     write_group(path / DATA)
     source_rows = sum(dataset.source_rows for dataset in reader.datasets) if is_first else 0
     own_ids = (original if is_first else reader.datasets[parts[0]]).own_ids
-    dataset = Dataset(arrays, source_rows, own_ids, original.column_names)
+    dataset = Dataset(arrays, source_rows, own_ids, original.column_names, original.metadata_names)
     return {"data": dataset.entry(), "codes": store_column(joined(reader.codes), path / CODES, size).entry()}

@@ -7,7 +7,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +28,34 @@ def claim(folder: Location) -> AbstractContextManager[Callable[[], None]]:
     return _lock(folder, folder.local) if folder.local else _lease(folder)
 
 
+@contextmanager
+def patient_claim(folder: Location, seconds: float) -> Iterator[Callable[[], None]]:
+    """As `claim`, but it waits so long for another writer to end."""
+    deadline = time.monotonic() + seconds
+    with ExitStack() as stack:
+        while True:
+            try:
+                check = stack.enter_context(claim(folder))
+                break
+            except _TakenError as error:
+                if time.monotonic() > deadline:
+                    raise ResourceError(str(error)) from None
+                time.sleep(0.1 if folder.local else 1)
+        yield check
+
+
 def lasting_names(folder: Location, record: str) -> list[str]:
     """What a folder holds, but for a claim and half-written copies of the file `record`."""
     names = (name for name in folder.names() if name != CLAIM)
     return [name for name in names if name == record or finished_name(name) != record]
 
 
+class _TakenError(InputError):
+    """Another writer holds the claim."""
+
+
 def _taken(folder: Location) -> InputError:
-    return InputError(f"{folder}: another process is writing there. Wait for it, or choose another folder.")
+    return _TakenError(f"{folder}: another process is writing there. Wait for it, or choose another folder.")
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """s3fs, mended for what real servers answer. Importing this needs the `s3` extra."""
 
+import asyncio
 from typing import Any
 
 import s3fs
 
+_DELETES_AT_ONCE = 32
 _READS = ("get_object", "head_object")
 _WORDS = {"NoSuchBucket": "The bucket does not exist", "AccessDenied": "Access denied"}
 
@@ -17,6 +19,15 @@ class S3(s3fs.S3FileSystem):
                 raise FileNotFoundError(f"{arguments['Bucket']}/{arguments['Key']}") from None
             _give_words(error)
             raise
+
+    async def _bulk_delete(self, paths: list[str], **arguments: Any) -> Any:
+        """Ceph refuses it to a user whose rights cover only a prefix."""
+        try:
+            return await super()._bulk_delete(paths, **arguments)
+        except PermissionError:
+            for start in range(0, len(paths), _DELETES_AT_ONCE):
+                await asyncio.gather(*map(self._rm_file, paths[start : start + _DELETES_AT_ONCE]))
+            return paths
 
     async def _is_absent(self, read: dict[str, Any]) -> bool:
         """To a user who may list only a prefix, a server says "denied" of a missing object too."""

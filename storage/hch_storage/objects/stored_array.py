@@ -193,12 +193,16 @@ class StoredArray:
         if self.dtype == TEXT:
             grid = [min(self.shard_rows, self.shape[0]) or 1]
             codecs = [{"name": "vlen-utf8", "configuration": {}}, {"name": "crc32c"}]
+        kind, filler = self.entry()["type"], np.zeros(1, self.dtype).item()
+        if self.dtype.kind == "M":
+            unit = {"unit": np.datetime_data(self.dtype)[0], "scale_factor": 1}
+            kind, filler = {"name": "numpy.datetime64", "configuration": unit}, 0
         metadata = {
             "zarr_format": 3,
             "node_type": "array",
             "shape": self.shape,
-            "data_type": self.entry()["type"],
-            "fill_value": "" if self.dtype == TEXT else self.dtype.type(0).item(),
+            "data_type": kind,
+            "fill_value": filler,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": grid}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "codecs": codecs,

@@ -6,8 +6,10 @@ import io
 import json
 import shutil
 import tempfile
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from datetime import date
 from itertools import chain
 from typing import IO, Any
 
@@ -20,6 +22,7 @@ from hch_storage.outputs.exports import arrow_column, format_by_suffix, without_
 from hch_storage.sources.text.apostrophes import spreadsheet_safe
 
 _SUFFIXES = {".npz": "npz", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
+_TAKEN = {"query", "rank", "id", "distance", "label", "queries", "ids", "distances", "labels", "offsets"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,22 @@ class HitStream:
     ragged: bool  # whether queries may have different numbers of hits
     label_type: np.dtype | None
     label_matrix: bool  # whether a row has a column for each class
+    metadata_types: Mapping[str, np.dtype]
+    metadata_at: Callable[[str, Vector], Array]  # a column's values in some rows
+
+    def metadata(self, rows: Vector) -> dict[str, Array]:
+        return {title: self.metadata_at(name, rows) for name, title in self.titles.items()}
+
+    @property
+    def titles(self) -> dict[str, str]:
+        """The name in a file of each column of metadata: its own, unless that is taken."""
+        titles = {}
+        for name in self.metadata_types:
+            title = name
+            while title.strip().lower() in _TAKEN or (title != name and title in self.metadata_types):
+                title = f"metadata_{title}"
+            titles[name] = title
+        return titles
 
     def tables(self) -> Iterator[dict[str, Array]]:
         """The columns that users see, for each batch."""
@@ -40,7 +59,9 @@ class HitStream:
                 "id": hits.id,
                 "distance": hits.distance,
             }
-            yield columns if hits.label is None else columns | {"label": _one_each(hits.label)}
+            if hits.label is not None:
+                columns["label"] = _one_each(hits.label)
+            yield columns | self.metadata(hits.row)
 
 
 def table_rows(columns: dict[str, Array]) -> Iterator[tuple[Any, ...]]:
@@ -77,6 +98,9 @@ def _npz(hits: HitStream, file: IO[bytes]) -> None:
     if "labels" in whole and whole["labels"].dtype == object:  # some rows have none
         missing = "" if hits.label_type == TEXT else np.nan
         whole["labels"] = np.array([missing if label is None else label for label in whole["labels"]])
+    rows = np.concatenate([found.row for _, found in batches])
+    for name, title in hits.titles.items():
+        whole |= _filled(title, hits.metadata_at(name, rows), hits.metadata_types[name])
     ragged = hits.ragged or len(set(counts.tolist())) > 1
     shape = (counts.sum(),) if ragged else (len(queries), counts.max(initial=0))
     arrays: dict[str, Any] = {
@@ -84,7 +108,20 @@ def _npz(hits: HitStream, file: IO[bytes]) -> None:
     }
     if ragged:
         arrays["offsets"] = np.concatenate([[0], counts.cumsum()])
-    np.savez(file, **arrays, queries=without_pickle(queries))
+    with zipfile.ZipFile(file, "w") as archive:  # np.savez would take a column named "file" for its own
+        for name, array in (arrays | {"queries": without_pickle(queries)}).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _filled(title: str, values: Array, dtype: np.dtype) -> dict[str, Array]:
+    """Nulls become NaN, NaT, 0, false or empty text, and a second array marks them."""
+    if values.dtype != object:
+        return {title: values}
+    are_null = np.array([value is None for value in values], bool)
+    filled = np.full(len(values), None, dtype) if dtype.kind in "fM" else np.zeros(len(values), dtype)
+    filled[~are_null] = values[~are_null].tolist()
+    return {title: filled, f"{title}_is_null": are_null}
 
 
 def _csv(hits: HitStream, file: IO[bytes]) -> None:
@@ -93,7 +130,7 @@ def _csv(hits: HitStream, file: IO[bytes]) -> None:
         plain = True
         for number, batch in enumerate(hits.tables()):
             writer = csv.writer(text := io.StringIO(newline=""))
-            writer.writerows([] if number else [batch])
+            writer.writerows([] if number else [map(spreadsheet_safe, batch)])
             writer.writerows(map(spreadsheet_safe, row) for row in table_rows(batch))
             plain &= (written := text.getvalue()).isascii()
             spooled.write(written.encode())
@@ -105,21 +142,29 @@ def _csv(hits: HitStream, file: IO[bytes]) -> None:
 def _jsonl(hits: HitStream, file: IO[bytes]) -> None:
     for columns in hits.tables():
         for row in table_rows(columns):
-            file.write(json.dumps(dict(zip(columns, row, strict=True))).encode() + b"\n")
+            file.write(json.dumps(dict(zip(columns, row, strict=True)), default=_iso).encode() + b"\n")
+
+
+def _iso(moment: date) -> str:
+    return moment.isoformat()
 
 
 def _parquet(hits: HitStream, file: IO[bytes]) -> None:
     import pyarrow.parquet
 
-    def as_column(column: Array) -> Any:
+    types = {title: hits.metadata_types[name] for name, title in hits.titles.items()}
+
+    def as_column(name: str, column: Array) -> Any:
         if column.dtype != object:
             return arrow_column(column)
-        if hits.label_matrix:
+        if name == "label" and hits.label_matrix:
             return pyarrow.array(column.tolist(), pyarrow.list_(pyarrow.int64()))
-        return pyarrow.array(column.tolist(), arrow_column(np.empty(0, hits.label_type)).type)
+        return pyarrow.array(
+            column.tolist(), arrow_column(np.empty(0, types.get(name, hits.label_type))).type
+        )
 
     def as_table(columns: dict[str, Array]) -> Any:
-        return pyarrow.table({name: as_column(column) for name, column in columns.items()})
+        return pyarrow.table({name: as_column(name, column) for name, column in columns.items()})
 
     tables = map(as_table, hits.tables())
     with pyarrow.parquet.ParquetWriter(file, (first := next(tables)).schema) as writer:

@@ -1,4 +1,4 @@
-"""The ids and labels of a stretch of a run's rows, and the rows that a filter lets through."""
+"""The ids, labels and metadata of a stretch of a run's rows, and the rows that a filter lets through."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -10,11 +10,14 @@ import numpy as np
 
 from hch_core.arrays import TEXT, Array, Vector
 from hch_core.errors import InputError
+from hch_core.labels import are_labelled
 from hch_core.lazy import cached
 from hch_core.search.rescoring import NO_HIT
 from hch_storage.folder.dataset import RangeIds
 from hch_storage.folder.reader import RunReader
+from hch_storage.search.conditions import Condition
 from hch_storage.search.ids import as_ids, as_stored, having, id_keys
+from hch_storage.search.metadata import RowMetadata
 from hch_storage.sources.refusals import shown
 from hch_storage.tables.columns import Joined, common_type, fits_exactly, read_span
 from hch_storage.tables.table import Column
@@ -22,20 +25,27 @@ from hch_storage.tables.table import Column
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """A row passes if it meets all that is not None. Each is an array of the run's own type."""
+    """A row passes if it meets all that is not None. Each array is of the run's own type."""
 
     only: Array | None = None
     exclude: Array | None = None
     labels: Array | None = None  # any of them; for a matrix of labels, the numbers of its columns
+    where: Condition | None = None
 
     def copy(self) -> "Filter":
         """Not by `deepcopy`, which crashes NumPy 2.2.0 on text."""
-        return Filter(*(part if part is None else part.copy() for part in vars(self).values()))
+        only, exclude, labels = (part if part is None else part.copy() for part in self._arrays)
+        return Filter(only, exclude, labels, self.where)
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Filter) and all(
-            map(np.array_equal, vars(self).values(), vars(other).values())
-        )
+        if not isinstance(other, Filter) or self.where != other.where:
+            return False
+        pairs = zip(self._arrays, other._arrays, strict=True)
+        return all(own is theirs or np.array_equal(own, theirs) for own, theirs in pairs)
+
+    @property
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.only, self.exclude, self.labels
 
 
 class RowAttributes:
@@ -56,6 +66,20 @@ class RowAttributes:
     def ids(self) -> Array:
         return read_span(Joined(tuple(self._reader.ids)), self._span)
 
+    @cached
+    def metadata(self) -> RowMetadata:
+        return RowMetadata(self._reader, self._span)
+
+    def load_as(self, other: "RowAttributes") -> None:
+        """Load now what the other has needed."""
+        used = vars(other)
+        if "ids" in used:
+            self.ids_at(np.empty(0, np.int64))
+        if "_labels" in used:
+            self.labels_at(np.empty(0, np.int64))
+        for name in self.metadata.types.keys() & list(other.metadata.loaded) if "metadata" in used else ():
+            self.metadata.load(name)
+
     def ids_at(self, rows: Array) -> Array:
         if not self._numbered:
             return self.ids[rows]
@@ -74,15 +98,18 @@ class RowAttributes:
             found[lacking if known is None else lacking | ~known[rows]] = None
         return found
 
-    def filter(self, only: Any, exclude: Any, label: Any) -> Filter | None:
+    def filter(self, only: Any, exclude: Any, label: Any, where: Any) -> Filter | None:
         """From what the user gave; None if that is nothing."""
-        if only is None and exclude is None and label is None:
+        if only is None and exclude is None and label is None and where is None:
             return None
         labels = None if label is None else self._as_labels(label)
-        return Filter(self._as_ids("only", only), self._as_ids("exclude", exclude), labels)
+        condition = None if where is None else self.metadata.condition(where)
+        return Filter(self._as_ids("only", only), self._as_ids("exclude", exclude), labels, condition)
 
     def allowed(self, wanted: Filter) -> Vector:
-        allowed = np.ones(self._count, bool) if wanted.only is None else self._having(wanted.only)
+        allowed = np.ones(self._count, bool) if wanted.where is None else self.metadata.meeting(wanted.where)
+        if wanted.only is not None:
+            allowed &= self._having(wanted.only)
         if wanted.exclude is not None:
             allowed &= ~self._having(wanted.exclude)
         if wanted.labels is not None:
@@ -154,6 +181,8 @@ class RowAttributes:
                 labels[start:stop] = read_span(part, slice(start - first, stop - first))
                 known[start:stop] = True
             first += rows.shape[0]
+        if self._reader.record.uses_labels and not (labelled := are_labelled(labels)).all():
+            return labels, known & labelled
         return labels, None if len(self._labelled) == len(self._reader.datasets) else known
 
 

@@ -1,5 +1,6 @@
 """An open run, which follows its files when a vacuum moves them, or its index is built anew."""
 
+from contextlib import suppress
 import os
 from collections.abc import Callable
 
@@ -10,6 +11,10 @@ from hch_storage.folder.record import RECORD, Record
 from hch_storage.search.searcher import Searcher
 
 _REOPENINGS = 3  # a vacuum moves the files twice
+
+
+class ReplacedError(InputError):
+    """The files of an open run are gone."""
 
 
 class OpenRun:
@@ -41,6 +46,12 @@ class OpenRun:
                     raise
         return work(self._searcher)
 
+    def succeeded_by(self, reader: RunReader) -> "OpenRun":
+        """Another version, with all loaded that this one has needed."""
+        successor = OpenRun(reader, self._span)
+        successor.call(lambda searcher: searcher.load_as(self._searcher))
+        return successor
+
     def _reopen_if_moved(self, searcher: Searcher) -> bool:
         """On a disk, this mostly takes one `stat`."""
         stamp = self._stamp()
@@ -65,10 +76,13 @@ class OpenRun:
 
     def _reopen(self, old: RunReader, new: Record | None) -> None:
         if not new or new.content_version != old.record.content_version:
-            raise InputError(
+            raise ReplacedError(
                 f"{old.folder}: the run was replaced or removed since it was opened. Open it again."
             )
-        self._searcher = Searcher(RunReader(old.folder, new), self._span)
+        searcher = Searcher(RunReader(old.folder, new), self._span)
+        with suppress(DamageError):  # the files may be moving again
+            searcher.attributes.load_as(self._searcher.attributes)
+        self._searcher = searcher
 
     def _stamp(self) -> tuple[int, ...]:
         try:

@@ -48,6 +48,15 @@ class Searcher:
         assert self.reader.index and isinstance(self.model, CompactModel)
         return open_lists(self.reader.index, self.model, self.reader.removed, self._low_memory)
 
+    def load_as(self, other: "Searcher") -> None:
+        """Load now what the other has needed, so that no search waits for it."""
+        used = vars(other)
+        wanted = ["model", "_loaded_index", *["_stored_index"] * bool(self.reader.index)]
+        for name in filter(used.__contains__, wanted):
+            getattr(self, name)
+        if "attributes" in used:
+            self.attributes.load_as(other.attributes)
+
     def plan(self, options: SearchOptions) -> Plan:
         last = self._last_plan
         if not last or last[0] != options:

@@ -21,6 +21,8 @@ _CACHE_BYTES = 256 << 20
 _LOW_MEMORY_BYTES = 64 << 20
 _BRIDGED_BYTES = 512 << 10  # a request takes longer than fetching so many that nobody wants
 _REQUESTS = 32  # at once
+_SAMPLED_ROWS = 1 << 15
+_SAMPLED_STRETCH = 61  # a prime, which no period of the rows is likely to share
 
 
 class StoredLists(ABC):
@@ -61,6 +63,16 @@ class StoredLists(ABC):
         lists = self.lists_of(np.flatnonzero(allowed ^ are_most))
         counts = np.bincount(lists.ravel(), minlength=NO_LIST)[: len(self._sizes)]
         return self._sizes - counts if are_most else counts
+
+    def estimated_sizes(self, allowed: Vector, count: int) -> Vector | None:
+        """From stretches of the rows that lie evenly apart."""
+        if (step := min(count, len(allowed) - count) // _SAMPLED_ROWS) < 2:
+            return None
+        starts = np.arange(0, len(allowed) - _SAMPLED_STRETCH, step * _SAMPLED_STRETCH)
+        sample = (starts[:, None] + np.arange(_SAMPLED_STRETCH)).ravel()
+        rows = sample[allowed[sample]][:: max(count // step // _SAMPLED_ROWS, 1)]
+        counts = np.bincount(self.lists_of(rows).ravel(), minlength=NO_LIST)[: len(self._sizes)]
+        return np.minimum(np.maximum(counts * count // max(len(rows), 1), 1), self._sizes)
 
     def lists_of(self, rows: Vector) -> Matrix:
         """Of stored rows."""

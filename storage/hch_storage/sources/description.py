@@ -1,5 +1,6 @@
 """Saying what was read."""
 
+from hch_storage.sources.refusals import listed
 from hch_storage.tables.table import Source
 
 
@@ -17,6 +18,8 @@ def describe(source: Source) -> str:
         parts.append("text labels" if table.labels.dtype.kind == "T" else "numeric labels")
     if table.ids:
         parts.append("text ids" if table.ids.dtype.kind == "T" else "numeric ids")
+    if table.metadata:
+        parts.append(f"metadata {listed(table.metadata, 20)}")
     if source.queries:
         parts.append(_counted(source.queries.vectors.shape[0], "query", "queries"))
     if source.neighbors:

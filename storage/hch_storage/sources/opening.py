@@ -65,12 +65,14 @@ def open_source(place: Place, options: ReadOptions = AUTOMATIC, wanted: Wanted =
         return validated(replace(source, files=files, notes=notes))
 
 
-def open_labels(place: Place, options: ReadOptions = AUTOMATIC, rows: int | None = None) -> Column:
+def open_labels(
+    place: Place, options: ReadOptions = AUTOMATIC, rows: int | None = None, partial: bool = False
+) -> Column:
     """The labels in a file of their own. `rows`, the number expected, tells which way a matrix lies."""
     location = located(place)
     files = files_of(location, "labels")
     with reading(location):
-        labels = _companion(files, "labels", options, rows)
+        labels = _companion(files, "labels", options, rows, partial)
         if not labels.shape[0]:
             raise InputError(f"{location}: is empty. Give a file with one label for each row.")
         return unified_labels(str(location), [labels])[0]
@@ -117,7 +119,7 @@ def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted
         ("ids", options.id_column, "--id-column"),
     ):
         if (files := listing.files(split, part)) and choice != NONE and not columns[part]:
-            columns[part] = column = _companion(files, part, options, rows)
+            columns[part] = column = _companion(files, part, options, rows, wanted.partial_labels)
             check_length(str(files[0]), column, rows, option)
             _check_paired(files, column.parts, shard_files, shards)
             read += files
@@ -171,8 +173,10 @@ def _check_paired(
             )
 
 
-def _companion(files: Sequence[Readable], part: str, options: ReadOptions, rows: int | None) -> Joined:
+def _companion(
+    files: Sequence[Readable], part: str, options: ReadOptions, rows: int | None, partial: bool = False
+) -> Joined:
     rows = rows if len(files) == 1 else None
     opened = [open_file(file, options, values=True) for file in files]
-    columns = [file.labels(rows) if part == "labels" else file.ids(rows) for file in opened]
+    columns = [file.labels(rows, partial) if part == "labels" else file.ids(rows) for file in opened]
     return end_to_end([str(file) for file in files], columns, part)

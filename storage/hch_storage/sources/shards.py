@@ -9,16 +9,19 @@ import numpy as np
 
 from hch_core.arrays import TEXT
 from hch_core.errors import InputError
+from hch_core.labels import NO_LABEL
 from hch_storage.sources.detection import open_file, suffix_of
 from hch_storage.sources.hive import partitions_of
 from hch_storage.sources.inference.forms import in_column_order
 from hch_storage.sources.inference.names import names_labels, words
 from hch_storage.sources.inference.sparse_columns import lined_up
 from hch_storage.sources.listing import Listing
+from hch_storage.sources.metadata import joined_metadata
 from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
 from hch_storage.sources.records import Records
 from hch_storage.sources.refusals import listed
 from hch_storage.tables.columns import InMemoryColumn, Joined
+from hch_storage.tables.metadata import constant
 from hch_storage.tables.table import Column, Readable, Source, Table, Wanted
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -91,16 +94,32 @@ def _open_shard(file: Readable, name: str, options: ReadOptions, wanted: Wanted)
     if chosen:
         options = replace(options, label_column=None)
     source = open_file(file, options).source(replace(wanted, labels=False) if chosen else wanted)
+    source = _with_partitions(source, partitions, wanted)
     if not chosen and options.label_column is None and not source.rows.labels:
         chosen = [key for key in partitions if names_labels(key)]
     if len(chosen) != 1 or not wanted.labels:
-        return replace(source, notes=(*source.notes, *(f"set aside: partition {key}" for key in partitions)))
-    if (label := partitions[chosen[0]]) in ("", _HIVE_NULL):
+        unused = (f"set aside: partition {key}" for key in partitions if key not in source.rows.metadata)
+        return replace(source, notes=(*source.notes, *unused))
+    if (label := partitions[chosen[0]]) in ("", _HIVE_NULL) and wanted.partial_labels:
+        label = str(NO_LABEL)
+    elif label in ("", _HIVE_NULL):
         raise InputError(f"{file}: its rows have no {chosen[0]}. Fill it in, or pass --label-column none.")
     is_integer = label.removeprefix("-").isdecimal() and len(label) < 19 and str(int(label)) == label
     labels = np.full(row_count(source), int(label) if is_integer else label, np.int64 if is_integer else TEXT)
     rows = replace(source.rows, labels=InMemoryColumn(labels))
     return replace(source, rows=rows, notes=(*source.notes, f"labels from partition {chosen[0]}"))
+
+
+def _with_partitions(source: Source, partitions: dict[str, str], wanted: Wanted) -> Source:
+    """They serve as metadata, as columns of the file would."""
+    columns = dict(source.rows.metadata)
+    for key, text in partitions.items():
+        if wanted.reads_metadata and key in wanted.metadata and key not in columns:
+            cells = replace(constant(text, TEXT, row_count(source)), decimal="")
+            columns[key] = None if text in ("", _HIVE_NULL) else cells
+    return replace(
+        source, rows=replace(source.rows, metadata=columns), offered=(*source.offered, *partitions)
+    )
 
 
 def file_names_as_ids(names: Sequence[str]) -> Column:
@@ -141,7 +160,8 @@ def _joined_table(name: str, tables: Sequence[Table]) -> Table:
         if having:
             columns[part] = end_to_end(names, [getattr(table, part) for table in tables], part)
     vectors = end_to_end(names, [table.vectors for table in tables], "vectors")
-    return Table(name, vectors, columns.get("labels"), columns.get("ids"), tables[0].column_names)
+    metadata = joined_metadata(tables)
+    return Table(name, vectors, columns.get("labels"), columns.get("ids"), tables[0].column_names, metadata)
 
 
 def end_to_end(names: Sequence[str], columns: Sequence[Column], part: str) -> Joined:

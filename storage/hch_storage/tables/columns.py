@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hch_core.arrays import TEXT, Array
+from hch_core.arrays import TEXT, Array, Vector
 from hch_storage.tables.table import Column
 
 PIECE_BYTES = 16 << 20
@@ -37,6 +37,15 @@ def numbered_pieces(column: Column, span: slice) -> Iterator[tuple[int, Array]]:
 def read_span(column: Column, span: slice) -> Array:
     empty = np.empty((0, *column.shape[1:]), column.dtype)
     return np.concatenate([empty, *column.pieces(span.start, span.stop)])
+
+
+def read_rows(column: Column, rows: Vector) -> Array:
+    """These sorted rows, in one pass from the first to the last."""
+    taken = [np.empty((0, *column.shape[1:]), column.dtype)]
+    for first, piece in numbered_pieces(column, slice(int(rows[0]), int(rows[-1]) + 1)) if len(rows) else ():
+        start, stop = np.searchsorted(rows, [first, first + len(piece)])
+        taken.append(piece[rows[start:stop] - first])
+    return np.concatenate(taken)
 
 
 def read_all(column: Column) -> Array:
@@ -96,6 +105,26 @@ class Joined:
                 for piece in part.pieces(max(start, 0), min(stop, count)):
                     yield piece.astype(dtype, copy=False)
             start, stop = start - count, stop - count
+
+
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """Some of a column's rows."""
+
+    column: Column
+    rows: Vector  # sorted
+    seekable = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.rows), *self.column.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.column.dtype
+
+    def pieces(self, start: int, stop: int) -> Iterator[Array]:
+        return (read_rows(self.column, self.rows[span]) for span in piece_spans(self, start, stop))
 
 
 @dataclass(frozen=True)

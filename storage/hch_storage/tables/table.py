@@ -1,8 +1,8 @@
 """What every reader returns, whatever the format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Protocol, Self, TypeAlias
 
 import numpy as np
@@ -54,14 +54,24 @@ class Column(Protocol):
 
 
 @dataclass(frozen=True)
+class Nullable:
+    """An (n,) column of metadata. Where a row has no value, `values` has a stand-in."""
+
+    values: Column
+    known: Column  # of booleans
+    decimal: str | None = None  # the mark of a text table, while these are its cells and have no type yet
+
+
+@dataclass(frozen=True)
 class Table:
-    """Vectors with their labels and ids, all of one length."""
+    """Vectors with their labels, ids and metadata, all of one length."""
 
     name: str  # for messages: the file, and the key within it; free of credentials
     vectors: Column
     labels: Column | None = None
     ids: Column | None = None
     column_names: tuple[str, ...] = ()  # of the vectors, where the file names every column
+    metadata: Mapping[str, Nullable | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,7 @@ class Source:
     metric: str | None = None  # "cosine" or "euclidean", where the source names one
     holdout_per_class: int = 0  # queries per class that the literature holds out of this layout
     notes: tuple[str, ...] = ()  # what was set aside or inferred, for the user to see
+    offered: tuple[str, ...] = ()  # the names of its columns or arrays
 
 
 @dataclass(frozen=True)
@@ -85,6 +96,9 @@ class Wanted:
     labels: bool = True  # else they are left unread, whole or not
     text_ids: bool = False  # the ids in a text file stay text, since they are to meet a run's that are
     hex_ids: bool = False  # its run's ids are 32 hex digits, so ids of 16 bytes are to be spelled alike
+    metadata: tuple[str, ...] = ()  # columns that are no part of the vectors, where the file has them
+    reads_metadata: bool = False  # else those are left unread
+    partial_labels: bool = False  # a row without a label gets -1 or empty text, and is not refused
 
 
 EVERYTHING = Wanted()

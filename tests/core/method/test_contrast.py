@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from hch_core.method.adam import Adam
 from hch_core.method.contrast import (
     FAR_WIDTH,
     NEAR_TEMPERATURE,
     SOFTENING,
-    Adam,
     Inputs,
     Loss,
     Weights,

@@ -9,10 +9,10 @@ from hch_core import InputError
 from hch_pipeline import add
 from hch_pipeline.experiments.folder import Manifest, claimed
 from hch_pipeline.experiments.session import open_session
+from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.series import _remove
-from hch_pipeline.training import CheckedRequest
 from hch_storage.folder.build import building
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record

@@ -15,12 +15,14 @@ from hch_storage.sources.entries import bytes_as_text, exact_integers
 from hch_storage.sources.formats import arrow_lists
 from hch_storage.sources.formats.arrow_lists import is_list, item_type, to_numpy
 from hch_storage.sources.formats.parquet_columns import ParquetColumn, opened
+from hch_storage.sources.formats.parquet_metadata import nullable
 from hch_storage.sources.in_memory import InMemoryTable
 from hch_storage.sources.inference.fields import Field, Kind
+from hch_storage.sources.inference.metadata import from_array
 from hch_storage.sources.refusals import check_width, listed, shown
 from hch_storage.sources.text.cells import ELLIPSIS, is_absent, is_vector
 from hch_storage.tables.columns import InMemoryColumn, read_all
-from hch_storage.tables.table import Column
+from hch_storage.tables.table import Column, Nullable
 
 _SAMPLE_ROWS, _SAMPLE_VALUES = 1000, 1 << 20
 _FEW_ROWS = 16
@@ -53,6 +55,16 @@ class ParquetSheet:
         for field in chain(*groups, values):
             self._check_usable(field.name)
         return [*map(self._matrix, groups), *map(self._entries, values)]
+
+    def metadata(self, fields: Sequence[Field]) -> list[Nullable | None]:
+        return list(map(self._nullable, fields))
+
+    def _nullable(self, field: Field) -> Nullable | None:
+        self._check_usable(field.name)
+        title = f"{self._location}[{field}]"
+        if field.name in self._ranges:
+            return from_array(title, self._entries(field), sum(self._group_rows))
+        return nullable(title, self._column([field.name], (), TEXT), self._paths[field.name][1])
 
     def _check_usable(self, name: str) -> None:
         if flaw := self._flaws.get(self._paths[name][0][0] if name in self._paths else name):

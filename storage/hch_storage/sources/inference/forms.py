@@ -45,7 +45,7 @@ def upright(array: Stored, rows: int | None) -> Stored:
 
 
 def as_ids(name: str, array: Column) -> Column:
-    ids = _as_values(name, _with_uuids_as_text(array))
+    ids = as_values(name, _with_uuids_as_text(array))
     if len(ids.shape) > 1 or ids.dtype.kind == "f":
         raise InputError(
             f"{name}: is not one whole number or text for each row, as ids are."
@@ -57,7 +57,7 @@ def as_ids(name: str, array: Column) -> Column:
 def as_labels(name: str, array: Column) -> Column:
     """(n,) numbers or text, or a boolean matrix that `unified_labels` may yet reduce to class numbers."""
     if math.prod(array.shape[1:]) == 1:
-        return _as_values(name, array)
+        return as_values(name, array)
     if len(array.shape) > 2 or array.dtype.kind not in NUMERIC or not _is_indicator(array):
         raise InputError(
             f"{name}: has shape {array.shape}, but is no matrix of 0 and 1, so it cannot be labels."
@@ -159,7 +159,7 @@ def _with_uuids_as_text(array: Column) -> Column:
     return InMemoryColumn(bytes_as_text(values).reshape(array.shape))
 
 
-def _as_values(name: str, array: Column) -> Column:
+def as_values(name: str, array: Column) -> Column:
     """Text, int64 where every value is a whole number, and float64 otherwise."""
     _check_kind(name, array, NUMERIC + "SUT", "numbers or text")
     if not array.shape:

@@ -1,7 +1,7 @@
 """Finding the vectors, labels, ids, queries and ground truth among a file's named arrays."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hch_core.errors import InputError
 from hch_storage.sources.columns import Bundle, Stored
@@ -14,9 +14,11 @@ from hch_storage.sources.inference.forms import (
     check_length,
     upright,
 )
+from hch_storage.sources.inference.metadata import from_array, gaps_marked
 from hch_storage.sources.inference.names import VECTORS, Key, role
 from hch_storage.sources.read_options import NONE, ReadOptions
 from hch_storage.sources.refusals import NoSuchColumnError, listed, shown
+from hch_storage.tables.metadata import Metadata
 from hch_storage.tables.table import Column, Source, Table, Wanted
 
 _METRICS = {"angular": "cosine", "cosine": "cosine", "euclidean": "euclidean", "l2": "euclidean"}
@@ -34,10 +36,12 @@ class Layout:
     _used: set[str] = field(default_factory=set)
 
     def source(self, wanted: Wanted) -> Source:
-        key = self._vectors_key()
+        key = self._vectors_key(wanted.metadata)
         query_key = self._queries_key(key)
         in_columns = self._samples_in_columns(key, query_key)
         rows = self._table(key, in_columns, wanted)
+        if wanted.reads_metadata:
+            rows = replace(rows, metadata=self._metadata(wanted.metadata, rows.vectors.shape[0]))
         queries = self._table(query_key, in_columns, wanted, beside=key) if query_key else None
         truth = self._only(self._having("neighbors"), "ground truth", None) if queries else None
         neighbors = as_neighbors(self._title(truth), self._take(truth)) if truth else None
@@ -48,11 +52,16 @@ class Layout:
         if distance and distance not in _METRICS:
             notes.append(f"its distance, {shown(distance)}, is neither cosine nor Euclidean")
         holdout = _PLACE_QUERIES_PER_CLASS if key == _PLACE_KEY and rows.labels and not queries else 0
-        return Source(rows, (), queries, neighbors, _METRICS.get(distance or ""), holdout, tuple(notes))
+        offered = tuple(name for name in self.bundle.arrays if name != key)
+        metric = _METRICS.get(distance or "")
+        return Source(rows, (), queries, neighbors, metric, holdout, tuple(notes), offered)
 
-    def labels(self, rows: int | None) -> Column:
-        key = self._wanted("labels", self.options.label_column, rows)
-        return as_labels(self._title(key), upright(self._take(key), rows))
+    def labels(self, rows: int | None, partial: bool = False) -> Column:
+        return self._labels(self._wanted("labels", self.options.label_column, rows), rows, partial)
+
+    def _labels(self, key: str, rows: int | None, partial: bool) -> Column:
+        name, array = self._title(key), upright(self._take(key), rows)
+        return as_labels(name, gaps_marked(name, array) if partial else array)
 
     def ids(self, rows: int | None) -> Column:
         key = self._wanted("ids", self.options.id_column, rows)
@@ -75,13 +84,17 @@ class Layout:
             return key
         raise InputError(f"{self.name}: holds no arrays. Give a file of {what}.")
 
-    def _vectors_key(self) -> str:
+    def _metadata(self, names: Iterable[str], rows: int) -> Metadata:
+        found = (name for name in names if name in self.bundle.arrays)
+        return {name: from_array(self._title(name), upright(self._take(name), rows), rows) for name in found}
+
+    def _vectors_key(self, metadata: Iterable[str]) -> str:
         names = list(self.bundle.arrays)
         if names == [""]:
             return ""
         if self.options.key is not None:
             return self._existing(self.options.key, "--key")
-        chosen = (self.options.label_column, self.options.id_column)
+        chosen = (self.options.label_column, self.options.id_column, *metadata)
         possible = [name for name in self._having("vectors") if name not in chosen]
         matrices = [name for name in possible if _is_matrix(self.bundle.arrays[name])]
         shaped = [name for name in possible if self.bundle.arrays[name].shape]
@@ -123,12 +136,14 @@ class Layout:
     def _table(self, key: str, in_columns: bool, wanted: Wanted, beside: str | None = None) -> Table:
         array = self._take(key)
         vectors = as_vectors(self._title(key), array.transposed() if in_columns else array)
-        rows, parts = vectors.shape[0], {}
-        for what, form in (("labels", as_labels), ("ids", as_ids)):
-            if (wanted.labels or what == "ids") and (name := self._partner(what, key, beside)):
-                parts[what] = form(self._title(name), upright(self._take(name), rows))
-                check_length(self._title(name), parts[what], rows, _OPTIONS[what])
-        return Table(self._title(key), vectors, parts.get("labels"), parts.get("ids"))
+        rows, labels, ids = vectors.shape[0], None, None
+        if wanted.labels and (name := self._partner("labels", key, beside)):
+            labels = self._labels(name, rows, wanted.partial_labels)
+            check_length(self._title(name), labels, rows, _OPTIONS["labels"])
+        if name := self._partner("ids", key, beside):
+            ids = as_ids(self._title(name), upright(self._take(name), rows))
+            check_length(self._title(name), ids, rows, _OPTIONS["ids"])
+        return Table(self._title(key), vectors, labels, ids)
 
     def _partner(self, what: str, key: str, beside: str | None) -> str | None:
         """The labels or ids of the vectors `key`, which are the queries of `beside` if that is given."""

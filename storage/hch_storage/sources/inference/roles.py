@@ -65,8 +65,9 @@ class Roles:
         return ids or self.fields[0]
 
     def plain(self) -> list[Field]:
-        """The columns whose names do not mark them as an index, ids or labels, and that are no partitions."""
-        marked = {*self._named_labels(), *(field for field in self.fields if field.is_partition)}
+        """The columns whose names do not mark them as an index, ids, labels or metadata, nor partitions."""
+        aside = (field for field in self.fields if field.is_partition or field.name in self.wanted.metadata)
+        marked = {*self._named_labels(), *aside}
         return [f for f in self.fields if not (f in marked or f.is_row_index or names_ids(f.name))]
 
     def _trained_on(self, vectors: list[Field], *taken: Field | None) -> list[Field]:

@@ -58,7 +58,7 @@ class Libsvm:
         table = Table(name, vectors, column, None, feature_names(first, last))
         return Source(table, (), notes=("libsvm text",))
 
-    def labels(self, rows: int | None) -> NoReturn:
+    def labels(self, rows: int | None, partial: bool = False) -> NoReturn:
         raise self._holds_no("labels")
 
     def ids(self, rows: int | None) -> NoReturn:

@@ -15,10 +15,12 @@ from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.refusals import check_width, reading, shown, truncated
 from hch_storage.sources.text.cells import ELLIPSIS, is_absent, list_items
 from hch_storage.sources.text.dialects import Row
+from hch_storage.sources.text.json_records import JsonRecords
 from hch_storage.sources.text.lines import UNDECODED
 from hch_storage.sources.text.numbers import is_int64, is_missing, is_number, number
+from hch_storage.sources.text.values import from_cells, from_json
 from hch_storage.tables.columns import InMemoryColumn, piece_spans
-from hch_storage.tables.table import Column
+from hch_storage.tables.table import Column, Nullable
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _WHOLE_FLOAT = re.compile(r"-?[0-9]{1,15}\.0+|-?[0-9]\.[0-9]+e\+(0[0-9]|1[0-4])")
@@ -136,6 +138,19 @@ class TextSheet:
             ),
         ]
 
+    def metadata(self, fields: Sequence[Field]) -> list[Nullable | None]:
+        """One pass collects them all."""
+        columns: list[list[Any]] = [[] for _ in fields]
+        for line, cells in self.body if fields else ():
+            for column, field in zip(columns, fields, strict=True):
+                column.append(cell := cells[field.number - 1])
+                if isinstance(cell, str):
+                    self._check_decoded(line, cell)
+        if isinstance(self.body.rows, JsonRecords):
+            names = (f"{self.body.name}[{field}]" for field in fields)
+            return list(map(from_json, names, columns))
+        return [from_cells(np.array(cells, TEXT), self.body.decimal) for cells in columns]
+
     def _data_rows(self) -> Iterator[Row]:
         line, cells = 0, [""]
         for line, cells in self.body:
@@ -172,13 +187,16 @@ class TextSheet:
                 f"{self.body.name}: {self.body.unit} {line:,} has no single value in {field}."
                 " Fill it in, or do without: --label-column none, --id-column none."
             )
+        self._check_decoded(line, text)
+        return text
+
+    def _check_decoded(self, line: int, text: str) -> None:
         if UNDECODED.search(text):
             raw = text.encode(errors="replace").decode()
             raise InputError(
                 f"{self.body.name}: {self.body.unit} {line:,} holds {shown(raw)!r}, which is in another"
                 " encoding. Name it with --encoding, such as cp1252, or save the file as UTF-8."
             )
-        return text
 
     def _is_numeric(self, field: Field) -> bool:
         return field.kind == "number" and not (field is self.ids and self.text_ids)

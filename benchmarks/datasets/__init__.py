@@ -1,0 +1,1 @@
+"""The real sets that the manual quotes, each built from its public source."""

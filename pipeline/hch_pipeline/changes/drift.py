@@ -1,0 +1,72 @@
+"""Drift: the model's error on the rows added since training, over that on unseen rows of its own time."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hch_core.model.base import Model
+from hch_core.search.misfit import misfits, optimism
+from hch_core.training.reserved import reserved_rows, scored_rows
+from hch_core.training.stages.sample import SAMPLE_ROWS
+from hch_pipeline.progress import log
+from hch_storage.folder.history import live_trained_rows, trained_rows
+from hch_storage.folder.live_rows import take_live
+from hch_storage.folder.reader import RunReader
+from hch_storage.folder.record import Record
+from hch_storage.folder.summaries import EvaluateSummary
+from hch_storage.objects.row_reader import take_rows
+from hch_storage.objects.stored_array import StoredArray
+
+RETRAINING_PAYS = 1.15  # docs/benchmarks.md has the reason
+_FEWEST_ROWS = 20  # that can prove it
+
+
+class Drift(NamedTuple):
+    ratio: float
+    calls_for_training: bool  # the ratio is too high, and not by chance
+
+
+def own_error(reader: RunReader) -> float:
+    """`compact` keeps rows unseen. The other presets fit all, and so their error is corrected."""
+    model, count = reader.model(), trained_rows(reader) or reader.datasets[0].vectors.shape[0]
+    reserved = reserved_rows(count if model.cell_count else 0)
+    rows = take_rows(reader.datasets[0].vectors, reserved if len(reserved) else scored_rows(count))
+    error = float(misfits(model, rows).mean())
+    if model.cell_count:
+        return error
+    fitted = min(reader.record.settings["train_rows"] or count, SAMPLE_ROWS, count)
+    return error / (1 - fitted / count * (1 - 1 / optimism(model, fitted)))
+
+
+def with_added_error(record: Record, model: Model, vectors: StoredArray) -> Record:
+    """A run without vectors can tell its drift only from this sum."""
+    count, (total, rows) = vectors.shape[0], record.added_error
+    error = float(misfits(model, take_rows(vectors, scored_rows(count))).mean())
+    return replace(record, added_error=[total + count * error, rows + count])
+
+
+def drift_of(reader: RunReader) -> Drift | None:
+    """None if no row that was added is left."""
+    record = reader.record
+    if not (record.added or record.history) or (first := live_trained_rows(reader)) == reader.rows:
+        return None
+    if record.keeps_vectors:
+        errors = misfits(reader.model(), take_live(reader.vectors, first + scored_rows(reader.rows - first)))
+        count, error, spread = len(errors), float(errors.mean()), float(errors.std())
+    else:
+        count = int(record.added_error[1])
+        error = spread = record.added_error[0] / max(count, 1)
+    usual = record.summaries[EvaluateSummary].error or (record.keeps_vectors and own_error(reader))
+    if not (usual and count):
+        return None
+    at_least = (error - 2 * spread / np.sqrt(count)) / usual
+    return Drift(error / usual, bool(count >= _FEWEST_ROWS and at_least > RETRAINING_PAYS))
+
+
+def warn_of_drift(reader: RunReader) -> None:
+    if (drift := drift_of(reader)) and drift.calls_for_training:
+        log.warning(
+            f"{reader.folder}: drift is {drift.ratio:.2f}: the model fits the added rows that much worse than"
+            " rows of its own time, so retraining would pay. Train again, on a source that holds such rows."
+        )

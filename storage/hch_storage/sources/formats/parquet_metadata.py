@@ -1,0 +1,67 @@
+"""A column of a Parquet file as metadata, with its nulls."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hch_core.arrays import TEXT, Array
+from hch_storage.sources.formats.arrow_lists import item_type, to_numpy
+from hch_storage.sources.formats.parquet_columns import ParquetColumn
+from hch_storage.sources.inference.metadata import unfit_error
+from hch_storage.tables.metadata import DATE, TIME
+from hch_storage.tables.table import Nullable
+
+
+@dataclass(frozen=True)
+class _Values(ParquetColumn):
+    def _values(self, row: int, batch: Any) -> Array:
+        import pyarrow as pa
+
+        values = batch.column(0)
+        if self.dtype == TEXT:
+            return np.array(["" if value is None else str(value) for value in values.to_pylist()], TEXT)
+        filled = np.zeros(len(values), self.dtype)
+        present = values.drop_null()
+        if isinstance(present, pa.DictionaryArray):
+            present = present.dictionary_decode()
+        is_date = self.dtype.kind == "M"
+        filled[to_numpy(values.is_valid())] = present.to_numpy(False) if is_date else to_numpy(present)
+        return filled
+
+
+@dataclass(frozen=True)
+class _Known(ParquetColumn):
+    def _values(self, row: int, batch: Any) -> Array:
+        return ~to_numpy(batch.column(0).is_null(nan_is_null=True))
+
+
+def nullable(name: str, column: ParquetColumn, arrow_type: Any) -> Nullable | None:
+    from pyarrow import types
+
+    if types.is_null(arrow_type):
+        return None
+    if (dtype := _numpy_type(arrow_type)) is None:
+        raise unfit_error(name, str(arrow_type))
+    known = _Known(**vars(replace(column, dtype=np.dtype(bool))))
+    return Nullable(_Values(**vars(replace(column, dtype=dtype))), known)
+
+
+def _numpy_type(arrow_type: Any) -> np.dtype | None:
+    from pyarrow import types
+
+    if "uuid" in getattr(arrow_type, "extension_name", ""):
+        return TEXT
+    if types.is_dictionary(arrow_type):
+        arrow_type = item_type(arrow_type)
+    if types.is_integer(arrow_type) or types.is_floating(arrow_type) or types.is_boolean(arrow_type):
+        return np.dtype(arrow_type.to_pandas_dtype())
+    others = (
+        (types.is_decimal, np.dtype(np.float64)),
+        (types.is_date, DATE),
+        (types.is_timestamp, TIME),
+        (types.is_string, TEXT),
+        (types.is_large_string, TEXT),
+        (types.is_string_view, TEXT),
+    )
+    return next((dtype for is_kind, dtype in others if is_kind(arrow_type)), None)

@@ -1,0 +1,63 @@
+"""Metadata: columns of numbers, text, booleans or dates beside the vectors, with nulls."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hch_core.arrays import TEXT, Array
+from hch_storage.tables.columns import InMemoryColumn, Joined, piece_spans
+from hch_storage.tables.table import Nullable
+
+DATE = np.dtype("datetime64[D]")
+TIME = np.dtype("datetime64[us]")  # in UTC
+Metadata: TypeAlias = Mapping[
+    str, Nullable | None
+]  # None for a column without a value, and so without a type
+
+_KINDS = {"b": "booleans", "i": "numbers", "u": "numbers", "f": "numbers", "M": "dates", "T": "text"}
+
+
+def kind_of(dtype: np.dtype) -> str:
+    """Types of one kind can stand in one column."""
+    return _KINDS[dtype.kind]
+
+
+def in_memory(values: Array, known: Array) -> Nullable:
+    return Nullable(InMemoryColumn(values), InMemoryColumn(known))
+
+
+@dataclass(frozen=True)
+class Repeated:
+    """A `Column` with the same value in every row."""
+
+    value: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    seekable = True
+
+    def pieces(self, start: int, stop: int) -> Iterator[Array]:
+        for span in piece_spans(self, start, stop):
+            yield np.full(span.stop - span.start, self.value, self.dtype)
+
+
+def constant(value: Any, dtype: np.dtype, rows: int) -> Nullable:
+    """`value` is None for nulls."""
+    filler = np.zeros(1, dtype)[0] if value is None else value
+    return Nullable(Repeated(filler, (rows,), dtype), Repeated(value is not None, (rows,), np.dtype(bool)))
+
+
+def joined_nullable(parts: Sequence[Nullable | None], counts: Sequence[int]) -> Nullable | None:
+    """End to end. A part that is None has so many nulls."""
+    first = next(filter(None, parts), None)
+    if first is None:
+        return None
+    dtype = first.values.dtype
+    whole = [part or constant(None, dtype, count) for part, count in zip(parts, counts, strict=True)]
+    values, known = Joined(tuple(part.values for part in whole)), Joined(tuple(part.known for part in whole))
+    return Nullable(values, known, first.decimal)
+
+
+def type_of(column: Nullable | None) -> np.dtype:
+    return column.values.dtype if column else TEXT

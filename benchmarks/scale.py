@@ -4,7 +4,7 @@ import argparse
 import json
 import shutil
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -62,10 +62,11 @@ def print_simulation(folder: Path, sizes: list[int]) -> None:
     ):
         line(f"{rows:,}", workers, origin, f"{simulated(trace, Cluster(workers)):,.0f}", f"{seconds:,.0f}")
     billion = grown(second, third, sizes[2] / sizes[1], _BILLION / sizes[2])
-    times = {workers: simulated(billion, Cluster(workers, **_NETWORK)) for workers in (1, 10, 100)}
-    heading("workers, on a billion rows", "simulated, s", "times one worker")
-    for workers, seconds in times.items():
-        line(workers, f"{seconds:,.0f}", f"{times[1] / seconds:.1f}")
+    at_url = [replace(billion[0], before=first[0].before), *billion[1:]]  # its ETag spares hashing it
+    heading("a billion rows, simulated", "1 worker, s", "10", "100", "100 over 1")
+    for source, trace in (("from a URL", at_url), ("from a file that the driver hashes", billion)):
+        times = [simulated(trace, Cluster(workers, **_NETWORK)) for workers in (1, 10, 100)]
+        line(source, *(f"{seconds:,.0f}" for seconds in times), f"{times[0] / times[-1]:.0f}")
 
 
 def main(folder: Path, rows: int) -> None:

@@ -80,7 +80,8 @@ def phase_seconds(phase: Phase, cluster: Cluster) -> float:
     cost = phase.overhead / max(len(phase.seconds), 1)
     rate = min(cluster.link, cluster.store / min(cluster.workers, max(len(phase.seconds), 1)))
     free, taken, driver = [0.0] * cluster.workers, [0.0] * (_TASKS_AHEAD * (cluster.workers + 1)), 0.0
-    for number, bundle in enumerate(spans(len(phase.seconds), bundle_size(len(phase.seconds)))):
+    bundles = spans(len(phase.seconds), bundle_size(len(phase.seconds), cluster.workers))
+    for number, bundle in enumerate(bundles):
         seconds, size = sum(phase.seconds[bundle]), sum(phase.bytes[bundle])
         driver = max(driver, taken[number]) + cost
         end = max(driver + cluster.latency, heapq.heappop(free)) + seconds + size / rate

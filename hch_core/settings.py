@@ -28,6 +28,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": dict(metric="cosine", hyper_classes=5, lam=1.0, whiten=0.0, smoothing=0.0, init="pca"),
     "compact": dict(metric="euclidean"),
 }
+_WITH_LABELS = dict(components=192, refine_steps=2000)
 
 # The settings that the first release lacked, each with the value that its runs are taken to have.
 ADDED_SETTINGS: dict[str, Any] = {"cells": None, "refine_steps": 0, "detail": None, "use_labels": False}
@@ -141,7 +142,7 @@ class Settings:
         for name, value in given.items():
             if name in unread and value not in (None, ADDED_SETTINGS.get(name)):
                 _refuse_unread(name, preset)
-        values = PRESETS[preset] | values
+        values = PRESETS[preset] | (_WITH_LABELS if values.get("use_labels") else {}) | values
         if preset == "compact":
             return cls._compact(values | dict.fromkeys(unread - {"use_labels"}))
         if values["metric"] == "dot":
@@ -149,7 +150,7 @@ class Settings:
                 f"metric is dot, and the codes of the preset {preset} cannot rank by inner product. "
                 "Choose --preset compact, or another metric."
             )
-        values.setdefault("components", 192 if values.get("use_labels") else 96)
+        values.setdefault("components", 96)
         values.setdefault("beta", 0.1 * values["lam"] / max(values["hyper_classes"] - 1, 1))
         if not values.get("refine_steps"):
             values |= {"refine_steps": 0, "detail": None}

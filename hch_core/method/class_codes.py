@@ -12,13 +12,12 @@ from hch_core.method.adam import Adam, descend, sharpness_at
 from hch_core.method.contrast import Inputs, Loss, SoftCodes, Weights, gradient
 
 BATCH = 256
-SCALE = 8.0
 MARGIN = 0.2
 _CLASSES_AT_ONCE = 2048  # of more, a step meets only those of its batch
-_LINEAR_GAIN = 0.15
+_LINEAR_GAIN = 0.25
 _CLASS_GAIN = 0.15
-_NEAR = 1.0
-_FAR = 1.0
+_NEAR_WEIGHT = 0.1  # beside the labels
+_FAR_WEIGHT = 0.3
 
 
 class Labelled(NamedTuple):
@@ -52,16 +51,22 @@ def first_class_state(count: int, bits: int, rng: np.random.Generator) -> Array:
 
 def beside_labels(loss: Loss, labelled_share: float) -> Loss:
     """The labels take over from the walks, as far as they reach."""
-    return loss._replace(detail=_NEAR * loss.detail, kind=_FAR * (1 - labelled_share))
+    return loss._replace(detail=_NEAR_WEIGHT * loss.detail, kind=_FAR_WEIGHT * (1 - labelled_share))
+
+
+def softmax_scale(classes: int) -> float:
+    """s. The more rivals a class has, the further it must stand out."""
+    return 3 + float(np.log(classes))
 
 
 def class_gradient(
     weights: Weights, codes: Matrix, rows: Inputs, targets: Matrix, sharpness: float
 ) -> tuple[Weights, Matrix]:
-    """In the weights and the class `codes`, of -sum t log softmax(SCALE (cos - MARGIN [t > 0]))."""
+    """In the weights and the class `codes`, of -sum t log softmax(s (cos - MARGIN [t > 0]))."""
     soft, directions = SoftCodes.of(weights, rows, sharpness), unit(codes)
-    odds = np.exp(SCALE * (soft.codes @ directions.T - np.float32(MARGIN) * (targets > 0)))
-    by_cosine = SCALE * (odds / odds.sum(axis=1, keepdims=True) - targets)
+    scale = np.float32(softmax_scale(len(codes)))
+    odds = np.exp(scale * (soft.codes @ directions.T - np.float32(MARGIN) * (targets > 0)))
+    by_cosine = scale * (odds / odds.sum(axis=1, keepdims=True) - targets)
     by_direction = by_cosine.T @ soft.codes
     by_direction -= directions * np.einsum("ij,ij->i", by_direction, directions)[:, None]
     by_code = by_direction / np.linalg.norm(codes, axis=1, keepdims=True)

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from hch_core.settings import Settings
+from hch_pipeline import add, remove
 from hch_pipeline.training import stage_names
+from hch_storage import open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.claim import claim
 from hch_storage.objects.location import Location
@@ -39,6 +41,7 @@ def test_a_run_shows_its_stages_logs_and_artifacts_and_commands_read_the_latest(
     totals = [row["total"] for row in facts["objective"]]
     assert [row["total"] for row in tables["hch-objective"]] == pytest.approx(totals, abs=1e-6)
     assert {"measure": "mAP", "value": round(facts["scores"]["map"], 4)} in tables["hch-scores"]
+    assert {"measure": "rows", "before": None, "now": 300} in tables["hch-versions"]
     logs = api.of_run("logs", run)
     assert any(log["task_run_id"] and log["message"].startswith("iteration 1:") for log in logs)
 
@@ -121,3 +124,16 @@ def test_a_series_works_on_s3_and_prefect_hears_no_credentials(train, api, bucke
             api.of_run(kind, state.state_details.flow_run_id) for kind in ("logs", "artifacts", "task_runs")
         ]
         assert "secret" not in json.dumps([seen, state.message])
+
+
+def test_the_flow_carries_changes_and_sets_each_version_beside_the_last(train, api, out, digits):
+    train().result()
+    remove(out, [0, 1])
+    add(out, digits["test"][:50])
+    artifacts = api.of_run("artifacts", train(overwrite=True).state_details.flow_run_id)
+    (table,) = (json.loads(each["data"]) for each in artifacts if each["key"] == "hch-versions")
+    rows = {row["measure"]: (row["before"], row["now"]) for row in table}
+    assert rows["rows"] == (348, 348)
+    assert (rows["changes carried: added"][1], rows["changes carried: removed"][1]) == (50, 2)
+    assert rows["drift"][0] == rows["drift"][1] == pytest.approx(1, abs=0.3)
+    assert len(open_run(train(keep_changes=False).result())) == 300

@@ -1,8 +1,8 @@
 """An open run, which follows its files when a vacuum moves them, or its index is built anew."""
 
-from contextlib import suppress
 import os
 from collections.abc import Callable
+from contextlib import suppress
 
 from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import Result

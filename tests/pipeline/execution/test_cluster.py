@@ -12,7 +12,14 @@ from distributed.security import Security
 
 import hch_core
 from hch_pipeline import train
+from hch_pipeline.execution.cluster import open_cluster
+from hch_pipeline.execution.remote import StorageProbe
+from hch_pipeline.options import Compute
+from hch_pipeline.progress import Progress
 from hch_storage import open_run
+from hch_storage.folder.reader import RunReader
+from hch_storage.folder.record import RECORD
+from hch_storage.objects.location import Location
 from tests.processes import free_port, hch, listening, running, wait_until
 
 pytestmark = pytest.mark.slow
@@ -144,3 +151,10 @@ def test_a_worker_that_cannot_see_the_run_folder_is_named():
         done = hch("train", "digits", "--out", "memory://run", "--scheduler", address, status=2)
     assert "a worker cannot see this folder" in done.stderr
     assert "started" not in done.stderr
+
+
+def test_very_many_items_share_tasks_and_come_back_in_order(digits_run):
+    reader = RunReader.open(Location.of(digits_run))
+    probe = StorageProbe(reader.folder / RECORD, reader.record.id)
+    with open_cluster(Compute(workers=1), probe, Progress(), 1) as cluster:
+        assert list(cluster(abs, range(-3001, 0))) == list(range(3001, 0, -1))

@@ -53,7 +53,9 @@ def main(name: str, given: Path | None, out: Path) -> None:
     try:
         arrays = recipe.embed(checked_items(origin, given))
     except ModuleNotFoundError as error:
-        sys.exit(f'{name} needs {error.name}. Install it with: pip install ".[sets]"')
+        sys.exit(
+            f'{name} needs {error.name}. Install it with: pip install ".[sets]", and for scenes-cnn timm'
+        )
     if arrays["train"].shape != recipe.shape:
         sys.exit(f"{name}: came to {arrays['train'].shape}, not {recipe.shape}. Use the pinned versions.")
     with Location.of(target := out / f"{name}.npz").writer() as file:

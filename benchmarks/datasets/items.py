@@ -27,13 +27,13 @@ Splits = dict[str, Items]
 
 
 def digest_of(splits: Splits) -> str:
-    """Of the items, since a model's output differs between processors in its last bits."""
-    total = hashlib.sha256()
-    for items in splits.values():
+    """Of the items in any order, since a model's output differs between processors in its last bits."""
+    total = 0
+    for name, items in splits.items():
         for content, tag in zip(items.contents, items.tags, strict=True):
             data = content.encode() if isinstance(content, str) else content
-            total.update(f"{tag} {len(data)} ".encode() + data)
-    return total.hexdigest()[:16]
+            total += int.from_bytes(hashlib.sha256(f"{name} {tag} ".encode() + data).digest())
+    return f"{total % (1 << 64):016x}"
 
 
 def labelled(splits: Splits, vectors: dict[str, Matrix]) -> Arrays:

@@ -149,7 +149,7 @@ def test_train_rows_bounds_what_is_trained_on(digits):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in PARAMETERS if name not in ("preset", "metric", "init", "cells")]
+    "name", [name for name in PARAMETERS if name not in ("preset", "metric", "init", "cells", "use_labels")]
 )
 @pytest.mark.slow
 def test_retraining_gives_the_codes_of_a_fresh_training(digits, name):

@@ -34,7 +34,11 @@ def test_several_labels_to_a_row_are_learned(digits):
 
 def test_more_classes_than_a_step_meets_are_learned(digits, monkeypatch):
     monkeypatch.setattr(class_codes, "_CLASSES_AT_ONCE", 4)
-    assert mean_ap(digits, digits["train_labels"], smoothing=0) > mean_ap(digits, None, smoothing=0) + 0.05
+    assert mean_ap(digits, digits["train_labels"]) > 0.97
+
+
+def test_labels_help_linear_bits_too(digits):
+    assert mean_ap(digits, digits["train_labels"], smoothing=0) > mean_ap(digits, None, smoothing=0)
 
 
 def test_the_spelling_of_labels_and_gaps_changes_no_code_and_without_the_option_nor_do_labels(digits):

@@ -15,6 +15,7 @@ from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.operations.score import score_run
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
+from hch_pipeline.training import open_training
 from hch_storage import load_model, open_run
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
@@ -36,7 +37,7 @@ def folder(trained, tmp_path):
 
 def test_a_resumed_training_on_two_workers_gives_the_estimators_codes(shards, tmp_path):
     request = Request.of(shards.path, tmp_path / "run", preset="compact", bits=12, workers=2)
-    with CheckedRequest(request).training(Progress()) as training:
+    with open_training(CheckedRequest(request), Progress()) as training:
         for stage in ("ingest", "reduce", "cells"):
             training.run(stage)
     run = train(shards.path, tmp_path / "run", preset="compact", bits=12, workers=2)

@@ -1,6 +1,10 @@
-"""The same training in 300 shards and in 30,000 small ones."""
+"""The same training in 300 shards and in 30,000 small ones.
+
+The most take minutes, so they run only where HCH_TEST_LONG is set. Elsewhere 1,500 stand for them.
+"""
 
 import cProfile
+import os
 import pickle
 from collections import Counter
 
@@ -14,7 +18,7 @@ from hch_storage.objects import disk
 
 pytestmark = pytest.mark.slow
 
-SHARD_ROWS = {300: 512, 3000: 32, 30_000: 4}
+SHARD_ROWS = {300: 32, 3000: 8, 30_000: 4} if os.environ.get("HCH_TEST_LONG") else {300: 32, 1500: 8}
 METHODS = {
     "compact": {"cells": 4},
     "semantic": {"anchors": 32, "block_rows": 256, "iterations": 1, "refine_steps": 10, "landmarks": 8},
@@ -41,16 +45,15 @@ def measured(shards, preset, folder, monkeypatch):
     rows = np.random.default_rng(0).normal(size=(shards * SHARD_ROWS[shards], 4)).astype(np.float32)
     np.save(source := folder / f"{shards}.npy", rows)
     with profile:
-        train(source, folder / str(shards), preset=preset, bits=16, **METHODS[preset])
+        train(source, folder / str(shards), preset=preset, bits=16, queries=rows[:200], **METHODS[preset])
     return carried, sum(entry.callcount for entry in profile.getstats())
 
 
 @pytest.mark.parametrize("preset", METHODS)
 def test_tasks_stay_small_and_the_drivers_work_follows_the_shards(preset, tmp_path, monkeypatch):
     (tmp_path / "warm").mkdir()
-    measured(300, preset, tmp_path / "warm", monkeypatch)  # imports and compiles
-    results = {shards: measured(shards, preset, tmp_path, monkeypatch) for shards in SHARD_ROWS}
-    (few, _), (_, some_calls), (many, many_calls) = results.values()
-    assert max(many.values()) <= 2 * max(few.values())
-    assert {name: size for name, size in many.items() if name in few and size > 2 * few[name]} == {}
-    assert many_calls <= 10 * some_calls
+    few = measured(300, preset, tmp_path / "warm", monkeypatch)[0]  # which also imports and compiles
+    fewer, most = list(SHARD_ROWS)[-2:]
+    (_, some_calls), (many, many_calls) = (measured(n, preset, tmp_path, monkeypatch) for n in (fewer, most))
+    assert {name: size for name, size in many.items() if size > 2 * few.get(name, max(few.values()))} == {}
+    assert many_calls / most <= some_calls / fewer

@@ -187,3 +187,20 @@ def test_a_column_is_read_only_when_it_is_used(run, tmp_path):
     hits = open_run(run).search(VECTORS[0], where="price > 1")
     with pytest.raises(InputError, match="metadata_0"):
         hits.metadata["count"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "blamed"),
+    [
+        (["13/10/2024"], "13/10/2024"),
+        (["1.5", "2", "#DIV/0!"], "#DIV/0!"),
+        (["$3"], "$3"),
+        (["007", "12"], None),
+    ],
+)
+def test_a_column_that_only_looks_like_numbers_or_dates_draws_a_warning(tmp_path, caplog, cells, blamed):
+    lines = [",".join([cells[row % len(cells)], *map(str, VECTORS[row])]) for row in range(ROWS)]
+    (tmp_path / "x.csv").write_text("\n".join(["NOTE,a,b,c,d,e", *lines]))
+    train(tmp_path / "x.csv", tmp_path / "run", metadata=["note"], **QUICK)
+    assert kept(tmp_path / "run")["note"][: len(cells)] == cells
+    assert (f"such as {blamed!r}" in caplog.text) if blamed else "kept as text" not in caplog.text

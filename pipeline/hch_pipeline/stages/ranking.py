@@ -23,6 +23,7 @@ QUERY_VALUES = 1 << 20
 QUERIES_PER_TASK = 2048
 _VALUES_PER_TASK = 1 << 24
 _CODE_BYTES_PER_TASK = 8 << 20
+_MOST_SHARDS = 32  # that a task names
 _LISTED_QUERIES = 256
 _LISTED_PAIRS = 1 << 31  # of a query and a row, for a task
 _PRODUCT_QUERIES = 64  # at a time
@@ -45,7 +46,7 @@ def true_neighbors(
         return queries.truth
     asked, columns = queries.for_recall(rows), len(normalizer.centre)
     together = max(_VALUES_PER_TASK // (shard_rows(columns) * columns), 1)
-    stretches = [shards[span] for span in spans(len(shards), together)]
+    stretches = [shards[span] for span in spans(len(shards), min(together, _MOST_SHARDS))]
     task, normalized = partial(_nearest_rows, normalizer), normalizer.queries(queries.vectors[asked])
     return queries.others(ranked(task, normalized, stretches, TRUE_NEIGHBORS + 1, run), asked, TRUE_NEIGHBORS)
 
@@ -60,7 +61,7 @@ def code_stretches(parts: list[LiveRows], codes: list[LiveRows] | None = None) -
     """The shards of `parts` in stretches of even length, sized for the `codes` that go with them."""
     shards, first = list(shards_of(parts)), (codes or parts)[0].stored
     most = max(_CODE_BYTES_PER_TASK // (first.shard_rows * max(first.shape[1], 8)), 1)
-    return [shards[span] for span in even_spans(len(shards), -(-len(shards) // most))]
+    return [shards[span] for span in even_spans(len(shards), -(-len(shards) // min(most, _MOST_SHARDS)))]
 
 
 def listed_batches(reader: RunReader, count: int) -> Iterator[slice]:

@@ -1,5 +1,6 @@
 """Giving a source's columns of metadata their types: their own, or those that they have in a run."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,9 +9,9 @@ import numpy as np
 from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_storage.sources.refusals import listed, shown
-from hch_storage.sources.text.values import guessed, parsed
+from hch_storage.sources.text.values import guessed, mistyped_cell, parsed
 from hch_storage.tables.columns import read_all
-from hch_storage.tables.metadata import Metadata, in_memory, joined_nullable, kind_of
+from hch_storage.tables.metadata import Metadata, in_memory, joined_nullable, kind_of, type_of
 from hch_storage.tables.table import Nullable, Source, Table
 
 
@@ -37,7 +38,20 @@ def with_metadata(source: Source, names: Sequence[str]) -> Source:
         if source.offered:
             remedy = f"Give --metadata some of: {listed(source.offered, 20)}."
         raise InputError(f"{table.name}: has no column {shown(missing[0])!r}. {remedy}")
-    return replace(source, rows=replace(table, metadata={n: typed(table.metadata[n]) for n in names}))
+    columns = {name: typed(table.metadata[name]) for name in names}
+    for name, column in columns.items():
+        untyped = table.metadata[name]
+        if untyped and untyped.decimal is not None and type_of(column) == TEXT:
+            _warn_if_mistyped(f"{table.name}[{shown(name)}]", untyped)
+    return replace(source, rows=replace(table, metadata=columns))
+
+
+def _warn_if_mistyped(name: str, cells: Nullable) -> None:
+    if (cell := mistyped_cell(read_all(cells.values).tolist())) is not None:
+        logging.getLogger("hch").warning(
+            f"{name}: is kept as text, because of cells such as {shown(cell)!r}, so --where will order it by"
+            " the alphabet. Write numbers plainly, and dates as 2024-10-20."
+        )
 
 
 def typed(column: Nullable | None) -> Nullable | None:

@@ -43,7 +43,8 @@ class Records:
     options: ReadOptions
 
     def source(self, wanted: Wanted) -> Source:
-        vectors, label, ids = Roles(self.name, self.sheet.fields, self.options, wanted).assign()
+        roles = Roles(self.name, self.sheet.fields, self.options, wanted)
+        vectors, label, ids = roles.assign()
         label = label if wanted.labels else None
         check_width(self.name, len(vectors))
         gapped = (
@@ -60,19 +61,17 @@ class Records:
         if ids and wanted.hex_ids and any(isinstance(cell, bytes) for cell in ids.sample[:1]):
             columns[ids] = InMemoryColumn(uuids_as_hex(read_all(columns[ids])))
         names = tuple(field.name for field in vectors)
-        kept = [
-            field for field in self.sheet.fields if field.name in wanted.metadata and wanted.reads_metadata
-        ]
+        kept = roles.metadata() if wanted.reads_metadata else {}
         table = Table(
             self._title(vectors),
             as_vectors(self._title(vectors), columns[vectors[0]]),
             as_labels(self._title([label]), columns[label]) if label else None,
             as_ids(self._title([ids]), columns[ids]) if ids else None,
             names if all(names) and vectors[0].kind != "list" else (),
-            dict(zip((field.name for field in kept), self.sheet.metadata(kept), strict=True)),
+            dict(zip(kept, self.sheet.metadata(list(kept.values())), strict=True)),
         )
         notes = [f"{what} from {field}" for what, field in (("labels", label), ("ids", ids)) if field]
-        used = {*vectors, label, ids, *kept}
+        used = {*vectors, label, ids, *kept.values()}
         if unused := [str(f) for f in self.sheet.fields if f not in used and f.kind != "blank"]:
             notes.append(f"set aside: {listed(unused)}")
         offered = tuple(f.name for f in self.sheet.fields if f.name and f not in vectors)

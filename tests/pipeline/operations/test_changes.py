@@ -116,12 +116,8 @@ def test_removed_rows_reach_no_score_or_training_and_a_vacuum_erases_their_bytes
     assert scores(folder) == before
     assert before["rows"] == len(rows)
     assert early.search(rows["n1"][0], 1, rescore="exact").ids == "n1"  # an open run follows a vacuum
-    assert sorted(path.name for path in folder.iterdir()) == [
-        "codes.zarr",
-        "data.zarr",
-        "model.npz",
-        "run.json",
-    ]
+    names = {"codes.zarr", "data.zarr", "history", "model.npz", "run.json"}
+    assert {path.name for path in folder.iterdir()} == names
 
 
 def test_an_open_run_that_a_vacuum_leaves_behind_says_so(copied):

@@ -46,6 +46,12 @@ class Roles:
         chosen = {*series, *self._kept_by_choice(numbers)}
         return self._one_kind([field for field in numbers if field in chosen]), label, ids
 
+    def metadata(self) -> dict[str, Field]:
+        """The wanted columns that the table has: by their names, or else by those in another case."""
+        known = {field.name.casefold() for field in self.fields}
+        names = (name for name in self.wanted.metadata if name.casefold() in known)
+        return {name: self._called(name, "--metadata") for name in names}
+
     def labels_alone(self) -> list[Field]:
         """The column of labels, or the columns of a label matrix, in a file given for its labels."""
         if self.options.label_column != NONE and (label := self._label([])):
@@ -66,8 +72,8 @@ class Roles:
 
     def plain(self) -> list[Field]:
         """The columns whose names do not mark them as an index, ids, labels or metadata, nor partitions."""
-        aside = (field for field in self.fields if field.is_partition or field.name in self.wanted.metadata)
-        marked = {*self._named_labels(), *aside}
+        partitions = (field for field in self.fields if field.is_partition)
+        marked = {*self._named_labels(), *partitions, *self.metadata().values()}
         return [f for f in self.fields if not (f in marked or f.is_row_index or names_ids(f.name))]
 
     def _trained_on(self, vectors: list[Field], *taken: Field | None) -> list[Field]:

@@ -12,13 +12,17 @@ import numpy as np
 
 from hch_core.arrays import TEXT, Array
 from hch_storage.sources.inference.metadata import unfit_error
-from hch_storage.sources.text.numbers import is_missing, is_number, number
+from hch_storage.sources.text.numbers import is_missing, is_number, is_quantity, number
 from hch_storage.tables.metadata import DATE, TIME, in_memory, kind_of
 from hch_storage.tables.table import Nullable
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,40}")
-_PADDED = re.compile(r"[-+]?0[0-9]")  # as codes are: 007
+_PADDED = re.compile(r"[-+]?0[0-9]+$")  # as codes are: 007
 _DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+_LOOSE_DATE = re.compile(
+    r"\d{1,4}[-./]\d{1,2}[-./]\d{2,4}\b|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{4}|\w{3,9} \d{1,2}, \d{4}"
+)
+_JUDGED_CELLS = 1000
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -64,6 +68,15 @@ def guessed(texts: Sequence[str], decimal: str) -> tuple[Array, Array] | None:
         with suppress(ValueError):
             return parsed(texts, dtype, decimal)
     return None
+
+
+def mistyped_cell(texts: Sequence[str]) -> str | None:
+    """Of a column that stays text though most of it looks like numbers or dates, a cell that is to blame."""
+    cells = [text for text in texts[:_JUDGED_CELLS] if not is_missing(text)]
+    alike = [cell for cell in cells if is_quantity(cell) or _LOOSE_DATE.match(cell)]
+    if 2 * len(alike) <= len(cells) or any(map(_PADDED.match, cells)):
+        return None
+    return next((cell for cell in texts if not is_missing(cell) and not guessed([cell], "")), cells[0])
 
 
 def as_array(values: Sequence[Any], dtype: np.dtype) -> tuple[Array, Array]:

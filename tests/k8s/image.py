@@ -1,15 +1,24 @@
-"""Containers of the real image, which HCH_TEST_IMAGE names. buildah mounts it, and crun runs them."""
+"""Containers of the real image, which HCH_TEST_IMAGE names. buildah mounts it, and unshare runs them."""
 
 import json
+import shutil
 import subprocess
-import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from shlex import quote
 
 from tests.processes import running
 
-_CRUN = ("/usr/bin/crun", "--cgroup-manager=disabled")
+_NAMESPACES = "--mount", "--pid", "--ipc", "--uts", "--kill-child"
+_MOUNTS = """
+mount --bind -o ro "$0" "$0"
+cd "$0"
+mount -t proc proc proc
+mount -t tmpfs tmpfs dev
+mkdir -m 1777 dev/shm
+for name in null zero urandom; do touch dev/$name; mount --bind /dev/$name dev/$name; done
+"""
 
 
 def _buildah(*arguments):
@@ -24,35 +33,22 @@ class Image:
     env: dict
     folder: str  # its working one
 
-    @contextmanager
     def run(self, words, env, user, volumes, **popen):
-        """With a read-only root and no capabilities. It shares only this machine's loopback."""
-        mounts = [{"destination": "/proc", "type": "proc", "source": "proc"}]
-        mounts += [{"destination": path, "type": "tmpfs", "source": "tmpfs"} for path in ("/dev", "/dev/shm")]
-        for path, source in volumes.items():
-            mounts.append({"destination": path, "source": str(source), "options": ["rbind"], "type": "bind"})
-        process = {
-            "user": {"uid": user, "gid": user},
-            "args": words,
-            "env": [f"{name}={value}" for name, value in (self.env | env).items()],
-            "cwd": self.folder,
-            "capabilities": {},
-            "noNewPrivileges": True,
-        }
-        specification = {
-            "ociVersion": "1.0.0",
-            "root": {"path": str(self.root), "readonly": True},
-            "process": process,
-            "mounts": mounts,
-            "linux": {"namespaces": [{"type": kind} for kind in ("pid", "ipc", "uts", "mount")]},
-        }
-        with tempfile.TemporaryDirectory() as bundle:
-            Path(bundle, "config.json").write_text(json.dumps(specification))
-            with running(*_CRUN, "run", "--bundle", bundle, name := Path(bundle).name, **popen) as container:
-                try:
-                    yield container
-                finally:
-                    subprocess.run([*_CRUN, "delete", "--force", name], capture_output=True)
+        """With a read-only root and no capabilities. It shares only this machine's network."""
+        binds = "".join(f"mount --bind {quote(str(source))} .{path}\n" for path, source in volumes.items())
+        rights = (
+            f"--reuid={user}",
+            f"--regid={user}",
+            "--clear-groups",
+            "--no-new-privs",
+            "--bounding-set=-all",
+        )
+        variables = (f"{name}={value}" for name, value in (self.env | env).items())
+        inside = "setpriv", *rights, "env", "-i", "-C", self.folder, *variables, *words
+        script = f'{_MOUNTS}{binds}exec chroot . "$@"'
+        return running(
+            shutil.which("unshare"), *_NAMESPACES, "sh", "-ec", script, self.root, *inside, **popen
+        )
 
 
 @contextmanager

@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: install demo test quick lint
 
-INSTALL = $(PYTHON) -m venv .venv && $(BIN)/pip install --quiet --constraint constraints.txt --editable
+INSTALL = $(PYTHON) -m venv .venv && $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 
 install: .venv/installed
 

@@ -21,5 +21,5 @@ def panels(
     for axes in figure.axes[::count]:
         axes.set_ylabel(measure)
     lines, names = figure.axes[0].get_legend_handles_labels()
-    figure.legend(lines, names, loc="outside lower center", ncols=len(names), frameon=False)
+    figure.legend(lines, names, loc="outside lower center", ncols=min(len(names), 2 * count), frameon=False)
     figure.savefig(out, dpi=110)

@@ -22,6 +22,11 @@ os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "DO_NOT_TRACK": "1"}
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job hands on ignoring it
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("long") and not os.environ.get("HCH_TEST_LONG"):
+        pytest.skip("set HCH_TEST_LONG to run it")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _own_configuration(tmp_path_factory):
     """Dask and Prefect neither read nor write the user's."""

@@ -38,7 +38,7 @@ def test_the_paper_preset_reproduces_the_paper_on_mnist(real_data, bits, publish
 @pytest.mark.parametrize(
     ("name", "bits", "least_map", "least_recall"),
     [  # the figures that the preset is meant to reach; each mAP is above every unsupervised baseline's
-        ("mnist", 32, 0.85, 0.30),
+        pytest.param("mnist", 32, 0.85, 0.30, marks=pytest.mark.long),
         ("mnist", 64, 0.88, 0.43),
         ("cifar10-gist", 64, 0.222, 0.30),
         ("banking77", 16, 0.56, 0.80),
@@ -56,3 +56,9 @@ def test_semantic_codes_find_both_kind_and_neighbours(real_data, name, bits, lea
 def test_neighbors_codes_recall_as_much_as_itq(real_data, name, itq):
     model = HCH(64, "neighbors").fit(split(real_data, name)[0])
     assert recall(model, real_data, name) >= itq - 0.01
+
+
+@pytest.mark.parametrize(("name", "target"), [("banking77", 0.925), ("scenes-cnn", 0.915)])
+def test_labels_raise_map_to_what_the_preset_is_meant_to_reach(real_data, name, target):
+    model = HCH(64, use_labels=True).fit(*split(real_data, name)[:2])
+    assert mean_ap(model, real_data, name) >= target

@@ -29,6 +29,7 @@ def gone(process):
         return True
 
 
+@pytest.mark.long
 def test_two_commands_get_a_server_each_and_a_killed_one_leaves_none_behind(source, tmp_path):
     (temporary := tmp_path / "tmp").mkdir()
     env = prefect_settings(tmp_path / "home") | {"TMPDIR": str(temporary)}

@@ -65,6 +65,7 @@ def test_after_a_reboot_the_dead_run_is_crashed_and_the_next_resumes_its_folder(
     assert open_run(tmp_path / "runs/place").path == str(begun)
 
 
+@pytest.mark.long
 def test_serving_outlasts_an_outside_server_that_comes_back_with_nothing(tmp_path):
     port = free_port()
     with ExitStack() as first:

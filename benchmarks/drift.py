@@ -46,5 +46,5 @@ def main(source: Path, years: list[int]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", type=Path, help="an .npz file with `train`, and each row's `day`")
-    parser.add_argument("--years", type=int, nargs="+", default=[2007, 2008, 2010, 2013, 2016])
+    parser.add_argument("--years", type=int, nargs="+", default=[2007, 2008, 2011, 2016])
     main(**vars(parser.parse_args()))

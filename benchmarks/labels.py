@@ -32,7 +32,7 @@ def with_share(share: float) -> Callable[[Arrays, int], float]:
     def scored(data: Arrays, seed: int) -> float:
         labels = data["train_labels"].astype(np.int64)
         labels[np.random.default_rng(seed).random(len(labels)) >= share] = NO_LABEL
-        return score(HCH(random_state=seed, use_labels=True).fit(data["train"], labels), data)
+        return score(HCH(random_state=seed, use_labels=share > 0).fit(data["train"], labels), data)
 
     return scored
 
@@ -65,6 +65,7 @@ def by_classifier(data: Arrays, seed: int) -> float:
 _WAYS = {
     "all labels": with_share(1),
     "a tenth of the labels": with_share(0.1),
+    "no labels": with_share(0),
     "a linear classifier's class": by_classifier,
     "unseen classes, trained with labels": on_unseen(True),
     "unseen classes, trained without": on_unseen(False),

@@ -10,7 +10,7 @@ from benchmarks.hosts.site import HOSTS, PATIENT, WORKERS, Site
 _LINK_MILLISECONDS = 10  # a packet crosses two links
 _JITTER_MILLISECONDS = 2
 _LOST_PER_THOUSAND = 2
-_LATE_SECONDS = 60
+_LATE_SECONDS = 180
 _VICTIM = WORKERS[0]
 
 
@@ -48,9 +48,10 @@ def slow_and_lossy(site: Site, command: Command) -> str:
 
 
 def worker_returns_late(site: Site, command: Command) -> str:
-    """It is cut off in the midst of a task, and goes on with it once the command has ended without it."""
+    """It is cut off in the midst of a write, and goes on with it once the command has ended without it."""
     site.start_worker(_VICTIM, PATIENT).wait_for("Registered to")
-    process = _with_victim_cut_from_store(site, command)
+    fault = site.network.stall_uploads if command.trains else site.network.cut  # a search writes nothing
+    process = _with_victim_waiting(site, command, fault)
     site.network.cut(_VICTIM)
     process.finish()
     if not site.dask["scheduler"].said("failed to heartbeat"):
@@ -58,8 +59,8 @@ def worker_returns_late(site: Site, command: Command) -> str:
     before = site.writes_from(_VICTIM)
     site.network.heal(_VICTIM)
     site.network.cut(_VICTIM, "scheduler")  # which would tell it to stop
-    with suppress(TrialError):  # some tasks write nothing
-        wait_until(lambda: site.writes_from(_VICTIM) > before, "a late write", _LATE_SECONDS * command.trains)
+    if command.trains:
+        wait_until(lambda: site.writes_from(_VICTIM) > before, "a late write", _LATE_SECONDS)
     site.network.heal(_VICTIM)
     with suppress(TrialError):
         wait_until(lambda: not site.dask[_VICTIM].is_running, "the worker to stop", 5)
@@ -68,16 +69,16 @@ def worker_returns_late(site: Site, command: Command) -> str:
 
 
 def worker_without_store(site: Site, command: Command) -> str:
-    process = _with_victim_cut_from_store(site, command)
+    process = _with_victim_waiting(site, command, site.network.cut)
     process.finish()
     process.wait_for("the storage does not answer the worker")
     return ""
 
 
-def _with_victim_cut_from_store(site: Site, command: Command) -> Process:
+def _with_victim_waiting(site: Site, command: Command, fault: Callable[[str, str], None]) -> Process:
     """Returns once a task of the worker waits for the store."""
     process = command.under_way()
-    site.network.cut(_VICTIM, "store")
+    fault(_VICTIM, "store")
     wait_until(lambda: site.network.dropped(_VICTIM) or not process.is_running, "the worker to ask the store")
     return process
 

@@ -11,6 +11,7 @@ from benchmarks.hosts.processes import Process, wait_until
 
 PROGRAMS = ("ip", "nft", "unshare", "vde_switch", "wirefilter")
 _SWITCH = "switch"
+_LONGEST_HEADER = 1450  # bytes
 _HOOKS = {"input": "saddr", "output": "daddr"}  # with the field that names the other end
 # A host sees its own folder in the place of the one that holds them all.
 _ENTER = 'hostname "$0" && mount --bind "$1/$0" "$1" && cd "$1" && shift && exec "$@"'
@@ -48,6 +49,11 @@ class Network(ExitStack):
         for hook, end in _HOOKS.items():
             match = f"ip {end} {self.addresses[other]}" if other else f"ip {end} 10.77.0.0/24"
             self._nft(host, f"add rule ip faults {hook} {match} counter drop")
+
+    def stall_uploads(self, host: str, other: str) -> None:
+        """A request's header still gets through, but no long body."""
+        match = f"ip daddr {self.addresses[other]} meta length > {_LONGEST_HEADER}"
+        self._nft(host, f"add rule ip faults output {match} counter drop")
 
     def lose(self, host: str, per_thousand: int) -> None:
         self._nft(

@@ -18,7 +18,7 @@ from hch_storage.folder.summaries import EvaluateSummary
 from hch_storage.objects.row_reader import take_rows
 from hch_storage.objects.stored_array import StoredArray
 
-RETRAINING_PAYS = 1.15  # docs/benchmarks.md has the reason
+RETRAINING_PAYS = 1.1  # docs/benchmarks.md has the reason
 _FEWEST_ROWS = 20  # that can prove it
 
 
@@ -60,7 +60,8 @@ def drift_of(reader: RunReader) -> Drift | None:
     usual = record.summaries[EvaluateSummary].error or (record.keeps_vectors and own_error(reader))
     if not (usual and count):
         return None
-    at_least = (error - 2 * spread / np.sqrt(count)) / usual
+    usual_count = max(len(reserved_rows(trained_rows(reader))), _FEWEST_ROWS)
+    at_least = (error - 2 * spread * np.sqrt(1 / count + 1 / usual_count)) / usual
     return Drift(error / usual, bool(count >= _FEWEST_ROWS and at_least > RETRAINING_PAYS))
 
 

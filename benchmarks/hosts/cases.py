@@ -50,9 +50,13 @@ def slow_and_lossy(site: Site, command: Command) -> str:
 def worker_returns_late(site: Site, command: Command) -> str:
     """It is cut off in the midst of a write, and goes on with it once the command has ended without it."""
     site.start_worker(_VICTIM, PATIENT).wait_for("Registered to")
+    for host in WORKERS[1:]:  # so that the tasks which write are all its own
+        site.stop(host)
     fault = site.network.stall_uploads if command.trains else site.network.cut  # a search writes nothing
     process = _with_victim_waiting(site, command, fault)
     site.network.cut(_VICTIM)
+    for host in WORKERS[1:]:
+        site.start_worker(host)
     process.finish()
     if not site.dask["scheduler"].said("failed to heartbeat"):
         raise TrialError("the scheduler never gave the worker up")

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 from benchmarks.datasets.items import Items, Splits, labelled
 from hch_core.arrays import Array, Arrays, Matrix, spans
@@ -14,6 +15,7 @@ from hch_core.arrays import Array, Arrays, Matrix, spans
 _SCENE_QUERIES = 2000
 _SCENE_MODEL = "tf_efficientnet_lite0.in1k"
 _DESCRIPTORS = {"train": 1_000_000, "test": 1000}
+_BLUR = 0, 2, 2
 _SIDE, _BORDER, _GRID = 32, 8, 4  # of a GIST's image, in pixels, and of its cells
 
 
@@ -65,8 +67,9 @@ def as_gists(splits: Splits) -> Arrays:
 
 
 def _gists(images: Array) -> Matrix:
-    images = images - images.mean(axis=(1, 2), keepdims=True)
-    images /= images.std(axis=(1, 2), keepdims=True) + 10
+    images = np.log1p(images)
+    images -= gaussian_filter(images, _BLUR)
+    images /= 0.2 + np.sqrt(gaussian_filter(images**2, _BLUR))  # evens out the local contrast
     spectra = scipy.fft.fft2(np.pad(images, ((0, 0), (_BORDER,) * 2, (_BORDER,) * 2), "symmetric"))
     energy = np.abs(scipy.fft.ifft2(spectra[:, None] * _gabor_filters(), overwrite_x=True))
     inner = energy[..., _BORDER:-_BORDER, _BORDER:-_BORDER]

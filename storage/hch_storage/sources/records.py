@@ -74,7 +74,8 @@ class Records:
         used = {*vectors, label, ids, *kept.values()}
         if unused := [str(f) for f in self.sheet.fields if f not in used and f.kind != "blank"]:
             notes.append(f"set aside: {listed(unused)}")
-        offered = tuple(f.name for f in self.sheet.fields if f.name and f not in vectors)
+        vector_fields = set(vectors)
+        offered = tuple(f.name for f in self.sheet.fields if f.name and f not in vector_fields)
         return Source(table, (), notes=(*notes, *self.sheet.notes), offered=offered)
 
     def labels(self, rows: int | None, partial: bool = False) -> Column:

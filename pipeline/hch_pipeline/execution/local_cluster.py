@@ -32,6 +32,8 @@ _CONFIGURATION = {
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
+    # Dask would give a worker up for good if it is still restarting, or dead again, 15 s after it died.
+    "distributed.deploy.lost-worker-timeout": "52 weeks",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.comm.require-encryption": False,

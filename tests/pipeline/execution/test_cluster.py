@@ -1,10 +1,13 @@
 """A cluster of the user's own, started with Dask's commands."""
 
+import os
 import shutil
+import signal
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client
@@ -158,3 +161,21 @@ def test_very_many_items_share_tasks_and_come_back_in_order(digits_run):
     probe = StorageProbe(reader.folder / RECORD, reader.record.id)
     with open_cluster(Compute(workers=1), probe, Progress(), 1) as cluster:
         assert list(cluster(abs, range(-3001, 0))) == list(range(3001, 0, -1))
+
+
+def test_a_local_worker_that_is_slow_to_restart_is_not_given_up(digits_run, monkeypatch):
+    monkeypatch.setenv("HCH_WORKER_WAIT", "20")
+    reader = RunReader.open(Location.of(digits_run))
+    probe = StorageProbe(reader.folder / RECORD, reader.record.id)
+
+    def own_id(_):
+        return os.getpid()
+
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}),
+        open_cluster(Compute(workers=1), probe, Progress(), 1) as cluster,
+    ):
+        (first,) = cluster(own_id, [0])
+        os.kill(first, signal.SIGKILL)
+        (second,) = cluster(own_id, [0])
+    assert second != first

@@ -45,7 +45,7 @@ def grown(small: list[Phase], large: list[Phase], between: float, beyond: float)
             phase.before * growth(phase, "before"),
             list(np.array(phase.seconds)[chosen] * growth(phase, "seconds")),
             list(np.array(phase.bytes)[chosen] * growth(phase, "bytes")),
-            phase.overhead * len(chosen) / max(own, 1),
+            phase.overhead,
         )
 
     return list(map(scaled, large))
@@ -77,13 +77,12 @@ def simulated(trace: list[Phase], cluster: Cluster) -> float:
 
 def phase_seconds(phase: Phase, cluster: Cluster) -> float:
     """The driver and its scheduler handle one Dask task at a time, and take the results in order."""
-    cost = phase.overhead / max(len(phase.seconds), 1)
     rate = min(cluster.link, cluster.store / min(cluster.workers, max(len(phase.seconds), 1)))
     free, taken, driver = [0.0] * cluster.workers, [0.0] * (_TASKS_AHEAD * (cluster.workers + 1)), 0.0
     bundles = spans(len(phase.seconds), bundle_size(len(phase.seconds), cluster.workers))
     for number, bundle in enumerate(bundles):
         seconds, size = sum(phase.seconds[bundle]), sum(phase.bytes[bundle])
-        driver = max(driver, taken[number]) + cost
+        driver = max(driver, taken[number]) + phase.overhead
         end = max(driver + cluster.latency, heapq.heappop(free)) + seconds + size / rate
         heapq.heappush(free, end)
         taken.append(max(taken[-1], end))

@@ -1,9 +1,10 @@
 """`hch`, with a trace of its Dask tasks: python -m benchmarks.tracing TRACE.json train ..."""
 
 import json
+import math
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
@@ -23,7 +24,7 @@ class Phase:
     before: float  # seconds since the last phase, in which the driver worked alone
     seconds: list[float] = field(default_factory=list)  # of each task
     bytes: list[int] = field(default_factory=list)  # that each read and wrote
-    overhead: float = 0  # processor seconds of the driver and its scheduler meanwhile, for all the tasks
+    overhead: float = 0  # processor seconds of the driver and its scheduler, for each Dask task
 
 
 def read_trace(file: Path) -> list[Phase]:
@@ -59,10 +60,13 @@ class _Tracer:
         from benchmarks.tracing import measured  # by the name under which a worker finds it
 
         phase, processor = self.begin(_name(task)), time.process_time()
+        items = items if isinstance(items, Sized) else list(items)
+        bundle = cluster._bundle_size(len(items)) if isinstance(items, Sequence) else 1
         for result, seconds, size in self._run(cluster, partial(measured, task), items):
             phase.seconds.append(seconds)
             phase.bytes.append(size)
-            phase.overhead, self._ended = time.process_time() - processor, time.perf_counter()
+            phase.overhead = (time.process_time() - processor) / math.ceil(len(phase.seconds) / bundle)
+            self._ended = time.perf_counter()
             yield result
 
 

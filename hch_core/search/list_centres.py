@@ -21,6 +21,7 @@ _SOAR_WEIGHT = 1.5
 _HOSTED_SHARE = 0.025  # of a list's rows
 _STRANGER_TOLL = 2.0  # on the squared distance to a list that does not host a row's cell
 _COARSE = 0.05  # the share of the squared distance to its neighbour by which rounding may move a centre
+_TRIED_CENTRES = 2048  # at most, in testing that
 _NEAR_IN_ORDER = 16  # lists
 
 
@@ -40,8 +41,9 @@ class ListCentres(NamedTuple):
         """In bytes, unless those cannot tell them apart. Near centres get near numbers."""
         centres = near_together(centres)
         rounded = cls(*quantized_rows(centres, np.int8))
-        gaps = nearest(centres, centres.copy(), 2)[0][:, -1]
-        are_moved = np.square(rounded.floats - centres).sum(axis=1) > _COARSE * gaps
+        tried = slice(None, None, -(-len(centres) // _TRIED_CENTRES))
+        gaps = nearest(centres[tried].copy(), centres, 2)[0][:, -1]
+        are_moved = np.square(rounded.floats[tried] - centres[tried]).sum(axis=1) > _COARSE * gaps
         return cls(*quantized_rows(centres, np.int16)) if are_moved.mean() > 0.01 else rounded
 
     @property

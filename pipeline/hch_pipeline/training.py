@@ -39,6 +39,7 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import CODES, DATA, MODEL, RECORD, TRUTH, Record
 from hch_storage.folder.scratch import Scratch
 from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSummary, IngestSummary
+from hch_storage.objects.array_folder import ArrayFolder
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.stored_array import StoredArray
@@ -49,6 +50,8 @@ from hch_storage.tables.table import InMemory
 
 if TYPE_CHECKING:
     from hch_pipeline.execution.cluster import Cluster
+
+_SPENT_SCRATCH = {"partition": "shuffle", "evaluate": ""}  # the folder that no later stage needs
 
 
 def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -> Run:
@@ -158,8 +161,8 @@ class Training:
             self.record.stages[stage] = {"seconds": seconds, "summary": asdict(summary)}
             self.record.checkpoint = {}
             self._build.commit()
-            if stage == "partition":
-                self._job.space.drop("shuffle")
+            if stage in _SPENT_SCRATCH:
+                ArrayFolder(self._build.scratch).clear(self._cluster, _SPENT_SCRATCH[stage])
         self._progress.stage_finished(stage, seconds)
 
     def finish(self) -> RunReader:

@@ -57,7 +57,7 @@ def build_index(
         lists = StoredArray.of(part.path / LISTS, done.parts[0]["lists"])
         entry = _packed(part, lists, Census(**part.work.load("lists")), run)
         checkpoint(done := replace(done, parts=[entry]))
-    part.work.location.remove()
+    part.work.clear(run)
     return done
 
 

@@ -27,6 +27,7 @@ from hch_storage.tables.table import Column
 _SAMPLE_PER_LIST = 64
 _SEEDS_PER_LIST = 2  # some rows are the same
 _ROUNDS = 6
+_LISTS_PER_SHARD = 8192  # a task that must read more centres takes more shards
 
 
 class Census(NamedTuple):
@@ -117,17 +118,26 @@ def assign_rows(part: NewPart, centres: ListCentres, spill: bool, run: Map) -> t
     lists = StoredArray(part.path / LISTS, (part.vectors.shape[0], 2), np.dtype(np.uint16), part.task_rows)
     hosted = {} if centres.hosted is None else {"hosted": centres.hosted}
     part.work.save("finder", **ListFinder.of(centres.floats, lists.shape[0])._asdict(), **hosted)
-    total = folded(run, part.work, "census", partial(_assign_shard, part, spill, lists), lists.shards, _joint)
+    together = -(-len(centres.scales) // _LISTS_PER_SHARD)
+    stretches = [lists.shards[span] for span in spans(len(lists.shards), together)]
+    total = folded(run, part.work, "census", partial(_assign_shards, part, spill, lists), stretches, _joint)
     return lists.completed(total["digests"].tolist()), Census(total["sizes"], total["spreads"])
 
 
-def _assign_shard(part: NewPart, spill: bool, lists: StoredArray, shard: int) -> Arrays:
-    model, span, saved = part.read_model(), lists.rows_of(shard), part.work.load("finder")
-    rows, cells = model.normalizer(read_span(part.vectors, span)), model.cells_of(read_span(part.codes, span))
-    hosted, finder = saved.pop("hosted", None), ListFinder(**saved)
-    chosen, spreads = chosen_lists(rows, cells, model.normalizer.are_zero(rows), finder, hosted, spill)
-    digests = np.array([lists.write_shard(shard, chosen)])
-    return {"digests": digests, "sizes": list_sizes(chosen, len(spreads)), "spreads": spreads}
+def _assign_shards(part: NewPart, spill: bool, lists: StoredArray, shards: range) -> Arrays:
+    model, saved = part.read_model(), part.work.load("finder")
+    hosted = saved.pop("hosted", None)
+    finder = ListFinder(**saved)
+
+    def assign(shard: int) -> Arrays:
+        span = lists.rows_of(shard)
+        rows = model.normalizer(read_span(part.vectors, span))
+        cells = model.cells_of(read_span(part.codes, span))
+        chosen, spreads = chosen_lists(rows, cells, model.normalizer.are_zero(rows), finder, hosted, spill)
+        digests = np.array([lists.write_shard(shard, chosen)])
+        return {"digests": digests, "sizes": list_sizes(chosen, len(spreads)), "spreads": spreads}
+
+    return _joint(map(assign, shards))
 
 
 def list_sizes(lists: Matrix, count: int) -> Vector:

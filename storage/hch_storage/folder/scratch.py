@@ -42,8 +42,7 @@ def remove_workspaces(folder: Location, known: str | None = None) -> None:
 
 def _is_workspace(folder: Location) -> bool:
     """A user's folder may be named by a date or a commit, and hold .bin files too."""
-    filesystem, path = folder.filesystem()
-    names = [found.removeprefix(path).lstrip("/") for found in filesystem.find(path)]
+    names = folder.files()
     if not all(finished_name(name).endswith(".bin") for name in names):
         return False
     whole = [name for name in names if finished_name(name) == name]

@@ -141,6 +141,11 @@ class Location:
             return []
         return sorted(entry.rpartition("/")[2] for entry in entries if entry != path.rstrip("/"))
 
+    def files(self) -> list[str]:
+        """The paths, from this folder, of the files at any depth in it."""
+        filesystem, path = self.filesystem()
+        return [found.removeprefix(path).lstrip("/") for found in filesystem.find(path)]
+
     def open(self) -> IO[bytes]:
         """A seekable binary reader."""
         filesystem, path = self.filesystem()

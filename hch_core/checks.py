@@ -15,7 +15,7 @@ _NONE = np.empty(0, np.int64)
 
 def invalid_rows(rows: Matrix) -> Vector:
     """The numbers of the rows that hold NaN or infinity."""
-    if rows.dtype.kind != "f" or np.count_nonzero(np.isfinite(rows)) == rows.size:
+    if rows.dtype.kind != "f" or False not in np.isfinite(rows).tobytes():
         return _NONE
     return np.flatnonzero(~np.isfinite(rows).all(axis=1))
 

@@ -3,12 +3,10 @@
 import math
 import shlex
 import textwrap
-from contextlib import suppress
 from typing import Any
 
 from hch_cli.terminal import table
 from hch_core.arrays import TEXT
-from hch_core.errors import DamageError
 from hch_core.search.rescoring import SHORTLIST
 from hch_core.settings import TRUE_NEIGHBORS
 from hch_core.training.summaries import (
@@ -17,7 +15,7 @@ from hch_core.training.summaries import (
     PartitionSummary,
     chosen_cell_sizes,
 )
-from hch_pipeline.changes.drift import RETRAINING_PAYS, drift_of
+from hch_pipeline.changes.drift import RETRAINING_PAYS, shown_drift
 from hch_storage.folder.live_rows import LiveRows
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
@@ -53,18 +51,12 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
         "metadata": {name: _type_name(column) for name, column in reader.metadata.items()}
         if ingested
         else None,
-        "drift": _drift(reader),
+        "drift": shown_drift(reader),
     }
 
 
 def _type_name(column: Nullable | None) -> str:
     return "text" if (dtype := type_of(column)) == TEXT else dtype.name
-
-
-def _drift(reader: RunReader) -> float | None:
-    with suppress(DamageError):  # `hch verify` tells of that
-        return drift.ratio if (drift := drift_of(reader)) else None
-    return None
 
 
 def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> str:

@@ -11,9 +11,8 @@ from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 from prefect.exceptions import MissingContextError
 
-from hch_core.errors import DamageError
 from hch_core.training.summaries import AlternateSummary
-from hch_pipeline.changes.drift import drift_of
+from hch_pipeline.changes.drift import shown_drift
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.series import Published
 from hch_storage.folder.reader import RunReader
@@ -99,7 +98,5 @@ def report_versions(published: Published, reader: RunReader) -> None:
 
 def _version_facts(reader: RunReader) -> dict[str, Any]:
     facts = {"version": reader.folder.name, "rows": reader.rows, "recall": round(reader.scores["recall"], 4)}
-    drift = None
-    with suppress(DamageError):
-        drift = drift_of(reader)
-    return facts | {"drift": drift and round(drift.ratio, 3)}
+    drift = shown_drift(reader)
+    return facts | {"drift": drift and round(drift, 3)}

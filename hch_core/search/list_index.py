@@ -173,7 +173,7 @@ class ListIndex:
             return np.empty((len(vectors), k), np.int64)
         vectors = self._normalizer.as_floats(vectors)
         keys = self._scan(decoders, vectors, k, reach)
-        while keys.max() >= NO_KEY and (wider := self._wider(reach)):
+        while NO_KEY in keys[:, -1].tolist() and (wider := self._wider(reach)):
             if not (short := np.count_nonzero(keys < NO_KEY, axis=1) < needed).any():
                 break
             keys[short] = self._scan(decoders, vectors[short], k, reach := wider)

@@ -5,7 +5,7 @@ for 16 rows at once. For a shortlist, that estimate is enough. Otherwise it is m
 rows that it lets through are scored in floats, so the rounding changes no result.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,15 +40,29 @@ class _Best(NamedTuple):
     k: int
 
 
-@strict_kernel
 def scan_lists(
     lists: Lists, runs: Runs, decoders: Decoders, queries: Matrix, visits: Matrix, cells: Matrix, k: int
 ) -> Matrix:
-    """Each query's best `k` keys, in no order; NO_KEY for those that its lists lack.
+    """Each query's best `k` keys, in no order; last comes a NO_KEY for each that its lists lack.
 
     A query meets only the rows of its `cells`, which are keys too. With ALL_CELLS it meets all, and then no
     list may hold rows of two cells.
     """
+    return _scan_lists(lists[:], runs[:], decoders[:], queries, visits, cells, k)
+
+
+@strict_kernel
+def _scan_lists(
+    of_lists: tuple[Any, ...],
+    of_runs: tuple[Any, ...],
+    of_decoders: tuple[Any, ...],
+    queries: Matrix,
+    visits: Matrix,
+    cells: Matrix,
+    k: int,
+) -> Matrix:
+    """It takes plain tuples: numba would read every field's name at every call, which a lone query feels."""
+    lists, runs, decoders = Lists(*of_lists), Runs(*of_runs), Decoders(*of_decoders)
     count, (cell_count, width), list_count = len(queries), decoders.centres.shape, len(lists.loaded)
     ordered = np.empty(visits.size, np.int64)
     list_ends = np.zeros(list_count + 1 if count > 1 else 0, np.int64)

@@ -162,7 +162,5 @@ class Request:
         keep_changes = bool(options.pop("keep_changes", False))
         search_data = pop_options(SearchData, options)
         search_data.check_preset(Settings.of(**options).preset)
-        method = {
-            name: _plain(value) for name, value in options.items() if value is not None and value is not False
-        }
+        method = {name: _plain(value) for name, value in options.items() if value is not None}
         return cls(_plain(source), os.fspath(out), overwrite, *groups, method, search_data, keep_changes)

@@ -58,10 +58,12 @@ def carry(old: RunReader | None, new: RunReader, check_claim: Callable[[], None]
 
 
 def _as_trained(run: RunReader) -> Record:
+    if not run.record.carried:
+        return run.record
     record = replace(run.record, added=[], removed=[], history={}, carried="", added_error=[0, 0])
     if run.index:
         record = record.with_summary(replace(run.index.summary, parts=run.index.summary.parts[:1]))
-    return record if run.record.carried else run.record
+    return record
 
 
 def _with_changes(old: RunReader, new: RunReader, check_claim: Callable[[], None]) -> tuple[Record, Carried]:

@@ -1,10 +1,12 @@
 """Drift: the model's error on the rows added since training, over that on unseen rows of its own time."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from hch_core.errors import DamageError
 from hch_core.model.base import Model
 from hch_core.search.misfit import misfits, optimism
 from hch_core.training.reserved import reserved_rows, scored_rows
@@ -63,6 +65,13 @@ def drift_of(reader: RunReader) -> Drift | None:
     usual_count = max(len(reserved_rows(trained_rows(reader))), _FEWEST_ROWS)
     at_least = (error - 2 * spread * np.sqrt(1 / count + 1 / usual_count)) / usual
     return Drift(error / usual, bool(count >= _FEWEST_ROWS and at_least > RETRAINING_PAYS))
+
+
+def shown_drift(reader: RunReader) -> float | None:
+    """The ratio for a summary, which damage must not stop: `hch verify` tells of that."""
+    with suppress(DamageError):
+        return drift.ratio if (drift := drift_of(reader)) else None
+    return None
 
 
 def warn_of_drift(reader: RunReader) -> None:

@@ -11,6 +11,7 @@ from hch_core.arrays import Array, Matrix, Vector, rows_before_removal, spans
 from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.threads import Map
+from hch_core.training.reserved import scored_rows
 from hch_core.training.stages.sample import first_distinct
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import true_neighbors
@@ -55,6 +56,10 @@ class Bench:
         stored = self.dataset.arrays.get("labels")
         return np.delete(read_all(stored), self._held, axis=0) if stored else None
 
+    def labels_of(self, rows: Vector) -> Array | None:
+        stored = self.dataset.arrays.get("labels")
+        return take_rows(stored, rows_before_removal(rows, self._held)) if stored else None
+
     def queries(self) -> Queries:
         if self.held_out:
             labels = self.dataset.arrays.get("labels")
@@ -68,10 +73,14 @@ class Bench:
         }
         return Queries(**first)
 
+    def asked_rows(self) -> Vector:
+        """The rows that are also queries."""
+        if self.held_out or "queries" in self.dataset.arrays:
+            return np.empty(0, np.int64)
+        return scored_rows(self.shape[0])[: self.max_queries]
+
     def unasked_rows(self) -> Vector:
-        """The rows that are not also queries."""
-        own, rows = self.queries().own_rows, np.arange(self.shape[0])
-        return rows if own is None else np.delete(rows, own)
+        return np.delete(np.arange(self.shape[0]), self.asked_rows())
 
     def holding_out(self, rows: Vector) -> "Bench":
         return replace(self, held_out=tuple(np.sort(rows).tolist()), max_queries=None)

@@ -58,13 +58,12 @@ class _Workspace(Scratch):
         return self.bench.shard(shard)
 
     def labels(self, shard: int) -> tuple[Array, Vector]:
-        labels, queries, rows = self.bench.labels(), self.bench.queries().own_rows, self.bench.shards[shard]
+        rows = self.bench.shards[shard]
+        labels = self.bench.labels_of(np.r_[rows])
         if labels is None:
             check_classes("the source", None)
         assert labels is not None
-        return labels[rows], between(
-            np.empty(0, np.int64) if queries is None else queries, rows.start, rows.stop
-        )
+        return labels, between(self.bench.asked_rows(), rows.start, rows.stop)
 
 
 def trained(bench: Bench, trials: Iterable[Trial], scratch: Location) -> Generator[Trained, None, None]:
@@ -94,11 +93,11 @@ def _baseline(bench: Bench, settings: BaselineSettings) -> Trained:
         bench.unasked_rows() if supervised else np.arange(bench.shape[0]),
     )
     chosen = rng.permutation(allowed)[: MAX_ROWS if plugin else BASELINES[settings.name].max_rows]
-    rows, labels = bench.take(chosen), bench.labels() if supervised else None
+    rows, labels = bench.take(chosen), bench.labels_of(chosen) if supervised else None
     normalizer = fit_normalizer(rows, settings.metric)
     normalized = normalizer(rows)
     inliers = are_inliers(normalized)
-    rows, labels = normalized[inliers], None if labels is None else labels[chosen[inliers]]
+    rows, labels = normalized[inliers], None if labels is None else labels[inliers]
     if plugin:
         hasher = plugin.fit(rows, settings.bits, settings.seed, labels)
     else:

@@ -3,6 +3,8 @@ BIN := .venv/bin
 
 .PHONY: install demo test quick lint
 
+# pip compiles nothing, so Python must keep what it compiles, or each new process takes seconds longer.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL = $(PYTHON) -m venv .venv && $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 
 install: .venv/installed

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import psutil
@@ -42,9 +43,9 @@ def measured(task: Callable[[Any], Any], item: Any) -> tuple[Any, float, int]:
 
 
 def _name(task: Any) -> str:
-    """With that of the task which it wraps."""
-    inner = [each for each in getattr(task, "args", ()) if isinstance(each, partial)]
-    return "/".join([getattr(task, "func", task).__name__, *map(_name, inner)])
+    """A task that wraps another goes by that one's name, since a smaller run may have no need to wrap it."""
+    inner = [each for each in getattr(task, "args", ()) if isinstance(each, partial | FunctionType)]
+    return _name(inner[0]) if inner else str(getattr(task, "func", task).__name__)
 
 
 class _Tracer:

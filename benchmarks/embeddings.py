@@ -8,9 +8,11 @@ import json
 import os
 import resource
 import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -27,7 +29,6 @@ RECALLS = (0.9, 0.95, 0.99)
 WAYS = ("batch", "alone")
 _LONE_QUERIES = 400
 _SLOWEST = 200  # queries a second; a slower setting is not tried
-_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -79,29 +80,50 @@ def explore(method: Method, tuned: Tuned, task: Task) -> list[dict[str, Any]]:
             recall, rate = task.recall(found), len(found) / seconds
             points.append({"breadth": breadth, "depth": depth, "recall": recall, "batch": rate})
             is_beaten = recall > 0.7 and recall < last + 0.01 and 1.5 * rate < _fastest(points, recall)
-            if recall > 0.995 or recall < last + 0.001 or rate < _SLOWEST or is_beaten:
+            is_flat = recall < last + 0.001 and breadth > 4  # a list more may add nothing at first
+            if recall > 0.995 or is_flat or rate < _SLOWEST or is_beaten:
                 break
             last = recall
     return points
 
 
-def measure(method: Method, task: Task) -> dict[str, Any]:
-    """The settings that may be the fastest for their recall are timed again. The best round counts."""
+@cache
+def _loaded(method: Method) -> Tuned:
+    """Once in the method's own process."""
+    return method.load()
+
+
+def survey(method: Method, task: Task) -> dict[str, Any]:
+    """With the settings that may be the fastest for their recall."""
     before = psutil.Process().memory_info().rss
-    tuned = method.load()
+    tuned = _loaded(method)
     tuned(method.least_breadth, method.depths[0])(task.queries)
     points = explore(method, tuned, task)
     points = [point for point in points if 1.15 * point["batch"] >= _fastest(points, point["recall"])]
     points = [point | {"alone": 0} for point in points if point["recall"] > 0.75]
-    alone = np.split(task.queries, len(task.queries))[:_LONE_QUERIES]
-    for _ in range(_ROUNDS):
-        for point in points:
-            search = tuned(point["breadth"], point["depth"])
-            point["batch"] = max(point["batch"], _rate(search, [task.queries]))
-            point["alone"] = max(point["alone"], _rate(search, alone))
     built = json.loads((method.folder / "built.json").read_text())["seconds"]
     memory = psutil.Process().memory_info().rss - before
     return {"title": method.title, "points": points, "memory": memory, "built": built}
+
+
+def timed_again(method: Method, queries: Matrix, points: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    alone = np.split(queries, len(queries))[:_LONE_QUERIES]
+    for point in points:
+        search = _loaded(method)(point["breadth"], point["depth"])
+        point["batch"] = max(point["batch"], _rate(search, [queries]))
+        point["alone"] = max(point["alone"], _rate(search, alone))
+    return points
+
+
+def measure(methods: dict[str, Method], task: Task, rounds: int) -> dict[str, dict[str, Any]]:
+    """The methods take turns, since a machine's speed wanders. Each setting's best round counts."""
+    with ExitStack() as stack:
+        homes = {name: stack.enter_context(_new_process()) for name in methods}
+        results = {name: homes[name].submit(survey, methods[name], task).result() for name in methods}
+        for _, (name, result) in product(range(rounds), results.items()):
+            again = homes[name].submit(timed_again, methods[name], task.queries, result["points"])
+            result["points"] = again.result()
+    return results
 
 
 def _fastest(points: list[dict[str, Any]], recall: float, way: str = "batch") -> float:
@@ -145,13 +167,18 @@ def print_table(results: dict[str, dict[str, Any]]) -> None:
         line("HCH over the best peer", *(f"{batch:.2f} ({alone:.2f})" for batch, alone in ratios), "", "")
 
 
-def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+def _new_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, get_context("spawn"))
 
 
 def main(
-    source: Path, work: Path, names: list[str], metric: str | None, last: int | None, build_only: bool
+    source: Path,
+    work: Path,
+    names: list[str],
+    metric: str | None,
+    last: int | None,
+    rounds: int,
+    build_only: bool,
 ) -> None:
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     work.mkdir(parents=True, exist_ok=True)
@@ -159,9 +186,10 @@ def main(
     methods = {name: method_named(name, task.source, task.metric, work.resolve()) for name in names}
     for method in methods.values():
         if not (method.folder / "built.json").exists():
-            in_own_process(build, method)
+            with _new_process() as process:
+                process.submit(build, method).result()
     if not build_only:
-        results = {name: in_own_process(measure, method, task) for name, method in methods.items()}
+        results = measure(methods, task, rounds)
         (work / "results.json").write_text(json.dumps(results))
         print_table(results)
 
@@ -173,5 +201,6 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="+", help="; ".join(str(kind.__doc__) for kind in METHODS.values()))
     parser.add_argument("--metric", choices=("cosine", "euclidean", "dot"), help="by default the set's")
     parser.add_argument("--last", type=int, metavar="N", help="use only the last N rows")
+    parser.add_argument("--rounds", type=int, default=3, metavar="N", help="of timing; by default 3")
     parser.add_argument("--build-only", action="store_true")
     main(**vars(parser.parse_args()))

@@ -87,6 +87,7 @@ def main(folder: Path, against: Path | None, sets: list[Path]) -> None:
         return
     one, two = (train(source, run, "--workers", workers, "--memory-limit", "1GiB") for workers in (1, 2))
     quick = train(source, quick_run, "--workers", 2, "--preset", "neighbors", "--train-rows", _TRAIN_ROWS)
+    taught = train(source, folder / "taught", *_TWO_WORKERS, "--use-labels")
     rows, queries, labels, query_labels = (
         np.load(source / f"{name}.npy") for name in ("train", "test", "train_labels", "test_labels")
     )
@@ -110,14 +111,16 @@ def main(folder: Path, against: Path | None, sets: list[Path]) -> None:
 
     own_itq = BASELINES["itq"].fit(rows, 64, np.random.default_rng(0))
     heading("codes", "mAP", "recall")
-    for name, training in (("`semantic`", two), ("`neighbors`", quick)):
+    for name, training in (("`semantic`", two), ("with labels", taught), ("`neighbors`", quick)):
         line(name, f"{training.scores['map']:.3f}", f"{training.scores['recall']:.3f}")
     for name, asking, stored in (
         ("ITQ", own_itq.encode(queries), own_itq.encode(rows)),
         ("faiss's ITQ", faiss_codes(itq, queries), itq_codes),
     ):
         line(name, f"{mean_average_precision(asking, stored, query_labels, labels):.3f}", "")
-    print(f"\nPeak memory of all processes, two workers: {two.tree_bytes / MIB:,.0f} MiB")
+    heading("two workers", "seconds", "all processes, MiB")
+    for name, training in (("`semantic`", two), ("with labels", taught)):
+        line(name, f"{training.seconds:,.0f}", f"{training.tree_bytes / MIB:,.0f}")
 
 
 if __name__ == "__main__":

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.tracing import Phase
-from hch_core.arrays import spans
-from hch_pipeline.execution.cluster import bundle_size
+from hch_pipeline.execution.bundles import bundles
 
 _TASKS_AHEAD = 4  # for each worker, as the driver submits them
 _POWERS = 0, 1.5  # beyond these, a measured one is noise
@@ -79,8 +78,7 @@ def phase_seconds(phase: Phase, cluster: Cluster) -> float:
     """The driver and its scheduler handle one Dask task at a time, and take the results in order."""
     rate = min(cluster.link, cluster.store / min(cluster.workers, max(len(phase.seconds), 1)))
     free, taken, driver = [0.0] * cluster.workers, [0.0] * (_TASKS_AHEAD * (cluster.workers + 1)), 0.0
-    bundles = spans(len(phase.seconds), bundle_size(len(phase.seconds), cluster.workers))
-    for number, bundle in enumerate(bundles):
+    for number, bundle in enumerate(bundles(len(phase.seconds), cluster.workers)):
         seconds, size = sum(phase.seconds[bundle]), sum(phase.bytes[bundle])
         driver = max(driver, taken[number]) + phase.overhead
         end = max(driver + cluster.latency, heapq.heappop(free)) + seconds + size / rate

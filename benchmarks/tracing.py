@@ -1,7 +1,6 @@
 """`hch`, with a trace of its Dask tasks: python -m benchmarks.tracing TRACE.json train ..."""
 
 import json
-import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
@@ -62,11 +61,11 @@ class _Tracer:
 
         phase, processor = self.begin(_name(task)), time.process_time()
         items = items if isinstance(items, Sized) else list(items)
-        bundle = cluster._bundle_size(len(items)) if isinstance(items, Sequence) else 1
+        tasks = len(cluster._bundles(len(items)) if isinstance(items, Sequence) else items)
         for result, seconds, size in self._run(cluster, partial(measured, task), items):
             phase.seconds.append(seconds)
             phase.bytes.append(size)
-            phase.overhead = (time.process_time() - processor) / math.ceil(len(phase.seconds) / bundle)
+            phase.overhead = (time.process_time() - processor) / tasks
             self._ended = time.perf_counter()
             yield result
 

@@ -16,11 +16,11 @@ from typing import Any
 import cloudpickle
 from distributed import Client, Future, KilledWorker
 
-from hch_core.arrays import spans
 from hch_core.errors import InputError, ResourceError, WorkersDiedError
 from hch_core.numerics.compiled import announce_compiling
 from hch_core.numerics.threads import Item, Result
 from hch_pipeline.execution import entry
+from hch_pipeline.execution.bundles import bundles
 from hch_pipeline.execution.local_cluster import local_client
 from hch_pipeline.execution.remote import COMPILING, Outage, StorageProbe, each, execute, version
 from hch_pipeline.execution.workers import WorkerWatch
@@ -33,14 +33,6 @@ _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between looks at the workers, while a task is overdue
 _MOST_OUTAGES = 3  # of one task; then the fault is the storage's, and not a worker's
 _TASKS_AHEAD = 4  # for each worker thread; bounds the results that wait for the driver
-_FEWEST_BUNDLES = 256
-_BUNDLES_PER_WORKER = 8
-_LARGEST_BUNDLE = 16
-
-
-def bundle_size(items: int, workers: int) -> int:
-    """Driver and scheduler spend some 10 ms on a Dask task, so very many items travel several to one."""
-    return min(max(items // max(_FEWEST_BUNDLES, _BUNDLES_PER_WORKER * workers), 1), _LARGEST_BUNDLE)
 
 
 @dataclass
@@ -79,17 +71,17 @@ class Cluster:
         items = items if isinstance(items, Sized) else list(items)
         self.count.listed(len(items))
         results = self._in_order(task, items)
-        if isinstance(items, Sequence) and (size := self._bundle_size(len(items))) > 1:
-            bundles = [items[span] for span in spans(len(items), size)]
-            results = (result for some in self._in_order(partial(each, task), bundles) for result in some)
+        if isinstance(items, Sequence) and len(spans := self._bundles(len(items))) < len(items):
+            bundled = [items[span] for span in spans]
+            results = (result for some in self._in_order(partial(each, task), bundled) for result in some)
         with closing(results):
             for result in results:
                 self.count.done()
                 yield result
 
-    def _bundle_size(self, items: int) -> int:
+    def _bundles(self, items: int) -> list[slice]:
         with self._connection_faults():
-            return bundle_size(items, sum(self._workers.threads().values()))
+            return bundles(items, sum(self._workers.threads().values()))
 
     def _in_order(self, task: Callable[[Any], Any], items: Any) -> Generator[Any, None, None]:
         waiting, running = iter(items), deque[_Task]()

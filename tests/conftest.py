@@ -4,6 +4,7 @@ import signal
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
@@ -69,6 +70,10 @@ class Bucket:
     def url_with_keys(self):
         keys = (self.env[name].replace("-", "%2D") for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"))
         return self.url.replace("://", f"://{':'.join(keys)}@")
+
+    def is_secret_in(self, text):
+        """The whole key, quoted or not: Prefect may call a run "secret-chamois"."""
+        return self.env["AWS_SECRET_ACCESS_KEY"] in unquote(text)
 
 
 @pytest.fixture(scope="session")

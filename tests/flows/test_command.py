@@ -75,8 +75,8 @@ def test_the_flow_writes_the_plain_command_s_run_and_stores_no_credentials(
     np.testing.assert_array_equal(open_run(out / "flow").codes, open_run(out / "plain").codes)
     run = api.newest_run()
     assert (run["parameters"]["source"], run["parameters"]["bits"]) == (f"{bucket.url}/rows.npz", 24)
-    assert "secret" not in json.dumps(
-        [run, api.of_run("logs", run["id"]), api.of_run("artifacts", run["id"])]
+    assert not bucket.is_secret_in(
+        json.dumps([run, api.of_run("logs", run["id"]), api.of_run("artifacts", run["id"])])
     )
 
 

@@ -123,7 +123,7 @@ def test_a_series_works_on_s3_and_prefect_hears_no_credentials(train, api, bucke
         seen = [
             api.of_run(kind, state.state_details.flow_run_id) for kind in ("logs", "artifacts", "task_runs")
         ]
-        assert "secret" not in json.dumps([seen, state.message])
+        assert not bucket.is_secret_in(json.dumps([seen, state.message]))
 
 
 def test_the_flow_carries_changes_and_sets_each_version_beside_the_last(train, api, out, digits):

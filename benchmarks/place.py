@@ -41,7 +41,7 @@ def faiss_codes(itq: faiss.ITQTransform, rows: Matrix) -> Codes:
 
 def compare_scoring(run: Path) -> None:
     reader, opened = RunReader.open(Location.of(run)), open_run(run)
-    queries = Queries.of(reader.datasets[0])
+    queries = Queries.of(reader.datasets[0], on_threads())
     codes, peer = opened.model.encode(queries.vectors), faiss.IndexBinaryFlat(64)
     peer.add(opened.codes)
     theirs = timed(lambda: peer.search(codes, 100), 2)[0]

@@ -14,7 +14,6 @@ from hch_core.search.blocks import NO_LIST
 
 _CANDIDATES = 1024  # lists that a row is compared with
 _LISTS_PER_GUIDE = 32
-_GUIDES_AT_ONCE = 64
 _ROWS_AT_ONCE = 4096
 _CHOICES = 16  # of those, the nearest that it may go into
 _SOAR_WEIGHT = 1.5
@@ -23,6 +22,7 @@ _STRANGER_TOLL = 2.0  # on the squared distance to a list that does not host a r
 _COARSE = 0.05  # the share of the squared distance to its neighbour by which rounding may move a centre
 _TRIED_CENTRES = 2048  # at most, in testing that
 _NEAR_IN_ORDER = 16  # lists
+_SPLITTING_CENTRES = 256  # at most, that choose the direction of a halving
 
 
 def default_list_count(rows: int) -> int:
@@ -63,11 +63,13 @@ def near_together(centres: Matrix) -> Matrix:
     """Ordered by halving them again and again, so that one query's lists lie in few stretches of a file."""
     if len(centres) <= _NEAR_IN_ORDER:
         return centres
-    offsets = centres - centres.mean(axis=0, dtype=np.float64)
+    some = centres[:: -(-len(centres) // _SPLITTING_CENTRES)]
+    offsets = some - some.mean(axis=0, dtype=np.float64)
     along = offsets[:, 0]
     for _ in range(8):  # towards their first principal component
-        along = offsets @ unit((along @ offsets)[None])[0]
-    halves = np.array_split(centres[np.argsort(along, kind="stable")], 2)
+        direction = unit((along @ offsets)[None])[0]
+        along = offsets @ direction
+    halves = np.array_split(centres[np.argsort(centres @ direction, kind="stable")], 2)
     return np.concatenate([near_together(half) for half in halves])
 
 
@@ -76,28 +78,29 @@ def on_sphere(centres: Matrix, normalizer: Normalizer) -> Matrix:
     return normalizer(normalizer.restore(centres)) if normalizer.metric.unit_length else centres
 
 
+def guides_for(centres: Matrix, rows: int) -> Matrix:
+    """For so many rows. Means of consecutive centres, which are `near_together`, start them."""
+    if len(centres) <= 1.5 * _CANDIDATES or rows <= len(centres):
+        return centres[:0]
+    starts = np.arange(0, len(centres), _LISTS_PER_GUIDE)
+    guides = np.add.reduceat(centres, starts)
+    guides /= np.diff(starts, append=len(centres))[:, None]
+    return moved_centres(guides, *centre_sums(centres, guides))
+
+
+def candidates_of(guides: Matrix, centres: Matrix) -> Matrix:
+    """The numbers of the centres nearest to each guide, in rising order."""
+    halves = np.einsum("ij,ij->i", centres, centres) / 2
+    nearest_first = np.argpartition(halves - guides @ centres.T, _CANDIDATES)
+    return np.sort(nearest_first[:, :_CANDIDATES]).astype(np.uint16)
+
+
 class ListFinder(NamedTuple):
     """Where there are many lists, a row meets only the centres around the nearest of a few guides."""
 
     centres: Matrix
     guides: Matrix  # none, if a row meets all
     candidates: Matrix  # of each guide
-
-    @classmethod
-    def of(cls, centres: Matrix, rows: int) -> "ListFinder":
-        """For so many rows. Means of consecutive centres, which are `near_together`, start the guides."""
-        if len(centres) <= 1.5 * _CANDIDATES or rows <= len(centres):
-            return cls(centres, centres[:0], np.empty((0, 0), np.uint16))
-        guides = np.add.reduceat(centres, starts := np.arange(0, len(centres), _LISTS_PER_GUIDE))
-        guides /= np.diff(starts, append=len(centres))[:, None]
-        guides = moved_centres(guides, *centre_sums(centres, guides))
-        halves = np.einsum("ij,ij->i", centres, centres) / 2
-        candidates = np.empty((len(guides), _CANDIDATES), np.uint16)
-        for span in spans(len(guides), _GUIDES_AT_ONCE):
-            candidates[span] = np.argpartition(halves - guides[span] @ centres.T, _CANDIDATES)[
-                :, :_CANDIDATES
-            ]
-        return cls(centres, guides, np.sort(candidates))
 
     def nearest(self, rows: Matrix, count: int) -> Matrix:
         if not len(self.guides):

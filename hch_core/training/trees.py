@@ -12,6 +12,7 @@ from hch_core.training.store import ArrayStore, Piece, batches
 
 _FAN_IN = 16
 _FEW_PIECES = 32
+_MERGED_PIECES = 64  # by one task, within its limit of rows
 
 Combine: TypeAlias = Callable[[Iterable[Arrays]], Arrays]  # into the form of one
 
@@ -69,7 +70,9 @@ def merged(
     """Many small pieces as fewer, of up to `limit` rows. A piece may hold several arrays of its length."""
     level = 0
     while len(pieces) > _FEW_PIECES:
-        groups = [batch[span] for batch in batches(pieces, limit) for span in spans(len(batch), _FAN_IN)]
+        groups = [
+            batch[span] for batch in batches(pieces, limit) for span in spans(len(batch), _MERGED_PIECES)
+        ]
         if len(groups) == len(pieces):
             break
         pieces, level = list(run(partial(_merge, store, level, shuffled), groups)), level + 1

@@ -268,11 +268,12 @@ class Training:
 
     def _evaluate(self) -> EvaluateSummary:
         reader = self._reader
-        queries = Queries.of(reader.datasets[0])
+        queries = Queries.of(reader.datasets[0], self._cluster)
         truth = true_neighbors_in(reader, queries, self._cluster)
         curve = measure_curve(reader, queries, truth, self._cluster)
         scores = evaluate(
             reader, queries, truth, curve, self._cluster, for_labels=queries.for_labels(reader.rows)
         )
         stored = StoredArray(self._build.path / TRUTH, truth.shape, truth.dtype, shard_rows(truth.shape[1]))
-        return EvaluateSummary(scores, stored.written(truth).entry(), asdict(curve), own_error(reader))
+        error = own_error(reader, self._cluster)
+        return EvaluateSummary(scores, stored.written(truth).entry(), asdict(curve), error)

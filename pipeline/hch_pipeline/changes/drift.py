@@ -8,12 +8,13 @@ import numpy as np
 
 from hch_core.errors import DamageError
 from hch_core.model.base import Model
+from hch_core.numerics.threads import Map, on_threads
 from hch_core.search.misfit import misfits, optimism
 from hch_core.training.reserved import reserved_rows, scored_rows
 from hch_core.training.stages.sample import SAMPLE_ROWS
 from hch_pipeline.progress import log
 from hch_storage.folder.history import live_trained_rows, trained_rows
-from hch_storage.folder.live_rows import take_live
+from hch_storage.folder.live_rows import LiveRows, gather_live, take_live
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
 from hch_storage.folder.summaries import EvaluateSummary
@@ -29,11 +30,12 @@ class Drift(NamedTuple):
     calls_for_training: bool  # the ratio is too high, and not by chance
 
 
-def own_error(reader: RunReader) -> float:
+def own_error(reader: RunReader, run: Map) -> float:
     """`compact` keeps rows unseen. The other presets fit all, and so their error is corrected."""
     model, count = reader.model(), trained_rows(reader) or reader.datasets[0].vectors.shape[0]
     reserved = reserved_rows(count if model.cell_count else 0)
-    rows = take_rows(reader.datasets[0].vectors, reserved if len(reserved) else scored_rows(count))
+    stored = LiveRows(reader.datasets[0].vectors, np.empty(0, np.int64))
+    rows = gather_live([stored], reserved if len(reserved) else scored_rows(count), run)
     error = float(misfits(model, rows).mean())
     if model.cell_count:
         return error
@@ -59,7 +61,9 @@ def drift_of(reader: RunReader) -> Drift | None:
     else:
         count = int(record.added_error[1])
         error = spread = record.added_error[0] / max(count, 1)
-    usual = record.summaries[EvaluateSummary].error or (record.keeps_vectors and own_error(reader))
+    usual = record.summaries[EvaluateSummary].error or (
+        record.keeps_vectors and own_error(reader, on_threads())
+    )
     if not (usual and count):
         return None
     usual_count = max(len(reserved_rows(trained_rows(reader))), _FEWEST_ROWS)

@@ -10,7 +10,7 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector, rows_before_removal, spans
 from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer
-from hch_core.numerics.threads import Map
+from hch_core.numerics.threads import Map, on_threads
 from hch_core.training.reserved import scored_rows
 from hch_core.training.stages.sample import first_distinct
 from hch_pipeline.inputs.queries import Queries
@@ -68,7 +68,7 @@ class Bench:
             )
         first: dict[str, Any] = {
             name: array[: self.max_queries]
-            for name, array in vars(Queries.of(self.dataset)).items()
+            for name, array in vars(Queries.of(self.dataset, on_threads())).items()
             if array is not None
         }
         return Queries(**first)

@@ -8,11 +8,12 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector
 from hch_core.labels import are_labelled
 from hch_core.method.metric import Metric
+from hch_core.numerics.threads import Map
 from hch_core.search.rescoring import without_own
 from hch_core.settings import TRUE_NEIGHBORS
 from hch_core.training.reserved import scored_rows, withheld_rows
 from hch_storage.folder.dataset import Dataset
-from hch_storage.folder.live_rows import LiveRows, take_live
+from hch_storage.folder.live_rows import LiveRows, gather_live
 from hch_storage.folder.reader import RunReader
 from hch_storage.tables.columns import read_all
 
@@ -29,7 +30,7 @@ class Queries:
     own_rows: Vector | None = None  # where the queries are stored rows: each is scored against the others
 
     @classmethod
-    def of(cls, dataset: Dataset) -> "Queries":
+    def of(cls, dataset: Dataset, run: Map) -> "Queries":
         """Those that were ingested; else a sample of the rows."""
         arrays = dataset.arrays
         if "queries" in arrays:
@@ -42,25 +43,28 @@ class Queries:
         return cls.sampled(
             [LiveRows(dataset.vectors, whole)],
             [LiveRows(arrays["labels"], whole)] if "labels" in arrays else [],
+            run,
         )
 
     @classmethod
-    def of_changed(cls, reader: RunReader) -> "Queries":
+    def of_changed(cls, reader: RunReader, run: Map) -> "Queries":
         """Of a run whose rows have changed, so that the known neighbours may no longer be the nearest."""
         if "queries" in reader.datasets[0].arrays:
-            return replace(cls.of(reader.datasets[0]), truth=None)
+            return replace(cls.of(reader.datasets[0], run), truth=None)
         parts = [
             (rows, labels)
             for rows, labels in zip(reader.vectors, reader.labels, strict=True)
             if rows.shape[0]
         ]
         alike = list(takewhile(lambda part: bool(part[1]) == bool(parts[0][1]), parts))
-        return cls.sampled([rows for rows, _ in alike], [labels for _, labels in alike if labels])
+        return cls.sampled([rows for rows, _ in alike], [labels for _, labels in alike if labels], run)
 
     @classmethod
-    def sampled(cls, vectors: list[LiveRows], labels: list[LiveRows]) -> "Queries":
+    def sampled(cls, vectors: list[LiveRows], labels: list[LiveRows], run: Map) -> "Queries":
         rows = scored_rows(sum(part.shape[0] for part in vectors))
-        return cls(take_live(vectors, rows), take_live(labels, rows) if labels else None, None, rows)
+        return cls(
+            gather_live(vectors, rows, run), gather_live(labels, rows, run) if labels else None, None, rows
+        )
 
     def for_recall(self, rows: int) -> Vector:
         """The queries to measure recall on: all, unless an exact search of `rows` costs too much."""

@@ -94,7 +94,7 @@ def _is_up_to_date(reader: RunReader) -> bool:
 def _measured(reader: RunReader, run: Map) -> EvaluateSummary:
     curve = reader.curve
     if reader.record.keeps_vectors:
-        curve = measure_curve(reader, Queries.of_changed(reader), None, run)
+        curve = measure_curve(reader, Queries.of_changed(reader, run), None, run)
     elif curve and reader.index:
         log.warning(
             f"{reader.folder}: without its vectors, nothing tells how few lists a search needs. "

@@ -43,11 +43,11 @@ def score_run(
     elif labels:
         raise InputError(f"{Location(labels)}: belongs to queries, and there are none. Give --queries too.")
     elif reader.changed:
-        asking = Queries.of_changed(reader)
+        asking = Queries.of_changed(reader, on_threads())
     else:
         # In format 1, the true neighbours under cosine took zero rows for near everything.
         sound = reader.record.code or reader.record.settings["metric"] != "cosine"
-        asking = Queries.of(reader.datasets[0])
+        asking = Queries.of(reader.datasets[0], on_threads())
         truth = read_all(reader.truth) if reader.truth and sound else None
     if truth is None:
         truth = true_neighbors_in(reader, asking, on_threads())

@@ -38,7 +38,7 @@ _BITS_PER_ENTRY = 96  # what else a scan spends on each
 def measure_curve(reader: RunReader, queries: Queries, truth: Matrix | None, run: Map) -> Curve:
     """`truth` is that of the recall queries. What came with the source is not trusted to fit the metric."""
     if queries.own_rows is None and len(queries.vectors) < _FEWEST_QUERIES:
-        queries, truth = Queries.sampled(reader.vectors, []), None
+        queries, truth = Queries.sampled(reader.vectors, [], run), None
     elif queries.truth is not None:
         queries, truth = Queries(queries.vectors[:_MOST_QUERIES]), None
     truth = true_neighbors_in(reader, queries, run) if truth is None else truth

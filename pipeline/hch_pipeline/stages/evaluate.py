@@ -54,12 +54,7 @@ def evaluate(
     model, asked = reader.model(), queries.for_recall(reader.rows)
     vectors = queries.vectors[asked]
     if reader.index:
-        first = _through_lists(
-            reader, default_nprobe(reader, curve, TRUE_NEIGHBORS, False), vectors, TRUE_NEIGHBORS, run
-        )
-        found = _through_lists(
-            reader, default_nprobe(reader, curve, TRUE_NEIGHBORS, True), vectors, RECALL_DEPTH, run
-        )
+        first, found = _through_lists(reader, curve, vectors, run)
     else:
         task = partial(_nearest_codes, reader.path / MODEL, model.default_probe(reader.rows))
         first = found = ranked(task, vectors, code_stretches(reader.codes), RECALL_DEPTH + 1, run)
@@ -146,12 +141,17 @@ def _nearest_codes(model: Location, probe: int | None, k: int, task: tuple[Matri
     return np.sort(index.shortlists(queries, k, k, probe, 1), axis=1) + stretch[0].first
 
 
-def _through_lists(reader: RunReader, nprobe: int | None, queries: Matrix, k: int, run: Map) -> Matrix:
-    """One more than `k`, since a query may find itself."""
+def _through_lists(reader: RunReader, curve: Curve | None, queries: Matrix, run: Map) -> list[Matrix]:
+    """The first rows and the shortlist, each one longer than is scored, since a query may find itself."""
+    plans = []
+    for k, is_rescored in ((TRUE_NEIGHBORS, False), (RECALL_DEPTH, True)):
+        nprobe = default_nprobe(reader, curve, TRUE_NEIGHBORS, is_rescored)
+        plans.append(Plan(k + 1, None, None, None, uses_lists=True, usual_probe=nprobe))
     batches = [queries[span] for span in listed_batches(reader, len(queries))]
-    return np.concatenate(list(run(partial(_nearest_listed, reader, nprobe, k + 1), batches)))
+    results = run(partial(_nearest_listed, reader, plans), batches)
+    return [np.concatenate(found) for found in zip(*results, strict=True)]
 
 
-def _nearest_listed(reader: RunReader, nprobe: int | None, k: int, queries: Matrix) -> Matrix:
-    plan = Plan(k, None, None, None, uses_lists=True, usual_probe=nprobe)
-    return Searcher(reader, slice(0, reader.rows)).search(queries, plan, 1)[1]
+def _nearest_listed(reader: RunReader, plans: list[Plan], queries: Matrix) -> list[Matrix]:
+    searcher = Searcher(reader, slice(0, reader.rows))
+    return [searcher.search(queries, plan, 1)[1] for plan in plans]

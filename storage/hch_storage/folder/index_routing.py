@@ -11,11 +11,12 @@ from hch_core.arrays import Arrays, Matrix, Vector, spans
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.kmeans import first_centres, moved_centres, sums_by_centre
 from hch_core.numerics.threads import Map
-from hch_core.search.list_centres import ListCentres, ListFinder, chosen_lists, near_together, on_sphere
+from hch_core.search.list_centres import ListCentres, chosen_lists, near_together, on_sphere
 from hch_core.training.job import shard_rows, task_rows
 from hch_core.training.store import Piece, batches
 from hch_core.training.trees import folded, joined, merged, summed
 from hch_storage.folder.index_files import LISTS
+from hch_storage.folder.index_finders import load_finder, save_finder
 from hch_storage.folder.live_rows import between
 from hch_storage.folder.model_file import read_model
 from hch_storage.objects.array_folder import ArrayFolder
@@ -73,13 +74,13 @@ def fit_centres(part: NewPart, count: int, left_out: Vector, seed: int, run: Map
     limit = 2 * task_rows(columns)
     groups = batches(merged(run, part.work, [piece for piece in pieces if piece.rows], limit), limit)
     for number in range(_ROUNDS):
-        part.work.save(finder := f"finder-{number}", **ListFinder.of(centres, sampled)._asdict())
+        save_finder(part.work, finder := f"finder-{number}", centres, sampled, run)
         total = folded(run, part.work, f"sums-{number}", partial(_sum_sample, part, finder), groups, summed)
         centres = on_sphere(moved_centres(centres, total["sums"], total["counts"]), model.normalizer)
     fitted = ListCentres.of(centres)
     if model.cell_count == 1:
         return fitted
-    part.work.save(finder := f"finder-{_ROUNDS}", **ListFinder.of(fitted.floats, sampled)._asdict())
+    save_finder(part.work, finder := f"finder-{_ROUNDS}", fitted.floats, sampled, run)
     counts = np.zeros((len(centres), model.cell_count), np.int32)
     for lists, cells in run(partial(_locate_sample, part, finder), groups):
         np.add.at(counts, (lists, cells), 1)
@@ -102,14 +103,14 @@ def _draw_sample(
 
 
 def _sum_sample(part: NewPart, finder_name: str, pieces: list[Piece]) -> Arrays:
-    rows, finder = joined(part.work, pieces)["rows"], ListFinder(**part.work.load(finder_name))
+    rows, finder = joined(part.work, pieces)["rows"], load_finder(part.work, finder_name)
     sums, counts = sums_by_centre(rows, finder.nearest(rows, 1)[:, 0], len(finder.centres))
     return {"sums": sums.astype(np.float32), "counts": counts}
 
 
 def _locate_sample(part: NewPart, finder_name: str, pieces: list[Piece]) -> tuple[Vector, Vector]:
     """Each row's nearest list, and its cell."""
-    sample, finder = joined(part.work, pieces), ListFinder(**part.work.load(finder_name))
+    sample, finder = joined(part.work, pieces), load_finder(part.work, finder_name)
     return finder.nearest(sample["rows"], 1)[:, 0].astype(np.uint16), sample["cells"]
 
 
@@ -117,7 +118,8 @@ def assign_rows(part: NewPart, centres: ListCentres, spill: bool, run: Map) -> t
     """Store each row's lists."""
     lists = StoredArray(part.path / LISTS, (part.vectors.shape[0], 2), np.dtype(np.uint16), part.task_rows)
     hosted = {} if centres.hosted is None else {"hosted": centres.hosted}
-    part.work.save("finder", **ListFinder.of(centres.floats, lists.shape[0])._asdict(), **hosted)
+    part.work.save("hosted", **hosted)
+    save_finder(part.work, "finder", centres.floats, lists.shape[0], run)
     together = -(-len(centres.scales) // _LISTS_PER_SHARD)
     stretches = [lists.shards[span] for span in spans(len(lists.shards), together)]
     total = folded(run, part.work, "census", partial(_assign_shards, part, spill, lists), stretches, _joint)
@@ -125,9 +127,8 @@ def assign_rows(part: NewPart, centres: ListCentres, spill: bool, run: Map) -> t
 
 
 def _assign_shards(part: NewPart, spill: bool, lists: StoredArray, shards: range) -> Arrays:
-    model, saved = part.read_model(), part.work.load("finder")
-    hosted = saved.pop("hosted", None)
-    finder = ListFinder(**saved)
+    model, finder = part.read_model(), load_finder(part.work, "finder")
+    hosted = part.work.load("hosted").get("hosted")
 
     def assign(shard: int) -> Arrays:
         span = lists.rows_of(shard)

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, rows_before_removal
+from hch_core.arrays import Array, Vector, even_spans, rows_before_removal
+from hch_core.numerics.threads import Map
 from hch_storage.folder.dataset import RangeIds
 from hch_storage.objects.row_reader import take_rows
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import Joined, numbered_pieces
+
+_SHARDS_PER_TASK = 32
 
 
 def between(rows: Vector, start: int, stop: int) -> Vector:
@@ -83,3 +87,12 @@ def take_live(parts: Sequence[LiveRows], rows: Vector) -> Array:
         taken[own] = take_rows(part.stored, rows_before_removal(rows[own] - first, part.removed))
         first += part.shape[0]
     return taken
+
+
+def gather_live(parts: Sequence[LiveRows], rows: Vector, run: Map) -> Array:
+    """As `take_live`, for sorted rows that lie all over: tasks wait for the many shards side by side."""
+    shards = min(sum(len(part.stored.shards) for part in parts), len(rows))
+    if shards <= _SHARDS_PER_TASK:
+        return take_live(parts, rows)
+    batches = [rows[span] for span in even_spans(len(rows), -(-shards // _SHARDS_PER_TASK))]
+    return np.concatenate(list(run(partial(take_live, parts), batches)))

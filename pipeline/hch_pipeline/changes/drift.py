@@ -61,9 +61,9 @@ def drift_of(reader: RunReader) -> Drift | None:
     else:
         count = int(record.added_error[1])
         error = spread = record.added_error[0] / max(count, 1)
-    usual = record.summaries[EvaluateSummary].error or (
-        record.keeps_vectors and own_error(reader, on_threads())
-    )
+    usual = record.summaries[EvaluateSummary].error
+    if not usual and record.keeps_vectors:
+        usual = own_error(reader, on_threads())
     if not (usual and count):
         return None
     usual_count = max(len(reserved_rows(trained_rows(reader))), _FEWEST_ROWS)

@@ -62,9 +62,8 @@ class Queries:
     @classmethod
     def sampled(cls, vectors: list[LiveRows], labels: list[LiveRows], run: Map) -> "Queries":
         rows = scored_rows(sum(part.shape[0] for part in vectors))
-        return cls(
-            gather_live(vectors, rows, run), gather_live(labels, rows, run) if labels else None, None, rows
-        )
+        own_labels = gather_live(labels, rows, run) if labels else None
+        return cls(gather_live(vectors, rows, run), own_labels, own_rows=rows)
 
     def for_recall(self, rows: int) -> Vector:
         """The queries to measure recall on: all, unless an exact search of `rows` costs too much."""

@@ -1,4 +1,4 @@
-"""A `ListFinder` among an index's work files. Tasks find its candidates, since that grows with the rows."""
+"""A `ListFinder` among an index's work files. Tasks find its candidates: many lists make that slow."""
 
 from functools import partial
 

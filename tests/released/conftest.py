@@ -12,7 +12,7 @@ def table():
     return pd.read_csv(RELEASED / "rows.csv")
 
 
-@pytest.fixture(params=["v1", "v2"])
+@pytest.fixture(params=["v1", "v2", "v3"])
 def release(request, tmp_path, monkeypatch):
     """A copy of what a release stored, with its source, as the working directory."""
     folder = shutil.copytree(RELEASED / request.param, tmp_path / request.param)

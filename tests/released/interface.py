@@ -7,11 +7,11 @@ from importlib import import_module
 import typer
 
 _PUBLIC = {
-    "hch_pipeline": ["train", "add", "remove", "vacuum", "search"],
+    "hch_pipeline": ["train", "add", "remove", "vacuum", "search", "index"],
     "hch_storage": ["open_run", "save_model", "load_model"],
     "hch_core": ["HCH", "HCH.fit", "HCH.transform", "HammingIndex", "HammingIndex.search",
                  "HammingIndex.search_radius", "CompactIndex", "CompactIndex.search"],
-    "hch_storage.run": ["Run.search", "Run.search_radius"],
+    "hch_storage.run": ["Run.search", "Run.search_radius", "Run.refresh"],
 }  # fmt: skip
 
 

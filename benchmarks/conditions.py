@@ -15,7 +15,7 @@ from benchmarks.sets import SearchSet
 from hch_core.arrays import Vector
 from hch_pipeline import train
 from hch_storage import open_run
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.folder.summaries import IngestSummary
 from hch_storage.objects.location import Location
 from hch_storage.run import Run
@@ -61,7 +61,7 @@ def preparing(
 
 def without_metadata(run: Path, twin: Path) -> Path:
     shutil.rmtree(twin, ignore_errors=True)
-    reader = RunReader.open(Location.of(shutil.copytree(run, twin, copy_function=os.link)))
+    reader = open_reader(Location.of(shutil.copytree(run, twin, copy_function=os.link)))
     summary = reader.record.summaries[IngestSummary]
     arrays = {name: each for name, each in summary.data["arrays"].items() if "metadata" not in name}
     data = summary.data | {"arrays": arrays, "metadata_names": []}

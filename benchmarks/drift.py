@@ -13,7 +13,7 @@ from hch_core import HCH, CompactIndex
 from hch_core.arrays import Matrix
 from hch_pipeline import add, train
 from hch_pipeline.changes.drift import drift_of
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
 
 _ROWS, _QUERIES, _BITS = 50_000, 2000, 128
@@ -40,7 +40,7 @@ def main(source: Path, years: list[int]) -> None:
             for model in (first.model, HCH(_BITS, **settings).fit(training).model_):
                 found = CompactIndex(model, model.encode(stored)).search(queries, probe=model.cell_count)[1]
                 recalls.append(f"{data.recall(found, data.true_neighbors()):.3f}")
-            line(year, f"{drift_of(RunReader.open(Location.of(changed))).ratio:.2f}", *recalls)
+            line(year, f"{drift_of(open_reader(Location.of(changed))).ratio:.2f}", *recalls)
 
 
 if __name__ == "__main__":

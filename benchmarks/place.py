@@ -17,7 +17,7 @@ from hch_core.numerics.threads import on_threads
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.evaluate import score_labels
 from hch_storage import open_run
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
 
 _THREADS = 2
@@ -40,7 +40,7 @@ def faiss_codes(itq: faiss.ITQTransform, rows: Matrix) -> Codes:
 
 
 def compare_scoring(run: Path) -> None:
-    reader, opened = RunReader.open(Location.of(run)), open_run(run)
+    reader, opened = open_reader(Location.of(run)), open_run(run)
     queries = Queries.of(reader.datasets[0], on_threads())
     codes, peer = opened.model.encode(queries.vectors), faiss.IndexBinaryFlat(64)
     peer.add(opened.codes)

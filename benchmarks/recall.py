@@ -7,16 +7,17 @@ from benchmarks.measuring import heading, line
 from benchmarks.sets import HELP, K, SearchSet
 from hch_core import InputError
 from hch_pipeline import train
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
-from hch_storage.search.options import Plan, SearchOptions
+from hch_storage.search.options import SearchOptions
+from hch_storage.search.plan import Plan
 
 _RECALLS = (0.8, 0.9, 0.95)
 
 
 def report(data: SearchSet, folder: Path, preset: str, size: int) -> None:
     run = train(data.rows, folder, preset=preset, bits=8 * size, metric=data.metric)
-    reader, truth = RunReader.open(Location.of(folder)), data.true_neighbors()
+    reader, truth = open_reader(Location.of(folder)), data.true_neighbors()
 
     def recall(**options: float) -> str:
         return f"{data.recall(run.search(data.queries, K, **options).ids, truth):.3f}"

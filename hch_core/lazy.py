@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable
+from dataclasses import fields
 from importlib import import_module
 from typing import Any, Generic, TypeVar
 from weakref import WeakSet
@@ -65,3 +66,10 @@ class cached(Generic[Value]):
             if name not in vars(instance):
                 vars(instance)[name] = self._compute(instance)
         return vars(instance)[name]
+
+
+class PickledBare:
+    """A dataclass that leaves its `cached` attributes behind when it is pickled."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""Commands that change a finished run: add, remove, vacuum and index."""
+"""Commands that change a finished run: add, remove, vacuum, index and rollback."""
 
 from typing import Annotated, Any
 
@@ -48,7 +48,7 @@ def remove(
 
 
 def vacuum(run: RunArgument) -> None:
-    """Rewrite a run without its removed rows, and merge its added parts. Ids and results stay the same."""
+    """Erase a run's removed rows, and the earlier versions that hold them. Ids and results stay the same."""
     import hch_pipeline
     from hch_storage.objects.location import Location
 
@@ -78,3 +78,22 @@ def index(
         show(f"Indexed the {done.rows:,} rows of {location} in {done.lists:,} lists.")
     else:
         show(f"Measured what each --recall takes in {location}. Its codes need no index.")
+
+
+def rollback(
+    run: RunArgument,
+    to: Annotated[int, typer.Option(min=1, metavar="N", help="The version, as `hch versions` lists them.")],
+    undo_changes: Annotated[
+        bool, typer.Option("--undo-changes", help="Restore it exactly, so that rows removed since come back.")
+    ] = False,
+) -> None:
+    """Make a new version from an earlier one. Rows that were added or removed since stay so."""
+    import hch_pipeline
+    from hch_storage.objects.location import Location
+
+    done = hch_pipeline.rollback(run, to, undo_changes=undo_changes)
+    changes = (
+        f"{done.restored:,} removed rows came back" if undo_changes else "Later changes are still in force"
+    )
+    made = f"as version {done.version}, which holds {done.rows:,} rows"
+    show(f"Rolled {Location(run)} back to version {to}, {made}. {changes}.")

@@ -1,4 +1,4 @@
-"""Commands that tell about a run: evaluate, info and verify."""
+"""Commands that tell about a run: evaluate, info, versions and verify."""
 
 import json
 from typing import Annotated, Any
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from hch_cli.options import READING, Json, Nprobe, Probe, RunArgument, Shortlist, TopK, with_options
-from hch_cli.terminal import show
+from hch_cli.terminal import show, table
 from hch_pipeline.options import pop_options
 from hch_storage.sources.read_options import ReadOptions
 
@@ -31,7 +31,7 @@ def evaluate(
     """Score a run: mAP, precision, and recall of the true neighbours."""
     from hch_cli.summary import score_summary
     from hch_pipeline.operations.score import score_run
-    from hch_storage.folder.reader import finished_run
+    from hch_storage.folder.finding import finished_run
 
     with finished_run(run) as reader:
         reading = pop_options(ReadOptions, options)
@@ -42,19 +42,37 @@ def evaluate(
 def info(run: RunArgument, as_json: Json = False) -> None:
     """Show what a run or an ingested store holds, finished or not."""
     from hch_cli.summary import run_facts, run_summary
-    from hch_storage.folder.reader import RunReader
+    from hch_storage.folder.finding import find_reader
     from hch_storage.objects.faults import storage_faults
     from hch_storage.objects.location import Location
 
     with storage_faults(location := Location(run)):
-        reader = RunReader.find(location)
+        reader = find_reader(location)
     show(json.dumps(run_facts(reader)) if as_json else run_summary(reader, run, with_settings=True))
 
 
+def versions(run: RunArgument, as_json: Json = False) -> None:
+    """List the versions that a run keeps, oldest first, with the scores of each one's training."""
+    from hch_pipeline.operations.versions import version_facts
+    from hch_storage.objects.location import Location
+
+    facts = version_facts(Location(run))
+    heading = "version", "time", "operation", "rows", "recall", "mAP", "training"
+    show(json.dumps(facts) if as_json else table([heading, *map(_version_line, facts)]))
+
+
+def _version_line(facts: dict[str, Any]) -> list[Any]:
+    operation = facts["operation"] + (f" to {facts['restores']}" if facts["restores"] else "")
+    scores = [(facts["scores"] or {}).get(name) for name in ("recall", "map")]
+    shown = ["" if score is None else f"{score:.4f}" for score in scores]
+    return [facts["version"], facts["time"], operation, f"{facts['rows']:,}", *shown, facts["training"] or ""]
+
+
 def verify(run: RunArgument) -> None:
-    """Check every stored object of a run against its checksum."""
+    """Check every object of a run's latest version against its checksum."""
     from hch_core.numerics.threads import on_threads
-    from hch_storage.folder.reader import finished_run
+    from hch_storage.folder.finding import finished_run
+    from hch_storage.folder.verifying import verify as verified_objects
 
     with finished_run(run, trained=False) as reader:
-        show(f"{reader.folder}: all {reader.verify(on_threads()):,} objects are intact.")
+        show(f"{reader.folder}: all {verified_objects(reader, on_threads()):,} objects are intact.")

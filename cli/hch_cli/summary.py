@@ -16,11 +16,13 @@ from hch_core.training.summaries import (
     chosen_cell_sizes,
 )
 from hch_pipeline.changes.drift import RETRAINING_PAYS, shown_drift
+from hch_storage.folder.collecting import older_bytes
+from hch_storage.folder.finding import is_finished, kept_versions
 from hch_storage.folder.live_rows import LiveRows
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
-from hch_storage.search.options import default_nprobe
+from hch_storage.search.plan import default_nprobe
 from hch_storage.tables.metadata import type_of
 from hch_storage.tables.table import Nullable
 
@@ -34,10 +36,11 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
     ingested, decision = summaries.get(IngestSummary), summaries.get(DecisionSummary)
     partition, evaluated = summaries.get(PartitionSummary), summaries.get(EvaluateSummary)
     alternation = summaries.get(AlternateSummary) or record.under_way.get(AlternateSummary)
+    earlier = [each for each in kept_versions(reader.root) if each.version < reader.manifest.version]
     return {
         "path": str(reader.folder),
         "source": record.source,
-        "complete": record.complete,
+        "complete": is_finished(reader),
         "rows": reader.rows if ingested else None,
         "columns": reader.vectors[0].shape[1] if ingested else None,
         "settings": record.settings or None,
@@ -52,6 +55,10 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
         if ingested
         else None,
         "drift": shown_drift(reader),
+        "version": reader.manifest.version if is_finished(reader) else None,
+        "older_versions": len(earlier),
+        "older_bytes": older_bytes(reader.root, reader.manifest, earlier),
+        "data": str(reader.fragments[0].path) if ingested else None,
     }
 
 
@@ -85,6 +92,7 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
     lines += _wrapped("Time", [f"{name} {seconds:.1f} s" for name, seconds in facts["seconds"].items()])
     if reader.trained:
         lines += _size_lines(reader)
+    lines += _version_lines(facts, run)
     if scores := facts["scores"]:
         lines += (
             _headline(scores, settings["preset"])
@@ -107,6 +115,15 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
     return table(lines)
 
 
+def _version_lines(facts: dict[str, Any], run: str) -> list[Line]:
+    if not facts["version"]:
+        return []
+    if not (count := facts["older_versions"]):
+        return [("Version", str(facts["version"]))]
+    cost = f"{count:,} older version(s) take {_size(facts['older_bytes'])} more; see hch versions {run}"
+    return [("Version", f"{facts['version']}; {cost}")]
+
+
 def score_summary(scores: dict[str, Any], preset: str) -> str:
     lines = _headline(scores, preset)
     if scores["map"] is not None:
@@ -127,12 +144,11 @@ def score_summary(scores: dict[str, Any], preset: str) -> str:
 def _data_lines(reader: RunReader) -> list[Line]:
     if not (ingest := reader.record.summaries.get(IngestSummary)):
         return [("Source", reader.record.source)]
-    stored = [dataset.vectors.shape[0] for dataset in reader.datasets]
     counts = {
         "skipped": ingest.skipped,
         "held out": ingest.held_out,
-        "added since training": sum(stored[1:]),
-        "removed, and not yet vacuumed": sum(stored) - reader.rows,
+        "added since training": reader.stored_rows - reader.fragments[0].rows,
+        "removed, and not yet vacuumed": len(reader.deletions),
     }
     others = [f"{count:,} {what}" for what, count in counts.items() if count]
     return [("Source", ingest.read), ("Rows", "; ".join([f"{reader.rows:,}", *others]))]
@@ -158,7 +174,7 @@ def _stored_bytes(reader: RunReader) -> dict[str, int]:
     parts = reader.index.parts if reader.index else []
     return {
         "codes": _bytes(reader.codes),
-        "index": sum(part.entry["bytes"] + part.lists.shape[0] * part.lists.row_bytes for part in parts),
+        "index": sum(part.size for part in parts),
         "vectors": _bytes(reader.vectors) if reader.record.keeps_vectors else 0,
     }
 

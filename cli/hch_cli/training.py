@@ -30,10 +30,14 @@ def train(
     keep_changes: Annotated[
         bool, typer.Option("--keep-changes", help="With --overwrite, carry over what was added and removed.")
     ] = False,
+    keep: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Trainings that stay, for `hch rollback`.", show_default="2"),
+    ] = None,
     **options: Any,
 ) -> None:
     """Learn codes for a source's rows, and score them. Run it again to resume."""
-    _build(_request(source, out, overwrite, options | {"keep_changes": keep_changes}), prefect)
+    _build(_request(source, out, overwrite, options | {"keep_changes": keep_changes, "keep": keep}), prefect)
 
 
 @with_options(METADATA, *EVALUATION, *COMPUTE, *READING)

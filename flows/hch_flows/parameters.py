@@ -56,7 +56,7 @@ SIGNATURE = inspect.Signature(
         _parameter("out", _TEXT, "The folder or URL that holds the runs, and `latest`.", _REQUIRED),
         _parameter("min_map", _SCORE, "The least mAP of a run that becomes the latest."),
         _parameter("min_recall", _SCORE, "The least neighbour recall of a run that becomes the latest."),
-        _parameter("keep", _with(int, ge=1), "How many runs stay; by default all."),
+        _parameter("keep", _with(int, ge=1), "How many trainings stay; by default all."),
         _parameter("overwrite", bool, "Train even if the source and settings are unchanged.", False),
         _parameter("keep_changes", bool, "Carry what was added and removed into the new version.", True),
         _parameter(

@@ -14,7 +14,7 @@ from prefect.exceptions import MissingContextError
 from hch_core.training.summaries import AlternateSummary
 from hch_pipeline.changes.drift import shown_drift
 from hch_pipeline.progress import Progress, log
-from hch_pipeline.series import Published
+from hch_pipeline.publishing import Published
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import redact
 
@@ -87,16 +87,17 @@ def report_results(reader: RunReader) -> None:
     create_table_artifact(rows, "hch-scores", f"The scores of `{reader.folder}`")
 
 
-def report_versions(published: Published, reader: RunReader) -> None:
+def report_versions(published: Published) -> None:
     """The new version beside the one before, if that was another."""
-    runs = [published.before, reader]
-    before, now = (_version_facts(run) if run else {} for run in runs)
+    reader = published.now
+    before, now = (_version_facts(run) if run else {} for run in (published.before, reader))
     now |= {f"changes carried: {name}": count for name, count in published.carried._asdict().items()}
     rows = [{"measure": name, "before": before.get(name), "now": value} for name, value in now.items()]
     create_table_artifact(rows, "hch-versions", f"`{reader.folder}` beside the version before")
 
 
 def _version_facts(reader: RunReader) -> dict[str, Any]:
-    facts = {"version": reader.folder.name, "rows": reader.rows, "recall": round(reader.scores["recall"], 4)}
+    facts: dict[str, Any] = {"version": reader.folder.name, "version number": reader.manifest.version}
+    facts |= {"rows": reader.rows, "recall": round(reader.scores["recall"], 4) if reader.trained else None}
     drift = shown_drift(reader)
     return facts | {"drift": drift and round(drift, 3)}

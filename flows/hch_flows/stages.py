@@ -8,17 +8,19 @@ from hch_flows.reporting import StageProgress
 from hch_flows.steps import step
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.progress import Progress
+from hch_pipeline.series import Series
 from hch_pipeline.training import Training, open_training
 from hch_storage.folder.reader import RunReader
-from hch_storage.objects.location import Location
 
 
 class Stages(ExitStack):
-    """A training that a fault closes. The retry opens it again, with a new claim and cluster, and resumes."""
+    """A training that a fault closes. The retry opens it again, with a new cluster, and resumes."""
 
-    def __init__(self, checked: CheckedRequest, shown: Progress, out: Location | None = None) -> None:
+    def __init__(self, checked: CheckedRequest, shown: Progress, series: Series | None = None) -> None:
         super().__init__()
-        self._open = partial(open_training, checked, StageProgress(shown), out, dask=True)
+        self._open = partial(
+            open_training, checked, StageProgress(shown), series.building if series else None, dask=True
+        )
         self._training: Training | None = None
 
     def pending(self) -> list[str]:
@@ -29,9 +31,13 @@ class Stages(ExitStack):
         for name in names:
             step(name, partial(self._run, name), retry_delays)
 
-    def finish(self) -> RunReader:
+    def finish(self) -> None:
         with self._opened() as training:
-            return training.finish()
+            training.finish()
+
+    def publish(self) -> RunReader:
+        with self._opened() as training:
+            return training.publish()
 
     def _run(self, name: str) -> None:
         with self._opened() as training:

@@ -20,6 +20,7 @@ from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.series import Policy, Series, open_series
+from hch_storage.folder.finding import open_reader
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, redact
@@ -58,7 +59,7 @@ def _prepare(parameters: dict[str, Any], policy: Policy, held: ExitStack) -> tup
         series = stack.enter_context(
             open_series(Location(request.out), checked, request.overwrite, keep_changes)
         )
-        stages = stack.enter_context(Stages(checked, Progress(), series.folder))
+        stages = stack.enter_context(Stages(checked, Progress(), series))
         log.info(f"{'Unchanged since' if series.unchanged else 'Training into'} {series.folder}")
         pending = [] if series.unchanged else stages.pending()
         held.push(stack.pop_all())
@@ -66,13 +67,14 @@ def _prepare(parameters: dict[str, Any], policy: Policy, held: ExitStack) -> tup
 
 
 def _publish(series: Series, stages: Stages, policy: Policy) -> None:
-    reader = RunReader.open(series.folder) if series.unchanged else stages.finish()
+    if not series.unchanged:
+        stages.finish()
     stages.close()
-    report_results(reader)
+    report_results(series.reader())
     series.check(policy)
     published = series.publish()
     with storage_faults(series.folder):
-        report_versions(published, RunReader.open(series.folder))
+        report_versions(published)
         series.prune(policy)
 
 
@@ -86,19 +88,19 @@ def run_as_flow(checked: CheckedRequest, shown: Progress) -> RunReader:
 
         def body(_: dict[str, Any]) -> Location:
             stages.run(pending, ())
-            step("publish", lambda: report_results(stages.finish()), ())
+            step("publish", lambda: report_results(stages.publish()), ())
             return Location(checked.request.out)
 
         with prefect_session():
             _as_flow(body)(**_shown_parameters(checked))
-    return RunReader.open(Location(checked.request.out).absolute())
+    return open_reader(Location(checked.request.out).absolute())
 
 
 def _shown_parameters(checked: CheckedRequest) -> dict[str, Any]:
     """What Prefect stores. The stages take the request itself, with its credentials."""
     request = checked.request
     given: dict[str, Any] = {"source": request.source, "out": request.out, "overwrite": request.overwrite}
-    given["keep_changes"] = request.keep_changes
+    given |= {"keep_changes": request.keep_changes, "keep": request.keep}
     for group in (
         checked.settings,
         request.search_data,

@@ -15,7 +15,7 @@ NO_LIST = 0xFFFF
 NO_ROW = ROW_MASK
 
 # Where the last fields of a block begin, in bytes from its end.
-ROWS, TWINS, CELL, RUN = -128, -64, -32, -28
+ROWS, SPILL_LISTS, CELL, RUN = -128, -64, -32, -28
 
 _DECODED_ROWS = 4096
 _SHORTEST = 1e-6  # what a row is taken to decode to at least, under cosine
@@ -42,7 +42,7 @@ def block_type(model: CompactModel) -> np.dtype:
             ("term", "<f4", BLOCK),
             ("gain", "<f4", BLOCK * model.normalizer.metric.unit_length),
             ("row", "<u4", BLOCK),
-            ("twin", "<u2", BLOCK),
+            ("spill_list", "<u2", BLOCK),
             ("cell", "<u4"),
             ("run", "<u4"),  # how many blocks of this list and cell there are, from this one on
             ("unused", "u1", 24),
@@ -51,13 +51,13 @@ def block_type(model: CompactModel) -> np.dtype:
 
 
 def entry_type(model: CompactModel) -> np.dtype:
-    """A row in one list. Its twin is its other list.
+    """A row in one list. `spill_list` is its other list.
 
     For r, the query less the cell's centre, the row scores `(|r|^2 - 2 b.(D r) + term) * gain`.
     """
     numbers = [
         ("list", "<u2"),
-        ("twin", "<u2"),
+        ("spill_list", "<u2"),
         ("cell", "<u4"),
         ("row", "<u4"),
         ("term", "<f4"),
@@ -70,7 +70,7 @@ def entries_of(model: CompactModel, codes: Codes, rows: Vector) -> Array:
     """In list 0 alone. Zero vectors get a cell of their own, after the model's."""
     entries = np.zeros(len(codes), entry_type(model))
     cells = np.where(model.are_zero(codes), model.cell_count, model.cells_of(codes))
-    entries["cell"], entries["row"], entries["twin"], entries["gain"] = cells, rows, NO_LIST, 1
+    entries["cell"], entries["row"], entries["spill_list"], entries["gain"] = cells, rows, NO_LIST, 1
     for members in group_indices(cells):
         if (cell := cells[members[0]]) == model.cell_count:
             continue
@@ -82,6 +82,13 @@ def entries_of(model: CompactModel, codes: Codes, rows: Vector) -> Array:
                 offsets = product(bits * np.float32(2) - 1, panels)[:, : model.width]
                 entries["term"][some], entries["gain"][some] = _terms_and_gains(model, cell, offsets)
     return entries
+
+
+def in_both_lists(entries: Array) -> Array:
+    """From each row's entry in its first list, those and the entries in the second lists."""
+    spilled = entries[entries["spill_list"] != NO_LIST]
+    spilled["list"], spilled["spill_list"] = spilled["spill_list"].copy(), spilled["list"].copy()
+    return np.concatenate([entries, spilled])
 
 
 def _terms_and_gains(model: CompactModel, cell: int, offsets: Matrix) -> tuple[Vector, Vector | int]:
@@ -104,14 +111,14 @@ def packed(model: CompactModel, entries: Array) -> tuple[Array, Vector]:
     runs = -(-sizes // BLOCK)
     ends = runs.cumsum()
     blocks = aligned_zeros((int(runs.sum()),), block_type(model))
-    blocks["row"], blocks["twin"] = NO_ROW, NO_LIST
+    blocks["row"], blocks["spill_list"] = NO_ROW, NO_LIST
     blocks["cell"] = np.repeat(groups & 0xFFFF, runs)
     blocks["run"] = np.repeat(ends, runs) - np.arange(len(blocks))
     positions = np.empty(len(entries), np.int64)
     positions[order] = np.arange(len(entries)) + np.repeat((ends - runs) * BLOCK - firsts, sizes)
     block, lane = np.divmod(positions, BLOCK)
     blocks["signs"][block, :, _COLUMNS[lane]] = entries["signs"]
-    for name in ("term", "gain", "row", "twin"):
+    for name in ("term", "gain", "row", "spill_list"):
         if blocks[name].size:
             blocks[name][block, lane] = entries[name]
     return blocks, np.repeat(groups >> 16, runs)

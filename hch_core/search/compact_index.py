@@ -54,7 +54,6 @@ class _CellLists:
 
     copies = 1
     mixes_cells = False
-    removed = np.empty(0, np.int64)
 
     def __init__(self, model: CompactModel, codes: Codes, n_jobs: int | None) -> None:
         self.rows = len(codes)

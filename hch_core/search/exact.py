@@ -13,8 +13,9 @@ from hch_core.numerics.vector_products import WIDE, dot
 from hch_core.search.keys import NO_KEY, ROW_MASK, key_of
 
 NO_QUERIES = np.empty(0, np.int64)
-_AHEAD = 6  # rows
+_PREFETCH_ROWS = 6
 _PREFETCHED_BYTES = 1024
+_UNSCORED = -1  # in place of where a row begins
 _SMALLEST, _LARGEST = np.float32(1e-30), np.float32(1e30)  # sums that float32 holds well
 _ROUNDINGS = 4  # by so many, two unit vectors of one direction may differ
 
@@ -53,12 +54,15 @@ def exact_keys(
     memory: Vector,
     chunk_starts: Vector,
     shift: int,
+    first_row: int,
+    stop_row: int,
     queries: Matrix,
     query_of: Vector,
     keys: Matrix,
 ) -> Matrix:
-    """The same rows' keys, with exact scores; NO_KEY stays. It takes a `Scoring` first.
+    """The same rows' keys, with exact scores. It takes a `Scoring` first.
 
+    It scores the rows from `first_row` to `stop_row`, counted from there, and leaves other keys alone.
     A chunk of `1 << shift` rows begins at `memory[chunk_starts[chunk]]`. If one that is needed has a start
     below 0, the result is empty. Line i of `keys` is for query `query_of[i]`, or with NO_QUERIES for query i.
     """
@@ -67,9 +71,9 @@ def exact_keys(
     starts = np.empty(keys.size, np.int64)
     for line in range(len(keys)):
         for rank in range(length):
-            row = keys[line, rank] & ROW_MASK
-            if keys[line, rank] == NO_KEY:
-                starts[line * length + rank] = 0
+            row = (keys[line, rank] & ROW_MASK) - first_row
+            if keys[line, rank] == NO_KEY or not 0 <= row < stop_row - first_row:
+                starts[line * length + rank] = _UNSCORED
                 continue
             if chunk_starts[row >> shift] < 0:
                 return np.empty((0, length), np.int64)
@@ -100,11 +104,12 @@ def _score_all(
             prepared, is_plain = number, _prepare(scoring, queries[number], query)
         for rank in range(keys.shape[1]):
             pair = line * keys.shape[1] + rank
-            while asked < min(pair + _AHEAD, len(starts)):
-                prefetch(memory, starts[asked], min(size + 63, _PREFETCHED_BYTES))
+            while asked < min(pair + _PREFETCH_ROWS, len(starts)):
+                if starts[asked] != _UNSCORED:
+                    prefetch(memory, starts[asked], min(size + 63, _PREFETCHED_BYTES))
                 asked += 1
-            if keys[line, rank] == NO_KEY:
-                found[line, rank] = NO_KEY
+            if starts[pair] == _UNSCORED:
+                found[line, rank] = keys[line, rank]
                 continue
             stored = memory[starts[pair] : starts[pair] + size].view(scoring.like.dtype)
             score = _in_float32(scoring, query, stored, row) if is_plain else np.nan

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from hch_core.arrays import Codes, Matrix, Vector
+from hch_core.arrays import Array, Codes, Matrix, Vector
 from hch_core.checks import as_codes, whole_number
 from hch_core.errors import InputError
 from hch_core.numerics.threads import in_batches
 from hch_core.search.multi_index import MultiIndex, key_fields
-from hch_core.search.popcount import GROUP, as_groups, as_words
+from hch_core.search.popcount import GROUP, as_groups, as_words, extended_groups
 from hch_core.search.scan import hits_within, nearest_hits, split_hits
 
 _BATCH = 512
@@ -34,8 +34,18 @@ class HammingIndex:
 
     def __init__(self, codes: Codes) -> None:
         codes = as_codes("codes", codes)
-        self._count, self._bytes = codes.shape
-        self._groups = as_groups(as_words(codes))
+        self._hold(as_groups(as_words(codes)), *codes.shape)
+
+    @classmethod
+    def following(cls, earlier: "HammingIndex", codes: Codes) -> Self:
+        """Of the codes of `earlier`, and then these."""
+        index = cls.__new__(cls)
+        groups = extended_groups(earlier._groups, earlier._count, as_words(codes))
+        index._hold(groups, earlier._count + len(codes), earlier._bytes)
+        return index
+
+    def _hold(self, groups: Array, count: int, code_bytes: int) -> None:
+        self._groups, self._count, self._bytes = groups, count, code_bytes
         self._allowed = _as_bits(np.ones(self._count, bool))
         self._allowed_count = self._count
         self._tables: tuple[int, MultiIndex] | None = None  # with the largest radius that it serves
@@ -48,7 +58,7 @@ class HammingIndex:
         """An index of the same codes, which finds only the rows where `allowed` is true."""
         filtered = copy(self)
         filtered._allowed = _as_bits(allowed)
-        filtered._allowed_count = np.count_nonzero(allowed)
+        filtered._allowed_count = int(np.count_nonzero(allowed))
         return filtered
 
     def search(self, queries: Codes, k: int = 10, n_jobs: int | None = None) -> tuple[Matrix, Matrix]:

@@ -38,11 +38,11 @@ class HammingSearch:
         filtered._index = self._index.filtered(allowed)
         return filtered
 
-    def tuned(self, probe: int) -> Self:
-        return self
-
-    def as_part(self, cell_sizes: Vector) -> Self:
-        return self
+    def extended(self, codes: Codes) -> Self:
+        """An index of its own codes, and then these."""
+        extended = copy(self)
+        extended._index = HammingIndex.following(self._index, codes)
+        return extended
 
     def _encoded(self, vectors: Matrix, n_jobs: int | None) -> Codes:
         return self._model.encode(self._model.checked_rows("queries", vectors), n_jobs)

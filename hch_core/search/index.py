@@ -33,16 +33,6 @@ class Index(Protocol):
     def filtered(self, allowed: Vector) -> Self:
         """An index of the same codes, which finds only the rows where `allowed` is true."""
 
-    def tuned(self, probe: int) -> Self:
-        """An index of the same codes, which by default probes so many lists, and more under a filter."""
-
-    def as_part(self, cell_sizes: Vector) -> Self:
-        """An index of the same codes, which probes the cells that one would whose cells had these sizes.
-
-        So its hits include its own share of that index's. Where those cells hold too few of its rows, the
-        rest are at an infinite distance.
-        """
-
 
 def index_for(model: Model, codes: Codes, n_jobs: int | None = None) -> Index:
     if isinstance(model, CompactModel):

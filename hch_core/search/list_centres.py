@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 4096
 _CHOICES = 16  # of those, the nearest that it may go into
 _SOAR_WEIGHT = 1.5
 _HOSTED_SHARE = 0.025  # of a list's rows
-_STRANGER_TOLL = 2.0  # on the squared distance to a list that does not host a row's cell
+_UNHOSTED_CELL_PENALTY = 2.0  # on the squared distance to a list that does not host a row's cell
 _COARSE = 0.05  # the share of the squared distance to its neighbour by which rounding may move a centre
 _TRIED_CENTRES = 2048  # at most, in testing that
 _NEAR_IN_ORDER = 16  # lists
@@ -102,6 +102,10 @@ class ListFinder(NamedTuple):
     guides: Matrix  # none, if a row meets all
     candidates: Matrix  # of each guide
 
+    @classmethod
+    def among_all(cls, centres: Matrix) -> "ListFinder":
+        return cls(centres, centres[:0], np.empty((0, 0), np.uint16))
+
     def nearest(self, rows: Matrix, count: int) -> Matrix:
         if not len(self.guides):
             return nearest(rows, self.centres, count)[1]
@@ -126,11 +130,11 @@ def chosen_lists(
     """
     floats = finder.centres
     near = finder.nearest(rows, _CHOICES if spill or hosted is not None else 1)
-    tolls = np.ones(near.shape, np.float32)
+    penalties = np.ones(near.shape, np.float32)
     if hosted is not None:
-        tolls[hosted[near, cells[:, None] >> 3] >> (cells[:, None] & 7) & 1 == 0] = _STRANGER_TOLL
+        penalties[hosted[near, cells[:, None] >> 3] >> (cells[:, None] & 7) & 1 == 0] = _UNHOSTED_CELL_PENALTY
     lists, misses = np.full((len(rows), 2), NO_LIST, np.uint16), np.empty(len(rows), np.float32)
-    _choose(rows, floats, near, tolls, lists[:, : 1 + spill], misses)
+    _choose(rows, floats, near, penalties, lists[:, : 1 + spill], misses)
     lists[are_zero] = len(floats), NO_LIST
     spreads = np.zeros(len(floats) + 1, np.float32)
     np.maximum.at(spreads, lists[:, 0], misses)
@@ -139,7 +143,7 @@ def chosen_lists(
 
 @lean_kernel
 def _choose(
-    rows: Matrix, centres: Matrix, near: Matrix, tolls: Matrix, lists: Matrix, misses: Vector
+    rows: Matrix, centres: Matrix, near: Matrix, penalties: Matrix, lists: Matrix, misses: Vector
 ) -> None:
     for number in range(len(rows)):
         row, first, first_squares = rows[number], -1, np.float32(0)
@@ -148,10 +152,10 @@ def _choose(
             for rank, candidate in enumerate(near[number]):
                 squares, along = _miss(row, centres[candidate], centres[max(first, 0)])
                 loss = squares + copy * _SOAR_WEIGHT * np.float64(along) ** 2 / (first_squares + 1e-30)
-                loss *= tolls[number, rank] ** (1 + copy)  # the second list matters less
+                loss *= penalties[number, rank] ** (1 + copy)  # the second list matters less
                 if candidate != first and loss < least:
                     lists[number, copy], least, least_squares = candidate, loss, squares
-                if copy == 0 and tolls[number, rank] == 1:  # the others are farther
+                if copy == 0 and penalties[number, rank] == 1:  # the others are farther
                     break
             if copy == 0:
                 first, first_squares = int(lists[number, 0]), least_squares

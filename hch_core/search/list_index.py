@@ -26,15 +26,14 @@ _TABLE_BYTES = 16 << 20  # of the queries that are scanned together
 _TURNS = 1 << 22  # likewise
 _VISITS = 1 << 21  # of the queries that are routed together
 _HIT_WORK = 100
-_LEAST_FILTERED = 2048  # entries that a filter leaves a tuned search, if it scanned so many without
+_LEAST_FILTERED = 2048  # entries that a filter leaves a search, if it scanned so many without
 
 
 class ListStore(Protocol):
     """Where lists are kept. The last list holds the zero vectors of a run under cosine."""
 
     resident: Lists
-    rows: int  # with the removed ones
-    removed: Vector  # sorted; a search finds none of these, and numbers the rows without them
+    rows: int
     copies: int  # the most lists that a row is in
     mixes_cells: bool  # in one list
 
@@ -65,11 +64,9 @@ class ListIndex:
         self._all_lists = router
         self._store = store
         self._decoders = QueryModel(model)
-        self._tuned: int | None = None
         self._tables = _TABLE_BYTES // (8 * model.signs + 256)  # that may be at hand together
         self._list_cells = model.cell_count if store.mixes_cells else 1  # the most that a list holds
         self._preparing = preparation(model.normalizer)
-        self._live_rows = store.rows - len(store.removed)
         self._allow(None)
 
     def __len__(self) -> int:
@@ -84,7 +81,7 @@ class ListIndex:
         cells, and more if those hold fewer than `k` rows. `n_jobs` counts threads, all cores by default.
         """
         queries, k = self._model.checked_rows("queries", vectors), whole_number("k", k, 1)
-        count = self._probe_count(probe)
+        count = self._fixed_reach.lists if self._fixed_reach else self._probe_count(probe)
 
         def search_span(span: slice) -> Matrix:
             return self._keys(self._decoders.exact, queries[span], k, k, probe)
@@ -110,24 +107,26 @@ class ListIndex:
         filtered._allow(allowed)
         return filtered
 
-    def tuned(self, probe: int) -> Self:
-        tuned = copy(self)
-        tuned._tuned, tuned._last_reach = probe, None
-        return tuned
+    def over(self, router: Router, store: ListStore) -> Self:
+        """An index of other lists, which shares what this one has made of the model."""
+        other = copy(self)
+        other._all_lists, other._store = router, store
+        other._allow(None)
+        return other
 
-    def as_part(self, cell_sizes: Vector) -> Self:
-        part = copy(self)
-        part._route_by(np.append(cell_sizes, self._zero_rows))
-        return part
+    def reaching(self, k: int, probe: int | None, usual_probe: int, live_rows: int) -> Self:
+        """An index for `k` hits, which visits `probe` lists; by default the usual, or more if filtered."""
+        least = 0
+        if probe is None and 4 * self._count < 3 * live_rows:  # the nearest rows lie farther out
+            usual = usual_probe * self._store.copies * live_rows / (len(self._sizes) - 1)
+            share = self._count / live_rows
+            least = max(int(usual * share**0.5), int(min(usual, _LEAST_FILTERED)))
+        reaching = copy(self)
+        reaching._fixed_reach = self._reach(k, probe or usual_probe, least)
+        return reaching
 
     def _allow(self, allowed: Vector | None) -> None:
-        self._count = self._live_rows if allowed is None else int(np.count_nonzero(allowed))
-        if len(self._store.removed):
-            alive = np.ones(self._store.rows, bool)
-            alive[self._store.removed] = False
-            if allowed is not None:
-                alive[alive] = allowed
-            allowed = alive
+        self._count = self._store.rows if allowed is None else int(np.count_nonzero(allowed))
         self._allowed = np.packbits(np.empty(0, bool) if allowed is None else allowed, bitorder="little")
         self._runs = Runs.unread(self._store.resident, self._list_cells)
         estimate = None
@@ -138,7 +137,7 @@ class ListIndex:
 
     def _route_by(self, sizes: Vector) -> None:
         """Empty lists are never visited, and that of the zero vectors always."""
-        self._last_reach: tuple[int, int | None, _Reach] | None = None
+        self._fixed_reach: _Reach | None = None
         self._zero_rows = int(sizes[-1])
         self._sizes = np.append(sizes[:-1], 0)
         self._entries = int(self._sizes.sum())
@@ -147,27 +146,18 @@ class ListIndex:
 
     def _probe_count(self, probe: int | None) -> int:
         if probe is None:
-            probe = self._tuned or self._model.default_probe(self._entries)
+            probe = self._model.default_probe(self._entries)
         return min(whole_number("probe", probe, 1), self._filled)
 
-    def _reach(self, k: int, probe: int | None) -> _Reach:
-        """Under a filter the nearest rows lie farther out, in more lists."""
-        if (last := self._last_reach) and last[0] == k and last[1] is probe:
-            return last[2]
-        count, least = self._probe_count(probe), self._store.copies * (k - 1) + 1
-        if probe is None and self._tuned and 4 * self._count < 3 * self._live_rows:
-            usual = self._tuned * self._store.copies * self._live_rows / (len(self._sizes) - 1)
-            share = self._count / self._live_rows
-            least = max(least, int(usual * share**0.5), int(min(usual, _LEAST_FILTERED)))
-        least, filled = min(least, self._entries), max(self._filled, 1)
+    def _reach(self, k: int, probe: int | None, least_entries: int = 0) -> _Reach:
+        count, filled = self._probe_count(probe), max(self._filled, 1)
+        least = min(max(self._store.copies * (k - 1) + 1, least_entries), self._entries)
         cells = near_cell_count(self._model, max(count, least * filled // max(self._entries, 1)), filled)
-        reach = _Reach(count + bool(self._zero_rows), least, cells)
-        self._last_reach = k, probe, reach
-        return reach
+        return _Reach(count + bool(self._zero_rows), least, cells)
 
     def _keys(self, decoders: Decoders, vectors: Matrix, needed: int, k: int, probe: int | None) -> Matrix:
         """The best `k` in no order, of which at least the `needed` are rows; or as many as there are."""
-        reach = self._reach(needed, probe)  # a part reaches as far as the whole, however few its own rows
+        reach = self._fixed_reach or self._reach(needed, probe)
         needed, k = min(needed, self._count), min(k, self._count)
         if not (k and len(vectors)):
             return np.empty((len(vectors), k), np.int64)
@@ -177,8 +167,6 @@ class ListIndex:
             if not (short := np.count_nonzero(keys < NO_KEY, axis=1) < needed).any():
                 break
             keys[short] = self._scan(decoders, vectors[short], k, reach := wider)
-        if len(self._store.removed):
-            keys -= np.searchsorted(self._store.removed, rows_of(keys))
         return keys
 
     def _wider(self, reach: _Reach) -> _Reach | None:

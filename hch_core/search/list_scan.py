@@ -15,15 +15,15 @@ from hch_core.numerics.lanes import load, prefetch, store, view, zeros
 from hch_core.numerics.nearest_lanes import lowest_lane
 from hch_core.numerics.scan_lanes import at_most, converted, halves_added, joined, lane_sum, look_up, read
 from hch_core.numerics.vector_products import WIDE
-from hch_core.search.blocks import BLOCK, LINE, NO_LIST, ROWS, TWINS, Lists
+from hch_core.search.blocks import BLOCK, LINE, NO_LIST, ROWS, SPILL_LISTS, Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, key_of, score_of, select_smallest
 from hch_core.search.runs import BLOCKS, CELL, FIRST_BLOCK, LIST, PIECE, Runs
 from hch_core.search.tables import Decoders, Tables, fill_tables, reduce_query
 from hch_core.search.turns import WAVES, deal_turns, mark_waves, sort_visits
 
-_AHEAD = 3072  # bytes
-_TURNS_AHEAD = 24
-_TOGETHER = 16  # blocks
+_PREFETCH_BYTES = 3072
+_PREFETCH_TURNS = 24
+_BLOCKS_PER_PASS = 16
 _SHORTS = LINE // 2
 _MARGIN = np.float32(1e-5)  # what a bound may be off by, for its size
 _BYTE_FACTORS = np.float32(2 - 4 * (np.arange(256)[:, None] >> np.arange(8) & 1))  # -2 b, of eight bits
@@ -83,7 +83,7 @@ def _scan_lists(
         np.empty((count, k + max(k // 2, 8) + BLOCK), np.int64),
         np.empty((count, 3), np.int64),
         np.empty((count, list_count // 64 + 1), np.int64),
-        np.empty(_TOGETHER * BLOCK, np.uint16),
+        np.empty(_BLOCKS_PER_PASS * BLOCK, np.uint16),
         np.empty(BLOCK, np.float32),
         k,
     )
@@ -111,13 +111,15 @@ def _scan_all(
     for number in range(len(turns)):
         query, line = turns[number] >> 32, turns[number] & ROW_MASK
         run = runs.table[line]
-        prefetch(runs.table, (turns[min(number + _TURNS_AHEAD, len(turns) - 1)] & ROW_MASK) * len(run), 1)
+        prefetch(runs.table, (turns[min(number + _PREFETCH_TURNS, len(turns) - 1)] & ROW_MASK) * len(run), 1)
         is_first = number == next_run
         if is_first:
             while next_run < len(turns) and turns[next_run] & ROW_MASK == line:
                 next_run += 1
             later = runs.table[turns[min(next_run, len(turns) - 1)] & ROW_MASK]
-            prefetch(lists.memory, _address(lists, later, stride), min(later[BLOCKS] * stride, _AHEAD))
+            prefetch(
+                lists.memory, _address(lists, later, stride), min(later[BLOCKS] * stride, _PREFETCH_BYTES)
+            )
         if best.states[query, 2] != run[CELL]:
             best.states[query, 2] = run[CELL]
             fill_tables(decoders, run[CELL], tables, query)
@@ -157,13 +159,13 @@ def _scan_run(
     block's long chain of steps.
     """
     stride = decoders.stride
-    fetching = len(masks) - _AHEAD // stride if is_first else 0
-    for low in range(0, len(masks), _TOGETHER):
-        some = masks[low : low + _TOGETHER]
+    fetching = len(masks) - _PREFETCH_BYTES // stride if is_first else 0
+    for low in range(0, len(masks), _BLOCKS_PER_PASS):
+        some = masks[low : low + _BLOCKS_PER_PASS]
         for block in range(len(some)):
             start = first + (low + block) * stride
             if low + block < fetching:
-                prefetch(memory, start + _AHEAD, stride)
+                prefetch(memory, start + _PREFETCH_BYTES, stride)
             if some[block]:
                 store(
                     best.levels, block * BLOCK, _levels(memory, start, tables.entries[query], decoders.lines)
@@ -197,8 +199,8 @@ def _gather(
         while passing:
             lane = lowest_lane(passing)
             passing &= passing - 1
-            twin = np.int64(read(memory, end + TWINS + 2 * lane, np.uint16))
-            is_new = _is_unscanned(scanned, twin)
+            spill_list = np.int64(read(memory, end + SPILL_LISTS + 2 * lane, np.uint16))
+            is_new = _is_unscanned(scanned, spill_list)
             score = best.estimates[np.uint64(lane)]
             if exact and is_new:
                 score = _in_floats(memory, start, lane, decoders, tables, query)

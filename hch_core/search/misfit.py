@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hch_core.arrays import Matrix, Vector
+from hch_core.arrays import Codes, Matrix, Vector
 from hch_core.model.base import Model
 from hch_core.model.compact import CompactModel
 from hch_core.model.hamming import HammingModel
@@ -12,9 +12,8 @@ _TAME_SHARE = 0.99
 _LEAST = 1e-9  # below this, errors are rounding
 
 
-def misfits(model: Model, rows: Matrix) -> Vector:
+def misfits(model: Model, rows: Matrix, codes: Codes) -> Vector:
     """In the normalizer's units. The worst hundredth count as the next worst, so wild rows move no mean."""
-    codes = model.encode(rows, 1)
     if isinstance(model, CompactModel):
         decoded = model.normalizer(model.decode(codes))
     else:

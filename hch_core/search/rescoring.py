@@ -1,10 +1,9 @@
-"""The ways to rescore, and choosing among ranked rows."""
+"""Choosing among ranked rows."""
 
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 
-RESCORERS = ("decoder", "exact")
 SHORTLIST = 1000
 NO_HIT = -1
 
@@ -24,7 +23,12 @@ def without_own(distances: Matrix, rows: Matrix, own: Vector, k: int) -> tuple[M
 
     If that leaves a query one row short of the others, its last is NO_HIT, as far away as can be.
     """
+    if rows.shape[1] > k and rows[:, 0].tolist() == own.tolist():  # as is usual
+        return distances[:, 1 : k + 1].copy(), rows[:, 1 : k + 1].copy()
     is_own = rows == own[:, None]
+    if rows.shape == (1, k + 1):  # a lone query would notice the sorting below
+        is_own[0, -1] |= not is_own.any()
+        return distances[~is_own][None], rows[~is_own][None]
     width = min(k, rows.shape[1] - is_own.any(axis=1).all())
     chosen = np.argsort(is_own, axis=1, kind="stable")[:, :width]
     distances, rows, lacking = (

@@ -17,9 +17,23 @@ from hch_core.numerics.vector_products import WIDE, Quantized, dot, panel_produc
 from hch_core.search.keys import ROW_MASK, key_of, score_of, select_smallest
 
 NEAR_LISTS = 4  # a query scans so many before its others, since they leave the fewest rows to rank
-_TOGETHER = 32  # queries that pass over a panel of centres while it is in the cache
+_QUERIES_PER_PASS = 32  # queries that pass over a panel of centres while it is in the cache
 _REACH = 3.0  # standard deviations
 _LARGEST = np.finfo(np.float32).max
+
+
+class RoutedCentres(NamedTuple):
+    """The part of a `Router` that adding rows does not change."""
+
+    quantized: Quantized  # with one more list, of the zero vectors
+    squares: Vector  # of each centre's length
+    columns: int
+
+    @classmethod
+    def of(cls, centres: Matrix, dtype: type) -> "RoutedCentres":
+        """`dtype` is int8 or int16."""
+        quantized = Quantized.of(np.vstack([centres, np.zeros_like(centres[:1])]), dtype)
+        return cls(quantized, np.einsum("ij,ij->i", centres, centres), centres.shape[1])
 
 
 class Router(NamedTuple):
@@ -31,18 +45,16 @@ class Router(NamedTuple):
     offsets: Vector  # infinite for a list that is never visited
 
     @classmethod
-    def of(cls, centres: Matrix, spreads: Vector, metric: Metric, dtype: type) -> "Router":
-        """With one more list, of the zero vectors, which scores best of all. `dtype` is int8 or int16.
+    def of(cls, centres: RoutedCentres, spreads: Vector, metric: Metric) -> "Router":
+        """The last list, of the zero vectors, scores best of all.
 
         For an inner product, a list counts as better by how far its rows may reach towards a query.
         """
-        reach = _REACH / np.sqrt(centres.shape[1]) * spreads
-        offsets = np.full(widened(len(centres) + 1), np.inf, np.float32)
-        offsets[: len(centres)] = (
-            -2 * reach if metric.inner_product else np.einsum("ij,ij->i", centres, centres)
-        )
-        offsets[len(centres)] = -np.inf
-        return cls(*Quantized.of(np.vstack([centres, np.zeros_like(centres[:1])]), dtype), offsets)
+        count, reach = len(centres.squares), _REACH / np.sqrt(centres.columns) * spreads
+        offsets = np.full(widened(count + 1), np.inf, np.float32)
+        offsets[:count] = -2 * reach if metric.inner_product else centres.squares
+        offsets[count] = -np.inf
+        return cls(*centres.quantized, offsets)
 
     def ranks(self, normalizer: Normalizer, vectors: Matrix) -> Matrix:
         """(queries, lists): how many lists each query would visit before each."""
@@ -61,7 +73,7 @@ class Router(NamedTuple):
 def cell_router(model: CompactModel, dtype: type) -> Router:
     """With a list for each cell."""
     spreads = np.sqrt([np.square(model.decoder(cell)).sum() for cell in range(model.cell_count)])
-    return Router.of(model.expanded(model.centres), spreads, model.normalizer.metric, dtype)
+    return Router.of(RoutedCentres.of(model.expanded(model.centres), dtype), spreads, model.normalizer.metric)
 
 
 def near_cell_count(model: CompactModel, nprobe: int, lists: int) -> int:
@@ -102,12 +114,12 @@ def route(
     columns = vectors.shape[1] + -vectors.shape[1] % WIDE
     queries, visits = np.zeros((len(vectors), columns), np.float32), np.empty((len(vectors), count), np.int64)
     normalize(vectors, unit_length, centre, scale, queries)
-    together = min(_TOGETHER, len(vectors))
+    together = min(_QUERIES_PER_PASS, len(vectors))
     integers, factors = np.empty((together, 2 * columns), np.uint8), np.empty((together, 2), np.float64)
     scores, keys = np.empty((together, len(offsets)), np.float32), np.empty(len(offsets), np.int64)
     minima = np.empty(len(offsets), np.float32)
-    for first in range(0, len(vectors), _TOGETHER):
-        some = queries[first : first + _TOGETHER]
+    for first in range(0, len(vectors), _QUERIES_PER_PASS):
+        some = queries[first : first + _QUERIES_PER_PASS]
         _score_lists(
             Quantized(panels, scales, in_bytes), offsets, some, inner_product, integers, factors, scores
         )

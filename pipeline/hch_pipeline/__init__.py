@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from hch_pipeline.operations.add import add
     from hch_pipeline.operations.index import index
     from hch_pipeline.operations.remove import remove, vacuum
+    from hch_pipeline.operations.rollback import rollback
     from hch_pipeline.operations.search import search
     from hch_pipeline.training import train
 
-__all__ = ["add", "index", "remove", "search", "train", "vacuum"]
+__all__ = ["add", "index", "remove", "rollback", "search", "train", "vacuum"]
 __getattr__ = lazy_names(
     __name__,
     train="training",
@@ -19,5 +20,6 @@ __getattr__ = lazy_names(
     index="operations.index",
     remove="operations.remove",
     vacuum="operations.remove",
+    rollback="operations.rollback",
     search="operations.search",
 )

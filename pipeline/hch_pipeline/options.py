@@ -146,6 +146,11 @@ class Request:
     method: dict[str, Any] | None  # the settings that were given; the source may yet name the metric
     search_data: SearchData = SearchData()
     keep_changes: bool = False  # of the run that it replaces
+    keep: int | None = None  # trainings
+
+    def __post_init__(self) -> None:
+        if self.keep is not None and not (isinstance(self.keep, Integral) and self.keep >= 1):
+            raise InputError(f"--keep is {self.keep!r}. Give a number of trainings, from 1.")
 
     @property
     def uses_labels(self) -> bool:
@@ -159,8 +164,8 @@ class Request:
             pop_options(EvaluationInputs, options),
             pop_options(Compute, options),
         )
-        keep_changes = bool(options.pop("keep_changes", False))
+        keeping = bool(options.pop("keep_changes", False)), _plain(options.pop("keep", None))
         search_data = pop_options(SearchData, options)
         search_data.check_preset(Settings.of(**options).preset)
         method = {name: _plain(value) for name, value in options.items() if value is not None}
-        return cls(_plain(source), os.fspath(out), overwrite, *groups, method, search_data, keep_changes)
+        return cls(_plain(source), os.fspath(out), overwrite, *groups, method, search_data, *keeping)

@@ -1,31 +1,34 @@
-"""Training again and again into one folder: a subfolder for each run, and a pointer to the latest."""
+"""Training again and again into one folder, as a schedule does: only what scores enough is published."""
 
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
 
 from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import on_threads
-from hch_pipeline.changes.carrying import Carried, carry, has_own_changes, warn_of_dropped
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.progress import log
-from hch_storage.folder.build import Build
+from hch_pipeline.publishing import Published, patient_turn, prune, publish_training
+from hch_storage.folder.build import Build, begun, can_resume, claimed_for_training, watched
+from hch_storage.folder.finding import kept_versions, latest_version, warn_if_pointer_differs
+from hch_storage.folder.loading import as_trained
+from hch_storage.folder.manifest import Step
+from hch_storage.folder.names import LATEST, RECORD
+from hch_storage.folder.older import older_latest, shows_changes, stand_in_for_latest
+from hch_storage.folder.pointer import point_to, pointed_name
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import ADDED, HISTORY, RECORD, Record
+from hch_storage.folder.record import Record, has_versions
 from hch_storage.folder.requests import differences
-from hch_storage.folder.series import RUN_NAME, latest, point_to
-from hch_storage.objects.claim import claim, patient_claim
+from hch_storage.folder.trainings import read_trainings
+from hch_storage.folder.verifying import verify
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
-
-_PATIENCE = 600  # seconds, for a change to the latest run to end
 
 
 @dataclass(frozen=True)
 class Policy:
-    """What a run must score to become the latest, and how many runs stay."""
+    """What a training must score to become the latest, and how many trainings stay."""
 
     min_map: float | None = None
     min_recall: float | None = None
@@ -49,34 +52,42 @@ class Policy:
         ]
 
 
-class Published(NamedTuple):
-    before: RunReader | None  # the version that was the latest, if it was another
-    carried: Carried
-
-
 class Series:
-    """One turn at a series. `folder` is the run for this input: finished, begun or new."""
+    """One turn at a series. `folder` is the training for this input: finished, begun or new."""
 
     def __init__(
         self,
-        out: Location,
-        identity: dict[str, Any],
+        root: Location,
+        checked: CheckedRequest,
         overwrite: bool,
         keep_changes: bool,
         check_claim: Callable[[], None],
     ) -> None:
-        self._out, self._keep_changes, self._check_claim = out, keep_changes, check_claim
-        alike = (run for run in self._runs() if not differences(run.record.request, identity))
-        found = next((run for run in alike if self._can_be_next(run) and _usable(run, overwrite)), None)
-        self.folder = found.folder if found else self._new_folder()
+        self._root, self._checked, self._keep_changes = root, checked, keep_changes
+        self._check_claim = check_claim
+        fresh = checked.fresh_record()
+        found = next((each for each in self._candidates(fresh) if _usable(each, fresh, overwrite)), None)
+        self._name = found.manifest.training if found else begun(root, fresh, check_claim).name
+        self._latest = (
+            found if found and found.manifest.version else None
+        )  # if that is the one for this input
+        self.folder = root / self._name
         self.unchanged = bool(found and found.record.complete)
 
+    def building(self) -> AbstractContextManager[Build]:
+        """From what its record says now, so that a retry resumes."""
+        return watched(Build(self._root, self._name, self._record(), self._check_claim))
+
+    def reader(self) -> RunReader:
+        """Of the finished training."""
+        return self._latest or as_trained(self._root, self._name, self._record(), is_series=True)
+
     def check(self, policy: Policy) -> None:
-        """Raise unless the finished run is intact and scores enough."""
-        with storage_faults(self._out):
-            reader = RunReader.open(self.folder)
+        """Raise unless the finished training is intact and scores enough."""
+        with storage_faults(self._root):
+            reader = self.reader()
             if not self.unchanged:
-                reader.verify(on_threads())
+                verify(reader, on_threads())
             if shortfalls := policy.shortfalls(reader.scores):
                 self.prune(policy)
                 raise InputError(
@@ -85,83 +96,48 @@ class Series:
                 )
 
     def publish(self) -> Published:
-        """Point to the finished run. No change reaches the version before between carrying and pointing."""
-        with storage_faults(self._out), ExitStack() as claims:
-            before, old, carried, checks = self._latest(), None, Carried(), [self._check_claim]
-            if before != self.folder:
-                if before and RECORD in before.names():
-                    checks.append(claims.enter_context(patient_claim(before, _PATIENCE)))
-                    old = self._opened(before)
-                carried = self._carry(old, claims.enter_context(patient_claim(self.folder, _PATIENCE)))
-            for check_claim in checks:
-                check_claim()
-            point_to(self._out, self.folder.name)
-        log.info(f"The latest run of {self._out} is {self.folder.name}")
-        return Published(old, carried)
-
-    def _latest(self) -> Location | None:
-        """Where the pointer is broken, the newest run that has changes stands for it."""
-        try:
-            return latest(self._out)
-        except DamageError:
-            others = (run for run in self._runs() if run.record.complete and run.changed)
-            return next((run.folder for run in others), None)
-
-    def _can_be_next(self, run: RunReader) -> bool:
-        if run.record.complete and run.changed and run.folder == self._latest():
-            return self._keep_changes
-        return not has_own_changes(run.record)
-
-    def _opened(self, folder: Location) -> RunReader | None:
-        """None if it is damaged, and shows no sign of a change."""
-        try:
-            return RunReader.open(folder)
-        except DamageError as error:
-            if self._keep_changes and {ADDED, HISTORY} & set(folder.names()):
-                raise _uncarried(error) from None
-            return None
-
-    def _carry(self, old: RunReader | None, check_claim: Callable[[], None]) -> Carried:
-        if has_own_changes((new := RunReader.open(self.folder)).record):
-            raise InputError(f"{self.folder}: was changed before it became the latest. Run the flow again.")
-        if old and old.changed and not self._keep_changes:
-            with suppress(DamageError):
-                warn_of_dropped(old, f"name {old.folder.name} in `latest`, and run with keep_changes=true")
-        try:
-            return carry(old if self._keep_changes else None, new, check_claim)[1]
-        except DamageError as error:
-            raise _uncarried(error) from None
-
-    def _numbered(self) -> list[tuple[int, str]]:
-        """Newest first."""
-        matches = filter(None, map(RUN_NAME.fullmatch, self._out.names()))
-        return sorted(((int(match[1]), match[0]) for match in matches), reverse=True)
-
-    def _runs(self) -> Iterator[RunReader]:
-        """Those that bear a name of ours and a record that this release can read, newest first."""
-        for _, name in self._numbered():
-            with suppress(InputError):
-                if record := Record.read(self._out / name):
-                    yield RunReader(self._out / name, record)
-
-    def _new_folder(self) -> Location:
-        number = max((number for number, _ in self._numbered()), default=0) + 1
-        return self._out / f"{number:04}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
+        with patient_turn(self._root) as change:
+            self._check_claim()
+            if not self._latest:
+                published = publish_training(change, self._name, self._checked, self._keep_changes, True)
+                self._latest = published.now  # so that a retry publishes nothing more
+            elif (latest := change.latest() or self._latest).manifest.is_series:
+                published = Published(None, latest)
+            else:  # `hch train` made it, and so it lacks `latest`
+                change.unsettle()
+                published = Published(
+                    None, change.publish(change.base().with_facts(is_series=True), Step("train"))
+                )
+        manifest = published.now.manifest
+        log.info(f"The latest version of {self._root} is {manifest.version}, in {manifest.training}")
+        return published
 
     def prune(self, policy: Policy) -> None:
-        """The latest stays, then the newest finished runs, then the newest unfinished."""
-        if not (keep := policy.keep):
-            return
-        self._check_claim()
-        pointed = latest(self._out)
-        runs = sorted(self._runs(), key=lambda run: (run.folder != pointed, not run.record.complete))
-        for run in runs[keep:]:
-            try:
-                _remove(run)
-            except InputError:
-                log.info(f"Keeping {run.folder.name}: another process is writing there")
-            else:
-                log.info(f"Removed {run.folder.name}, to keep {keep}")
+        if policy.keep:
+            with patient_turn(self._root) as change:
+                self._check_claim()
+                prune(change, policy.keep)
+
+    def _record(self) -> Record:
+        if not (record := Record.read(self.folder / RECORD)):
+            raise InputError(f"{self.folder}: was removed while it was trained. Run the flow again.")
+        return record
+
+    def _candidates(self, fresh: Record) -> Iterator[RunReader]:
+        """The trainings of this request that could be the next version, newest first."""
+        latest = None
+        with suppress(DamageError):
+            if latest := latest_version(self._root):
+                warn_if_pointer_differs(latest)
+        last_steps = {each.training: each.step.operation for each in kept_versions(self._root)}
+        for name, record in read_trainings(self._root):
+            if differences(record.request, fresh.request):
+                continue
+            if latest and name == latest.manifest.training:
+                if self._keep_changes or not (latest.changed or latest.manifest.has_changes):
+                    yield latest
+            elif last_steps.get(name, "train") == "train" and record.is_of_this_format:
+                yield as_trained(self._root, name, record, is_series=True)
 
 
 @contextmanager
@@ -170,40 +146,37 @@ def open_series(
 ) -> Iterator[Series]:
     """Claim `out`. With `overwrite`, an unchanged input is trained again, and a broken pointer replaced."""
     out = out.absolute()
-    with storage_faults(out):
-        if out.exists() and (not out.is_folder() or RECORD in out.names()):
-            raise InputError(f"{out}: is a file or a single run, not a folder of runs. Choose another `out`.")
+    with storage_faults(out), claimed_for_training(out) as check_claim:
+        if not has_versions(out):
+            _mend_older_pointer(out, overwrite, keep_changes)
+        yield Series(out, checked, overwrite, keep_changes, check_claim)
+
+
+def _mend_older_pointer(root: Location, overwrite: bool, keep_changes: bool) -> None:
+    """A series of format 3 or older goes by `latest`. If that leads nowhere, another run stands in."""
+    try:
+        older_latest(root)
+    except DamageError:
         if not overwrite:
-            latest(out)
-        with claim(out) as check:
-            yield Series(out, checked.identity, overwrite, keep_changes, check)
+            name = pointed_name(root)  # which raises if the pointer itself is broken
+            if name is None or (keep_changes and shows_changes(root / name)):
+                raise
+        if stand_in := stand_in_for_latest(root):
+            point_to(root, stand_in)
+        else:
+            (root / LATEST).remove_file()
 
 
-def _uncarried(error: DamageError) -> DamageError:
-    return DamageError(
-        f"{error} The latest run's changes cannot be carried over, so `latest` has not moved. "
-        "To give them up, run with keep_changes=false."
-    )
-
-
-def _usable(run: RunReader, overwrite: bool) -> bool:
-    """Nobody watches a schedule, so a damaged run is passed over rather than fail it week after week."""
-    if not run.record.complete:
-        return not run.record.damaged
+def _usable(training: RunReader, fresh: Record, overwrite: bool) -> bool:
+    """Nobody watches a schedule, so a damaged one is passed over rather than fail it week after week."""
+    record = training.record
+    if not record.complete:
+        return not record.damaged and can_resume(training.root, record, fresh)
     if overwrite:
         return False
     try:
-        run.verify(on_threads())
+        verify(training, on_threads())
     except DamageError as error:
-        log.warning(f"Passing over the damaged run {run.folder.name}: {error}")
+        log.warning(f"Passing over the damaged run {training.manifest.training}: {error}")
         return False
     return True
-
-
-def _remove(run: RunReader) -> None:
-    """Only the run's own files. Stopped halfway, this leaves a run that is neither read nor resumed."""
-    with claim(run.folder) as check:
-        build = Build(run.folder, run.folder, replace(run.record, complete=False, damaged=True), check)
-        build.commit()
-        build.discard()
-    run.folder.remove_if_empty()

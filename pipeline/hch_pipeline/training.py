@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,42 +16,45 @@ from hch_core.training.job import Job, shard_rows
 from hch_core.training.stages import STAGES, stages_for
 from hch_core.training.stages.model import trained_model
 from hch_core.training.summaries import AlternateSummary, Summary
-from hch_pipeline.changes.carrying import carry, warn_of_dropped
+from hch_pipeline.changes.carrying import warn_of_dropped
 from hch_pipeline.changes.drift import own_error
 from hch_pipeline.execution.compiling import compiling_ahead
 from hch_pipeline.execution.in_process import Threads, suits_threads
-from hch_pipeline.execution.remote import StorageProbe, version
+from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.inputs.queries import Queries
-from hch_pipeline.inputs.retraining import reads_run
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
+from hch_pipeline.publishing import patient_turn, prune, publish_training
 from hch_pipeline.stages.calibrate import measure_curve
 from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.evaluate import evaluate
-from hch_pipeline.stages.ingest import ingest
+from hch_pipeline.stages.ingest import ingest, shared_rows
 from hch_pipeline.stages.ranking import true_neighbors_in
-from hch_storage.folder.build import Build, building
+from hch_storage.folder.build import Build, building, own_data
+from hch_storage.folder.finding import latest_version, open_reader
 from hch_storage.folder.index_building import build_index
 from hch_storage.folder.model_file import write_model
+from hch_storage.folder.names import CODES, INDEX, MODEL, RECORD, TRUTH, UNSETTLED
+from hch_storage.folder.new_fragments import index_ids
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import CODES, DATA, MODEL, RECORD, TRUTH, Record
 from hch_storage.folder.scratch import Scratch
 from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSummary, IngestSummary
+from hch_storage.folder.verifying import verify
 from hch_storage.objects.array_folder import ArrayFolder
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.run import Run
 from hch_storage.sources.description import describe
-from hch_storage.sources.in_memory import located
 from hch_storage.tables.table import InMemory
 
 if TYPE_CHECKING:
     from hch_pipeline.execution.cluster import Cluster
 
 _SPENT_SCRATCH = {"partition": "shuffle", "evaluate": ""}  # the folder that no later stage needs
+_KEPT_TRAININGS = 2
 
 
 def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -> Run:
@@ -63,10 +66,11 @@ def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -
         source: A path, folder, glob or URL; an array of shape (n, d); or a DataFrame, whose columns are
             chosen as a Parquet file's are.
         out: The run's folder or URL.
-        overwrite: Replace another run in `out`, once the new one is whole.
+        overwrite: Train though `out` holds a run, whose next version this becomes once it is whole.
         **options: The command's, with underscores, such as `preset="compact"` or `metadata=["day"]`.
-            `keep_changes=True` carries over what was added to and removed from that run. `ids` and
-            `labels` are each (n,) values in the rows' order, a file, or the name of a DataFrame's column.
+            `keep_changes=True` carries over what was added to and removed from that run, and
+            `keep` counts the trainings that stay, by default 2. `ids` and `labels`
+            are each (n,) values in the rows' order, a file, or the name of a DataFrame's column.
 
     Returns:
         The run, ready to search.
@@ -87,35 +91,41 @@ def stage_names(settings: Settings | None) -> list[str]:
     """Without settings, the source is only stored."""
     if not settings:
         return ["ingest"]
-    return ["ingest", *stages_for(settings), "encode", *["index"] * settings.compact, "evaluate"]
+    storing = ["encode", "index"] if settings.compact else ["encode"]
+    return ["ingest", *stages_for(settings), *storing, "evaluate"]
 
 
 def run_stages(checked: CheckedRequest, progress: Progress) -> RunReader:
     with open_training(checked, progress) as training:
         for stage in training.pending:
             training.run(stage)
-        return training.finish()
+        return training.publish()
 
 
 @contextmanager
 def open_training(
-    checked: CheckedRequest, progress: Progress, out: Location | None = None, dask: bool = False
+    checked: CheckedRequest,
+    progress: Progress,
+    in_series: Callable[[], AbstractContextManager[Build]] | None = None,
+    dask: bool = False,
 ) -> Iterator["Training"]:
-    """Claim the run folder, by default the request's.
+    """Claim the request's folder, unless a series has done that and gives the training its place.
 
     A small source trains on threads unless `dask` is set. A cluster starts when a stage needs it.
     """
-    request = checked.request
-    out, fresh = (
-        out or Location(request.out),
-        Record(str(located(request.source)), checked.identity, version()),
-    )
+    request, out = checked.request, Location(checked.request.out)
     with (
         storage_faults(out),
-        building(out.absolute(), fresh, request.overwrite) as build,
+        in_series()
+        if in_series
+        else building(out.absolute(), checked.fresh_record(), request.overwrite) as build,
         compiling_ahead(checked.settings),
         ExitStack() as stack,
     ):
+        if not (in_series or build.is_published or request.keep_changes or checked.trains_in_place):
+            with suppress(DamageError):  # that may be why it is being replaced
+                if (replaced := latest_version(build.root)) and replaced.trained:
+                    warn_of_dropped(replaced, "stop now, and pass --keep-changes")
         small = not dask and suits_threads(checked.inputs.source.rows.vectors.shape, request.compute)
         yield Training(checked, build, progress, stack, small)
 
@@ -128,10 +138,6 @@ class Training:
         self._checked, self._build, self._progress, self._stack = checked, build, progress, stack
         self.record = build.record
         self._found_complete = build.record.complete
-        if not checked.request.keep_changes:
-            with suppress(DamageError):  # that may be why it is being replaced
-                if replaced := self._replaced_run():
-                    warn_of_dropped(replaced, "stop now, and pass --keep-changes")
         if self.record.stages:
             log.info(
                 "The run is already complete"
@@ -155,7 +161,7 @@ class Training:
             "index": self._index,
             "evaluate": self._evaluate,
         }
-        with storage_faults(self._build.out), serial_blas():
+        with storage_faults(self._build.root), serial_blas():
             summary = own[stage]() if stage in own else self._learn(stage)
             seconds = time.monotonic() - self._started
             self.record.stages[stage] = {"seconds": seconds, "summary": asdict(summary)}
@@ -165,27 +171,27 @@ class Training:
                 ArrayFolder(self._build.scratch).clear(self._cluster, _SPENT_SCRATCH[stage])
         self._progress.stage_finished(stage, seconds)
 
-    def finish(self) -> RunReader:
+    def finish(self) -> None:
+        """Once no stage is pending."""
         self._stack.close()
-        if self._found_complete:
-            self._reader.verify(on_threads())
-        if self._build.path != self._build.out and self._checked.settings:
-            old = self._replaced_run() if self._checked.request.keep_changes else None
-            self.record = self._build.record = carry(old, self._reader, self._build.check_claim)[0]
-        self._build.finish()
-        return RunReader.open(self._build.out, trained=False)
+        if not self._build.is_published:
+            self._build.finish()
 
-    def _replaced_run(self) -> RunReader | None:
-        """If it was changed, and is not itself the source."""
-        out = self._build.out
-        record = Record.read(out) if self._build.path != out else None
-        if (
-            not record
-            or not (old := RunReader(out, record)).changed
-            or reads_run(self._checked.inputs.source, record)
-        ):
-            return None
-        return old
+    def publish(self) -> RunReader:
+        """Finish, and make it the latest version if it is not. Returns that version."""
+        self.finish()
+        build, request = self._build, self._checked.request
+        if self._found_complete:
+            verify(
+                open_reader(build.root, trained=False) if build.is_published else build.reader, on_threads()
+            )
+        if not build.is_published or request.keep or (build.root / UNSETTLED).exists():
+            with patient_turn(build.root) as change:
+                build.check_claim()
+                if not build.is_published:
+                    publish_training(change, build.name, self._checked, request.keep_changes)
+                prune(change, request.keep if build.is_published else request.keep or _KEPT_TRAININGS)
+        return open_reader(build.root, trained=False)
 
     @cached
     def _cluster(self) -> "Cluster | Threads":
@@ -195,7 +201,7 @@ class Training:
         from hch_pipeline.execution.cluster import open_cluster
 
         rows, columns = self._checked.inputs.source.rows.vectors.shape
-        probe = StorageProbe(self._build.path / RECORD, self.record.id)
+        probe = StorageProbe(self._build.path / RECORD, self.record.id, self._build.root)
         useful = rows // shard_rows(columns) + 2
         return self._stack.enter_context(
             open_cluster(self._checked.request.compute, probe, self._progress, useful)
@@ -203,14 +209,16 @@ class Training:
 
     @property
     def _reader(self) -> RunReader:
-        return RunReader(self._build.path, self.record)
+        return self._build.reader
 
     @property
     def _job(self) -> Job:
-        arrays, settings = self._reader.datasets[0].arrays, self._checked.settings
+        data, settings = self._reader.datasets[0], self._checked.settings
         assert settings is not None
-        vectors, labels = arrays["vectors"], arrays["labels"] if settings.use_labels else None
-        space = Scratch(self._build.scratch, vectors, stored_labels=labels, has_queries="queries" in arrays)
+        vectors, labels = data.stored("vectors"), data.stored("labels") if settings.use_labels else None
+        space = Scratch(
+            self._build.scratch, vectors, stored_labels=labels, has_queries="queries" in data.arrays
+        )
         shape = vectors.shape[0], vectors.shape[1]
         return Job(
             settings,
@@ -234,16 +242,24 @@ class Training:
 
     def _ingest(self) -> IngestSummary:
         inputs, settings = self._checked.inputs, self._checked.settings
+        read = describe(inputs.source)
+        if self.record.data != own_data(self.record):
+            if summary := shared_rows(self._build.root, self.record.data, self._cluster):
+                return replace(summary, read=read)
+            self.record.data = own_data(self.record)
+            self._build.commit()
         # Another machine may lack a file of this one, or worse, have another under its name.
         only_here = any(
             isinstance(file, InMemory) or (file.local and not self._cluster.local)
             for file in inputs.all_files
         )
         run: Map = on_threads(1) if only_here else self._cluster
-        dataset, counts = ingest(inputs, self._build.path / DATA, run, settings.seed if settings else 0)
+        path = self._build.root / self.record.data
+        dataset, counts = ingest(inputs, path, run, settings.seed if settings else 0)
         check_row_count(inputs.source.rows.name, dataset.vectors.shape[0])
+        id_index = index_ids(dataset, path, self._cluster)
         return IngestSummary(
-            dataset.entry(), **counts, metric=inputs.source.metric, read=describe(inputs.source)
+            dataset.entry(), **counts, metric=inputs.source.metric, read=read, id_index=id_index
         )
 
     def _learn(self, stage: str) -> Summary:
@@ -256,15 +272,15 @@ class Training:
         model = replace(trained_model(self._job), column_names=self._reader.datasets[0].column_names)
         path = self._build.path
         digest = write_model(model, path / MODEL)
-        codes = encode(
-            path / MODEL, model.bits, self._reader.datasets[0].vectors, path / CODES, self._cluster
-        )
+        vectors = self._reader.datasets[0].stored("vectors")
+        codes = encode(path / MODEL, model.bits, vectors, path / CODES / self.record.part_name, self._cluster)
         return EncodeSummary(digest, codes.entry())
 
     def _index(self) -> IndexSummary:
         asked = self._checked.request.search_data
         done = self.record.under_way.get(IndexSummary) or IndexSummary(asked.lists, not asked.no_spill)
-        return build_index(self._reader, f"0-{self.record.id[:6]}", done, self._cluster, self._checkpoint)
+        path = self._build.path / INDEX / self.record.part_name
+        return build_index(self._reader, path, done, self._cluster, self._checkpoint)
 
     def _evaluate(self) -> EvaluateSummary:
         reader = self._reader

@@ -10,42 +10,44 @@ from hch_core.checks import repeatable
 from hch_core.errors import InputError
 from hch_core.model.base import Model
 from hch_core.search.rescoring import NO_HIT, without_own
+from hch_storage.folder.finding import open_reader
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.mapping import read_only
+from hch_storage.search.by_id import Rows, get_rows, stored_queries
 from hch_storage.search.following import Follower
 from hch_storage.search.hits import Hits, RadiusHits
-from hch_storage.search.ids import stored_queries
-from hch_storage.search.options import Plan, SearchOptions
-from hch_storage.search.searcher import Searcher
+from hch_storage.search.options import SearchOptions
+from hch_storage.search.searcher import Asked, PreparedSearch, Searcher
 
 
-def open_run(path: Place) -> "Run":
+def open_run(path: Place, version: int | None = None) -> "Run":
     """Open a finished run for search. It sees later changes once its `refresh` is called.
 
     Args:
-        path: The run's folder or URL. For a scheduled series, the series' folder gives its latest run.
+        path: The run's folder or URL, or that of a scheduled series.
+        version: The number of a kept version, as `hch versions` lists them; by default the latest.
 
     Example:
-        >>> from hch_pipeline import train
+        >>> from hch_pipeline import remove, train
         >>> trained = train("digits", "run", preset="neighbors", bits=32)
-        >>> open_run("run").codes.shape
-        (1797, 4)
+        >>> removed = remove("run", [3, 5])
+        >>> open_run("run").codes.shape, open_run("run", version=1).codes.shape
+        ((1795, 4), (1797, 4))
     """
     location = Location.of(path).absolute()
-    return Run(RunReader.open(location), location)
+    return Run(open_reader(location, version=version), location, is_pinned=version is not None)
 
 
 class Run:
     """Get one from `open_run`. Ids are the source's own where it has them, else its row numbers."""
 
-    def __init__(self, reader: RunReader, place: Location | None = None) -> None:
-        self._open = Follower(reader, place or reader.folder)
+    def __init__(self, reader: RunReader, place: Location | None = None, is_pinned: bool = False) -> None:
+        self._open = Follower(reader, place or reader.root, is_pinned)
 
-    def __reduce__(self) -> tuple[type, tuple[RunReader, Location]]:
+    def __reduce__(self) -> tuple[type, tuple[RunReader, Location, bool]]:
         """A copy reads the same files, and loads what it needs for itself."""
-        reader = self._reader
-        return Run, (RunReader(reader.folder, reader.record), self._open.place)
+        return Run, (self._reader, self._open.place, self._open.is_pinned)
 
     def __len__(self) -> int:
         return self._reader.rows
@@ -54,6 +56,11 @@ class Run:
     def path(self) -> str:
         """The run's folder, without credentials."""
         return str(self._reader.folder)
+
+    @property
+    def version(self) -> int:
+        """Its number, which each training and each change raises by one."""
+        return self._reader.manifest.version
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -66,23 +73,23 @@ class Run:
 
     @property
     def model(self) -> Model:
-        return self._open.call(lambda searcher: searcher.model)[1]
+        return self._open.call(lambda searcher: searcher.reader.model)[1]
 
     @property
     def codes(self) -> Codes:
         """The stored rows' codes, in source order. Read-only."""
-        return read_only(self._open.call(lambda searcher: searcher.codes)[1])
+        return read_only(self._open.call(lambda searcher: searcher.live_codes)[1])
 
     @property
     def ids(self) -> Array:
         """The stored rows' ids, in the order of `codes`. Read-only."""
-        return read_only(self._open.call(lambda searcher: searcher.attributes.ids)[1])
+        return read_only(self._open.call(lambda searcher: searcher.attributes.live_ids)[1])
 
     def refresh(self) -> bool:
-        """Move to the latest version and its latest changes. Other threads may search meanwhile.
+        """Move to the latest version. Other threads may search meanwhile.
 
         Returns:
-            Whether anything has changed since the last call. If not, it took one or two small reads.
+            Whether anything has changed since the last call. If not, it took two or three small reads.
 
         Example:
             >>> from hch_pipeline import remove, train
@@ -92,6 +99,25 @@ class Run:
             (True, 1795, False)
         """
         return self._open.refresh()
+
+    def get(self, ids: Any) -> Rows:
+        """The stored rows that have these ids, in the order asked. Where several share an id, the newest.
+
+        Args:
+            ids: One id, or any iterable of them. An unknown id raises `InputError`, which names it.
+
+        Returns:
+            `ids`, (n,); `vectors`, (n, d), or None in a run without them; `labels`, or None; and
+            `metadata`, with an array for each column, of objects if one of its values is None.
+
+        Example:
+            >>> from hch_pipeline import train
+            >>> rows = train("digits", "run", preset="neighbors").get([7, 3])
+            >>> rows.vectors.shape, rows.labels.tolist()
+            ((2, 64), [7, 3])
+        """
+        ids = repeatable(ids)
+        return self._open.call(lambda searcher: get_rows(searcher, ids))[1]
 
     def search(
         self,
@@ -147,19 +173,20 @@ class Run:
         if (vectors is None) == (like is None):
             raise InputError("Give either vectors or like, which names stored rows by id.")
         vectors = self._query_vectors(vectors)
-        if not (like is only is exclude is label is None):
+        if like is not None or only is not None or exclude is not None or label is not None:
             like, only, exclude, label = map(repeatable, (like, only, exclude, label))
+        options = SearchOptions(k, rescore, shortlist, probe, nprobe, recall)
 
         def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
             wanted = searcher.attributes.filter(only, exclude, label, where)
-            plan = searcher.plan(SearchOptions(k, rescore, shortlist, probe, nprobe, recall, wanted))
+            prepared = searcher.prepared(Asked(options, wanted, vectors is None))
             if vectors is None:
-                return _like(searcher, like, plan, n_jobs)
-            distances, rows = searcher.search(vectors, plan, n_jobs)
+                return _like(searcher, like, prepared, n_jobs)
+            distances, rows = prepared.search(vectors, n_jobs)
             return distances, rows, searcher.attributes.ids_at(rows)
 
-        run, (distances, rows, ids) = self._open.call(find, rescore == "exact" or recall is not None)
-        return Hits(distances, ids).found_in(run, _apart_from(ids, rows))
+        searcher, (distances, rows, ids) = self._open.call(find)
+        return Hits(distances, ids).found_in(searcher, rows)
 
     def search_radius(
         self,
@@ -193,12 +220,13 @@ class Run:
         only, exclude, label = map(repeatable, (only, exclude, label))
 
         def find(searcher: Searcher) -> tuple[Vector, Vector, Vector, Array]:
-            options = SearchOptions(1, filter=searcher.attributes.filter(only, exclude, label, where))
-            found = searcher.search_radius(vectors, radius, searcher.plan(options), n_jobs)
+            wanted = searcher.attributes.filter(only, exclude, label, where)
+            prepared = searcher.prepared(Asked(SearchOptions(radius=radius), wanted))
+            found = prepared.filtered.search_radius(vectors, radius, n_jobs)
             return *found, searcher.attributes.ids_at(found[2])
 
-        run, (offsets, distances, rows, ids) = self._open.call(find)
-        return RadiusHits(offsets, distances, ids).found_in(run, _apart_from(ids, rows))
+        searcher, (offsets, distances, rows, ids) = self._open.call(find)
+        return RadiusHits(offsets, distances, ids).found_in(searcher, rows)
 
     def _query_vectors(self, given: Any) -> Any:
         if isinstance(given, np.ndarray) or given is None:
@@ -216,14 +244,12 @@ class Run:
         return self._open.current.reader
 
 
-def _apart_from(ids: Array, rows: Array) -> Array:
-    """The caller may change `ids`."""
-    return rows.copy() if rows is ids else rows
-
-
-def _like(searcher: Searcher, like: Any, plan: Plan, n_jobs: int | None) -> tuple[Matrix, Matrix, Array]:
-    own, _, queries = stored_queries(searcher.reader, like)
-    distances, rows = without_own(*searcher.search(queries, plan.with_own_row(), n_jobs), own, plan.k)
+def _like(
+    searcher: Searcher, like: Any, prepared: PreparedSearch, n_jobs: int | None
+) -> tuple[Matrix, Matrix, Array]:
+    own, _, queries = stored_queries(searcher, like)
+    distances, rows = without_own(*prepared.search(queries, n_jobs), own, prepared.plan.k - 1)
     ids = searcher.attributes.ids_at(rows)
-    ids[rows == NO_HIT] = "" if ids.dtype == TEXT else NO_HIT
+    if rows.size and NO_HIT in rows[:, -1].tolist():
+        ids[rows == NO_HIT] = "" if ids.dtype == TEXT else NO_HIT
     return distances, rows, ids

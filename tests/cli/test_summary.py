@@ -1,13 +1,13 @@
 import pytest
 
 from hch_cli.summary import run_summary
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
 from tests.released.conftest import RELEASED
 
 
 @pytest.mark.parametrize(("recall", "advised"), [(0.33, True), (0.34, False)])
 def test_a_recall_under_a_third_is_explained_and_compact_is_named(recall, advised):
-    reader = RunReader.open(Location.of(RELEASED / "v1/semantic"))
+    reader = open_reader(Location.of(RELEASED / "v1/semantic"))
     reader.record.stages["evaluate"]["summary"]["scores"]["recall"] = recall
     assert ("--preset compact" in " ".join(run_summary(reader, "run").split())) == advised

@@ -8,7 +8,7 @@ from hch_core.settings import Settings
 from hch_pipeline import add, remove
 from hch_pipeline.training import stage_names
 from hch_storage import open_run
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.claim import claim
 from hch_storage.objects.location import Location
 from tests.processes import hch, wait_until
@@ -21,7 +21,7 @@ def runs(out):
 
 
 def latest(out):
-    return Path(RunReader.open(Location(str(out))).folder.url)
+    return Path(open_reader(Location(str(out))).folder.url)
 
 
 def test_a_run_shows_its_stages_logs_and_artifacts_and_commands_read_the_latest(train, api, out):
@@ -115,7 +115,7 @@ def test_a_series_works_on_s3_and_prefect_hears_no_credentials(train, api, bucke
     given = {"source": f"{url}/rows.npz", "out": f"{url}/runs", "keep": 1, "iterations": 1}
     states = [train(**given, seed=seed) for seed in (0, 1, 1)]
     folder = states[1].result()
-    assert states[2].result() == folder == str(RunReader.open(Location(f"{url}/runs")).folder)
+    assert states[2].result() == folder == str(open_reader(Location(f"{url}/runs")).folder)
     assert Location(f"{url}/runs").names() == [Location(folder).name, "latest"]
     states.append(train(**given | {"source": f"{url}/absent.npy"}))
     assert "absent.npy" in states[-1].message

@@ -17,7 +17,7 @@ from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.training import open_training
 from hch_storage import load_model, open_run
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
 from hch_storage.sources.read_options import ReadOptions
 from tests.processes import hch_here
@@ -125,9 +125,7 @@ def test_under_cosine_zero_rows_are_nobodys_neighbours(digits, tmp_path):
 
 
 def test_a_short_shortlist_leaves_the_plain_recall_alone_and_top_k_is_scored(digits_run):
-    scores = score_run(
-        RunReader.open(Location.of(digits_run)), None, None, ReadOptions(), 20, True, top_k=1500
-    )
+    scores = score_run(open_reader(Location.of(digits_run)), None, None, ReadOptions(), 20, True, top_k=1500)
     assert (
         scores["search"]["hamming"]["recall_at_100"]
         == scores["recall"]

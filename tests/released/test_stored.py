@@ -22,7 +22,8 @@ from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.series import open_series
 from hch_storage import load_model, open_run
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
+from hch_storage.folder.verifying import verify
 from hch_storage.objects.location import Location
 from hch_storage.sources.read_options import ReadOptions
 from tests.processes import hch_here
@@ -47,7 +48,7 @@ def test_a_released_run_opens_whole(release, table, name):
     if name in CHANGED:
         table = table.iloc[np.r_[5:50, 0:5]]
     vectors, run = table.filter(like="f").to_numpy(), open_run(name)
-    assert RunReader.open(Location(name)).verify(on_threads(1)) > 5
+    assert verify(open_reader(Location(name)), on_threads(1)) > 5
     assert run.ids.tolist() == table["id"].tolist()
     np.testing.assert_array_equal(load_model(f"{run.path}/model.npz").encode(vectors), run.codes)
     assert run.search(vectors, 1, rescore="exact").ids[:, 0].tolist() == table["id"].tolist()
@@ -87,7 +88,7 @@ def test_a_released_run_scores_as_it_did(release, preset):
     stored = json.loads((release / preset / "run.json").read_text())["stages"]["evaluate"]["summary"][
         "scores"
     ]
-    scores = score_run(RunReader.open(Location(preset)), None, None, ReadOptions(), None, False)
+    scores = score_run(open_reader(Location(preset)), None, None, ReadOptions(), None, False)
     assert (scores["map"], scores["recall"]) == pytest.approx((stored["map"], stored["recall"]))
 
 

@@ -1,1 +1,1 @@
-"""What `add`, `remove` and a new training share: storing rows, carrying changes over, and drift."""
+"""What changes, trainings and rollbacks share: applying changes, carrying them over, and drift."""

@@ -18,6 +18,8 @@ import hch_storage
 from hch_core.errors import InputError, ResourceError
 from hch_core.numerics.compiled import compiling_listeners
 from hch_core.numerics.threads import serial_blas
+from hch_storage.folder.names import RECORD
+from hch_storage.folder.reader import RunReader
 from hch_storage.objects.client_errors import outage_behind
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.fences import Fence, fenced
@@ -42,6 +44,13 @@ class StorageProbe:
 
     file: Location
     token: str
+    folder: Location  # in which tasks write
+
+    @classmethod
+    def of(cls, reader: RunReader) -> "StorageProbe":
+        """For tasks on a finished run."""
+        file = reader.root / reader.training.file.path if reader.training.file else reader.folder / RECORD
+        return cls(file, reader.record.id, reader.root)
 
     def check(self) -> None:
         try:
@@ -91,7 +100,7 @@ def execute(payload: bytes) -> tuple[bool, Any]:
     probe, task, item = pickle.loads(payload)  # from the driver, as every Dask task is
     try:
         _prepare(probe)
-        with storage_faults(probe.file), fenced(Fence(probe.file.sibling("").url, probe.check)):
+        with storage_faults(probe.file), fenced(Fence(probe.folder.url, probe.check)):
             return True, task(item)
     except Exception as error:
         error.add_note(redact(f"On the worker:\n{traceback.format_exc()}"))

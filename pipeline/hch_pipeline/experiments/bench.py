@@ -16,6 +16,7 @@ from hch_core.training.stages.sample import first_distinct
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import true_neighbors
 from hch_storage.folder.dataset import Dataset
+from hch_storage.folder.live_rows import take_stored
 from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
 from hch_storage.objects.row_reader import take_rows
@@ -42,7 +43,7 @@ class Bench:
 
     @property
     def shards(self) -> list[slice]:
-        return list(spans(self.shape[0], self.dataset.vectors.shard_rows))
+        return list(spans(self.shape[0], self.dataset.stored("vectors").shard_rows))
 
     def shard(self, number: int) -> Matrix:
         if not self.held_out:
@@ -50,7 +51,7 @@ class Bench:
         return self.take(np.r_[self.shards[number]])
 
     def take(self, rows: Vector) -> Matrix:
-        return take_rows(self.dataset.vectors, rows_before_removal(rows, self._held))
+        return take_rows(self.dataset.stored("vectors"), rows_before_removal(rows, self._held))
 
     def labels(self) -> Array | None:
         stored = self.dataset.arrays.get("labels")
@@ -58,13 +59,14 @@ class Bench:
 
     def labels_of(self, rows: Vector) -> Array | None:
         stored = self.dataset.arrays.get("labels")
-        return take_rows(stored, rows_before_removal(rows, self._held)) if stored else None
+        return take_stored([stored], rows_before_removal(rows, self._held)) if stored else None
 
     def queries(self) -> Queries:
         if self.held_out:
             labels = self.dataset.arrays.get("labels")
             return Queries(
-                take_rows(self.dataset.vectors, self._held), take_rows(labels, self._held) if labels else None
+                take_rows(self.dataset.stored("vectors"), self._held),
+                take_stored([labels], self._held) if labels else None,
             )
         first: dict[str, Any] = {
             name: array[: self.max_queries]
@@ -87,7 +89,7 @@ class Bench:
 
     def key(self, *more: Any) -> str:
         """A file name for something that depends on this bench, and on `more`."""
-        stored = {name: array.digests for name, array in self.dataset.arrays.items()}
+        stored = {name: self.dataset.stored(name).digests for name in self.dataset.arrays}
         # Files named for "cosine" took zero rows to be near all others.
         metric = self.metric.replace("cosine", "1 - cos")
         text = json.dumps([stored, metric, self.max_queries, self.held_out, *more], sort_keys=True)
@@ -109,7 +111,7 @@ class Bench:
 
     @property
     def _store(self) -> Scratch:
-        return Scratch(self.place, self.dataset.vectors)
+        return Scratch(self.place, self.dataset.stored("vectors"))
 
     @property
     def _truth_name(self) -> str:

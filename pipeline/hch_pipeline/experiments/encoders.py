@@ -68,7 +68,7 @@ class _Workspace(Scratch):
 
 def trained(bench: Bench, trials: Iterable[Trial], scratch: Location) -> Generator[Trained, None, None]:
     """Train each in turn. HCH goes on from the training before, with the stages that are still valid."""
-    space, job = _Workspace(scratch / uuid.uuid4().hex, bench.dataset.vectors, bench), None
+    space, job = _Workspace(scratch / uuid.uuid4().hex, bench.dataset.stored("vectors"), bench), None
     try:
         for trial in trials:
             if isinstance(trial, BaselineSettings):

@@ -26,7 +26,8 @@ SCRATCH = "scratch"
 _DATA = "data"
 _STORED_SOURCE: Layout = {**DATASET, r"truth-[0-9a-f]{20}\.bin": None}
 _CELL_FILES = {r"[0-9a-f]{20}\.json": None}
-_FORMAT = Format("hch-experiment", "the record of an experiment")
+# Version 2 stores text in small chunks, which a reader of version 1 would take for damage.
+_FORMAT = Format("hch-experiment", "the record of an experiment", migrations=(dict,))
 
 
 @dataclass

@@ -3,7 +3,7 @@
 from hch_core.errors import InputError
 from hch_pipeline.experiments.folder import Manifest
 from hch_pipeline.reports.publishing import PAGE, publish_experiment, publish_run
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 
@@ -14,7 +14,7 @@ def write_report(folder: Location, out: Location | None) -> Location:
         raise InputError(f"{out}: is no name for a web page. Give --out a file that ends in .html.")
     with storage_faults(folder):
         if (manifest := Manifest.read(folder)) is None:
-            reader = RunReader.open(folder)
+            reader = open_reader(folder)
             page = out or reader.folder / PAGE
             publish_run(reader, page)
             return page

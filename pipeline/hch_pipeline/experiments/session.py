@@ -95,7 +95,7 @@ class Session:
         if self._cluster is None:
             from hch_pipeline.execution.cluster import open_cluster
 
-            probe = StorageProbe(self._folder.out / MANIFEST, self._folder.manifest.id)
+            probe = StorageProbe(self._folder.out / MANIFEST, self._folder.manifest.id, self._folder.out)
             compute = self._checked.request.compute
             self._cluster = self._stack.enter_context(
                 open_cluster(compute, probe, self._progress, len(chains))

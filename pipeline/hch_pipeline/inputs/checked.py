@@ -1,5 +1,8 @@
 """A training's request, with its input open and checked."""
 
+import hashlib
+import json
+import posixpath
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
@@ -7,19 +10,25 @@ from typing import Any
 from hch_core.checks import check_row_count
 from hch_core.labels import check_classes
 from hch_core.settings import Settings
+from hch_pipeline.execution.remote import version
 from hch_pipeline.inputs.holdout import check_holdout
 from hch_pipeline.inputs.opening import Inputs, open_inputs
 from hch_pipeline.inputs.retraining import check_labels_kept
 from hch_pipeline.options import Request
 from hch_pipeline.progress import log
+from hch_storage.folder.reader import RunReader
+from hch_storage.folder.record import Record
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
-from hch_storage.outputs.targets import check_no_input
+from hch_storage.outputs.targets import canonical, check_no_input
 from hch_storage.sources.description import describe
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.metadata import with_metadata
 from hch_storage.tables.columns import all_pieces
 from hch_storage.tables.table import Wanted
+
+# Raise it when the same files come to be read as other rows, so that no training shares those stored before.
+_READ_AS_IN = 1
 
 
 class CheckedRequest:
@@ -37,7 +46,8 @@ class CheckedRequest:
                     source.rows.name, all_pieces(source.rows.labels) if source.rows.labels else None
                 )
             check_holdout(self.inputs)
-            check_labels_kept(request, source)
+            if stored := self.trains_in_place:
+                check_labels_kept(request, source, stored)
             fingerprints = self.inputs.fingerprints()
         given = ({"metric": source.metric} if source.metric else {}) | (request.method or {})
         self.settings = None if request.method is None else Settings.of(**given)
@@ -49,6 +59,37 @@ class CheckedRequest:
             "settings": asdict(self.settings) if self.settings else None,
             "given": sorted(given),
         }
+
+    @property
+    def trains_in_place(self) -> RunReader | None:
+        """The version that is the source, if it is one of the run in `out`."""
+        stored = self.inputs.stored
+        is_own = (
+            stored
+            and stored.manifest.version
+            and canonical(stored.root) == canonical(Location(self.request.out))
+        )
+        return stored if is_own else None
+
+    def fresh_record(self) -> Record:
+        """For a training that is yet to begin."""
+        return Record(str(located(self.request.source)), self.identity, version(), self._rows_key())
+
+    def _rows_key(self) -> str:
+        """Of all that decides what is ingested."""
+        request, holds_out = self.request, self.inputs.holdout or self.inputs.source.holdout_per_class
+        deciding = [
+            _READ_AS_IN,
+            self.identity["contents"],
+            asdict(request.reading),
+            request.evaluation.holdout,
+        ]
+        deciding += [request.search_data.metadata, request.search_data.no_vectors, request.uses_labels]
+        deciding.append(self.settings.seed if self.settings and holds_out else 0)
+        paths = [f"/{file}" for file in self.inputs.files["source"]]
+        folder = posixpath.commonpath(paths or ["/"])
+        deciding.append([posixpath.relpath(path, folder) for path in paths])  # they may give ids or metadata
+        return hashlib.sha256(json.dumps(deciding).encode()).hexdigest()[:32]
 
     def check_kept(self, names: Iterable[str]) -> None:
         """Refuse to replace these files and folders in `out` if the input is among them."""

@@ -10,9 +10,10 @@ from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
 from hch_pipeline.inputs.remembered import NOTHING, Remembered
 from hch_pipeline.options import EvaluationInputs
+from hch_storage.folder.as_source import as_source
+from hch_storage.folder.finding import open_reader
+from hch_storage.folder.names import LATEST, OLDER_DATA, RECORD
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import DATA, RECORD
-from hch_storage.folder.series import LATEST
 from hch_storage.objects.location import Location
 from hch_storage.sources.fingerprints import fingerprint
 from hch_storage.sources.in_memory import located
@@ -40,6 +41,7 @@ class Inputs:
     holdout: int
     skip_invalid: bool
     numbered_rows: int | None  # where the source's ids are only row numbers: how many numbers it used
+    stored: RunReader | None = None  # the run or store that is the source
 
     @property
     def all_files(self) -> list[Readable]:
@@ -55,7 +57,7 @@ class Inputs:
 def _open_vectors(place: Given, reading: ReadOptions, wanted: Wanted) -> Source:
     """A file of any format, or the rows of an ingested store or run."""
     stored = _stored(place)
-    return stored.as_source() if stored else open_source(place, reading, wanted)
+    return as_source(stored) if stored else open_source(place, reading, wanted)
 
 
 def open_inputs(
@@ -66,9 +68,12 @@ def open_inputs(
     remembered: Remembered = NOTHING,
 ) -> Inputs:
     stored, numbered = _stored(place), None
-    source = remembered.open(partial(_open_source_of, place, evaluation, wanted), reading)
+    if stored:
+        source = as_source(stored)
+    else:
+        source = remembered.open(partial(_open_source_of, place, evaluation, wanted), reading)
     if stored and not evaluation.ids and not any(dataset.own_ids for dataset in stored.datasets):
-        numbered = sum(dataset.source_rows for dataset in stored.datasets)
+        numbered = stored.manifest.next_id
     files = {"source": source.files}
     for option in ("labels", "queries", "query_labels", "true_neighbors"):
         if given := getattr(evaluation, option):
@@ -92,7 +97,7 @@ def open_inputs(
     source = _with_query_files(source, evaluation, reading)
     if source.queries or not source.rows.labels:
         source = replace(source, holdout_per_class=0)
-    return Inputs(source, files, evaluation.holdout or 0, reading.skip_invalid, numbered)
+    return Inputs(source, files, evaluation.holdout or 0, reading.skip_invalid, numbered, stored)
 
 
 def _open_source_of(
@@ -200,10 +205,10 @@ def _stored(place: Given) -> RunReader | None:
     if isinstance(place, InMemory):
         return None
     location = Location(place)
-    if location.name == DATA and location.sibling(RECORD).is_visible():  # read it with its checksums
+    if location.name == OLDER_DATA and location.sibling(RECORD).is_visible():  # read it with its checksums
         location = location.absolute().sibling("")
     if not location.is_folder():
         return None
     if {RECORD, LATEST} & set(location.names()):
-        return RunReader.open(location.absolute(), trained=False)
+        return open_reader(location.absolute(), trained=False)
     return None

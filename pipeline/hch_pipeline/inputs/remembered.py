@@ -5,9 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from hch_core.arrays import TEXT
 from hch_core.errors import InputError
-from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.reader import RunReader
 from hch_storage.sources.read_options import NONE, ReadOptions
 from hch_storage.sources.refusals import NoSuchColumnError
@@ -90,12 +88,10 @@ class Remembered:
 NOTHING = Remembered()
 
 
-def has_hex_ids(dataset: Dataset) -> bool:
+def has_hex_ids(reader: RunReader) -> bool:
     """Release 0.2.0 stored ids of 16 bytes so, and rows added to its runs must match them."""
-    ids = dataset.arrays.get("ids")
-    if ids is None or ids.dtype != TEXT or not ids.shape[0]:
-        return False
-    return bool(re.fullmatch(r"[0-9a-f]{32}", read_span(ids, slice(0, 1))[0]))
+    first_id = reader.fragments[0].first_text_id
+    return bool(first_id and re.fullmatch(r"[0-9a-f]{32}", first_id))
 
 
 def _unset(choices: Choices, given: ReadOptions) -> Choices:

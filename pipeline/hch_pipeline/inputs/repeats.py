@@ -27,19 +27,6 @@ def warn_of_repeats(name: str, ids: Column) -> None:
         )
 
 
-def warn_of_known_ids(name: str, ids: Column, stored: Sequence[Column]) -> None:
-    """For rows that are added to the rows with the `stored` ids."""
-    as_text = any(column.dtype.kind == "T" for column in (ids, *stored))
-    new = np.concatenate([keys for _, keys in _keyed([ids], as_text, ids.shape[0])])
-    known = [piece[np.isin(keys, new)] for piece, keys in _keyed(stored, as_text, ids.shape[0])]
-    if count := sum(map(len, known)):
-        example = next(entry for piece in known for entry in piece)
-        log.warning(
-            f"{name}: ids repeat: {count:,} row(s) of the run already have one of its ids, such as"
-            f" {shown(str(example))}. A search can return both rows; --replace replaces them."
-        )
-
-
 def all_but_last(name: str, ids: Column) -> Vector:
     """The sorted positions of the rows whose id a later row has too, with a warning if there are any."""
     values = read_all(ids).tolist()

@@ -5,32 +5,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import TEXT, Vector
+from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
-from hch_core.numerics.threads import on_threads
-from hch_pipeline.changes.additions import warn_if_superseded, with_rows
+from hch_pipeline.changes.applying import with_rows, without_ids
 from hch_pipeline.changes.drift import warn_of_drift
+from hch_pipeline.changes.storing import ingested_fragment
 from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.opening import Inputs, fitted, open_inputs
 from hch_pipeline.inputs.remembered import Remembered, has_hex_ids
-from hch_pipeline.inputs.repeats import all_but_last, warn_of_known_ids
+from hch_pipeline.inputs.repeats import all_but_last
 from hch_pipeline.options import EvaluationInputs, pop_options, read_options
 from hch_pipeline.progress import log
-from hch_pipeline.stages.ingest import ingest
-from hch_storage.folder.change import changing
-from hch_storage.folder.dataset import Dataset
+from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.manifest import Step
+from hch_storage.folder.publishing import changing
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import DATA
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
-from hch_storage.search.ids import as_ids, as_stored, rows_with
+from hch_storage.search.ids import as_stored
 from hch_storage.sources.description import describe
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.metadata import conformed
-from hch_storage.sources.refusals import listed
-from hch_storage.tables.columns import InMemoryColumn, common_type, read_all
-from hch_storage.tables.table import Table, Wanted
+from hch_storage.sources.read_options import ReadOptions
+from hch_storage.sources.refusals import listed, shown
+from hch_storage.tables.columns import InMemoryColumn, read_all
+from hch_storage.tables.table import Given, Table, Wanted
 
 
 class Added(NamedTuple):
@@ -67,40 +67,47 @@ def add(
     source, reading = data_arguments(source, reading | {"labels": labels, "ids": ids})
     beside = {name: reading.pop(name, None) for name in ("labels", "ids")}
     evaluation, options = pop_options(EvaluationInputs, beside | {"holdout": 0}), read_options(reading)
-    with changing(Location.of(run)) as change:
-        warn_if_superseded(Location.of(run))
-        reader, first = change.reader, change.reader.datasets[0]
-        with storage_faults(location := located(source)):
-            remembered = Remembered.of(reader, appending=not replace)
-            text_ids = first.own_ids and reader.ids[0].dtype == TEXT
-            wanted = Wanted(first.column_names, text_ids=text_ids, hex_ids=has_hex_ids(first))
-            wanted = dataclasses.replace(
-                wanted,
-                metadata=first.metadata_names,
-                reads_metadata=True,
-                partial_labels=reader.record.uses_labels,
-            )
-            inputs = open_inputs(source, options, evaluation, wanted, remembered)
-            log.info(describe(inputs.source))
-            fingerprints = inputs.fingerprints()
-        inputs = _for_run(inputs, reader)
-        _check_belonging(reader, inputs.source.rows, replace)
+    with changing(Location.of(run)) as (change, old):
+        inputs = _opened(source, options, evaluation, old, replace)
+        name = inputs.source.rows.name
+        fragment = ingested_fragment(change, inputs, old.manifest.next_id)
         if replace:
-            inputs = _with_ids_as_stored(inputs, reader)
-        else:
-            _warn_of_doubles(reader, inputs.source.rows, fingerprints["source"])
-        first_id = sum(dataset.source_rows for dataset in reader.datasets)
-        dataset = ingest(inputs, change.path / DATA, on_threads(), 0, first_id)[0]
-        outdated = superseded = np.empty(0, np.int64)
+            _check_row_numbers(old, name, read_all(fragment.ids))
+        is_alone = replace or not _warn_of_doubles(old, name, fragment)
+
+        new = base = change.base()
+        replaced = superseded = np.empty(0, np.int64)
         if replace:
-            outdated = _outdated(reader, inputs.source.rows.name, dataset, first_id)
-            superseded = all_but_last(inputs.source.rows.name, dataset.arrays["ids"])
-        removed = np.concatenate([outdated, reader.rows + superseded])
-        record = with_rows(change, dataset, removed, str(location), fingerprints)
-        warn_of_drift(RunReader(reader.folder, record))
-        change.commit(record)
-    added = dataset.vectors.shape[0] - len(superseded)
-    return Added(added, len(outdated), reader.rows + added - len(outdated))
+            new, replaced = without_ids(new, read_all(fragment.ids))
+            superseded = all_but_last(name, fragment.ids)
+        new = with_rows(change, new, fragment).without_rows(base.stored_rows + superseded)
+        new = new.with_facts(next_id=base.manifest.next_id + fragment.data.source_rows)
+        warn_of_drift(new, fragment.rows)
+        edited = len(new.edits) - len(base.edits)
+        change.publish(new, Step("replace" if len(replaced) else "add", fragment.rows, is_alone, edited))
+    return Added(fragment.rows - len(superseded), len(replaced), new.rows)
+
+
+def _opened(
+    source: Given, options: ReadOptions, evaluation: EvaluationInputs, reader: RunReader, replace: bool
+) -> Inputs:
+    first = reader.datasets[0]
+    with storage_faults(located(source)):
+        wanted = Wanted(
+            first.column_names,
+            text_ids=first.own_ids and reader.fragments[0].ids.dtype == TEXT,
+            hex_ids=has_hex_ids(reader),
+            metadata=first.metadata_names,
+            reads_metadata=True,
+            partial_labels=reader.record.uses_labels,
+        )
+        inputs = open_inputs(
+            source, options, evaluation, wanted, Remembered.of(reader, appending=not replace)
+        )
+        log.info(describe(inputs.source))
+    inputs = _for_run(inputs, reader)
+    _check_belonging(reader, inputs.source.rows, replace)
+    return _with_ids_as_stored(inputs, reader) if replace else inputs
 
 
 def _for_run(inputs: Inputs, reader: RunReader) -> Inputs:
@@ -111,9 +118,7 @@ def _for_run(inputs: Inputs, reader: RunReader) -> Inputs:
         log.warning(
             f"{rows.name}: lacks the run's metadata {listed(missing)}, so its rows have no value there"
         )
-    rows = conformed(
-        rows, {name: column.values.dtype if column else None for name, column in reader.metadata.items()}
-    )
+    rows = conformed(rows, reader.metadata_types)
     rows = dataclasses.replace(rows, ids=None) if inputs.numbered_rows else rows
     return dataclasses.replace(
         inputs, source=dataclasses.replace(inputs.source, rows=rows), numbered_rows=None
@@ -128,29 +133,39 @@ def _with_ids_as_stored(inputs: Inputs, reader: RunReader) -> Inputs:
     return dataclasses.replace(inputs, source=dataclasses.replace(inputs.source, rows=rows))
 
 
-def _warn_of_doubles(reader: RunReader, table: Table, fingerprint: str) -> None:
-    record = reader.record
-    known = [entry["contents"]["source"] for entry in (record.request, *record.added)]
-    if table.ids:
-        warn_of_known_ids(table.name, table.ids, reader.ids)
-    elif fingerprint in known and not (record.removed or record.rewrites):
-        log.warning(f"{table.name}: the run already holds this file's rows; they now stand twice")
+def _warn_of_doubles(reader: RunReader, name: str, fragment: Fragment) -> bool:
+    """Returns whether the run already has rows with its ids."""
+    if fragment.data.own_ids:
+        known = reader.live_rows_with(read_all(fragment.ids))[1]
+        if len(known):
+            log.warning(
+                f"{name}: ids repeat: {len(known):,} row(s) of the run already have one of its ids, such as"
+                f" {shown(str(known[0]))}. A search can return both rows; --replace replaces them."
+            )
+        return bool(len(known))
+    added = (content for each in reader.fragments for content in each.contents)
+    sources = (reader.record.request["contents"]["source"], *added)
+    if (
+        not reader.edits
+        and not reader.deletions
+        and any(each.startswith(fragment.contents) for each in sources)
+    ):
+        log.warning(f"{name}: the run already holds this file's rows; they now stand twice")
+    return False
 
 
-def _outdated(reader: RunReader, name: str, dataset: Dataset, first_id: int) -> Vector:
-    """The positions of the run's rows that have the ids of those just stored."""
-    new = read_all(dataset.arrays["ids"])
-    if not reader.datasets[0].own_ids and new.dtype != TEXT and new.max() >= first_id:
+def _check_row_numbers(reader: RunReader, name: str, ids: Array) -> None:
+    if not reader.datasets[0].own_ids and ids.dtype != TEXT and ids.max() >= reader.manifest.next_id:
         raise InputError(
-            f"{name}: has the id {new.max()}, but the run's ids are its row numbers, below {first_id:,}. "
-            "Add new rows without ids and --replace, and they are numbered on."
+            f"{name}: has the id {ids.max()}, but the run's ids are its row numbers, below"
+            f" {reader.manifest.next_id:,}. Add new rows without ids and --replace, and they are numbered on."
         )
-    return rows_with(reader.ids, as_ids(name, new, common_type([*reader.ids, dataset.arrays["ids"]])))[0]
 
 
 def _check_belonging(reader: RunReader, table: Table, replace: bool) -> None:
     own_ids = reader.datasets[0].own_ids
-    if table.labels and (labels := next(filter(None, reader.labels), None)):
+    labels = next((data.arrays["labels"] for data in reader.datasets if "labels" in data.arrays), None)
+    if table.labels and labels:
         check_comparable(table.name, labels, table.labels)
     if not table.ids and (own_ids or replace):
         cause = "the run's rows have" if own_ids else "--replace goes by them"

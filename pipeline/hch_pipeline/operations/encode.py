@@ -8,8 +8,8 @@ from hch_core.errors import InputError
 from hch_core.model.hamming import HammingModel
 from hch_pipeline.inputs.remembered import NOTHING, Remembered
 from hch_pipeline.inputs.streaming import Stream
+from hch_storage.folder.finding import finished_run, open_reader
 from hch_storage.folder.model_file import load_model, save_model
-from hch_storage.folder.reader import RunReader, finished_run
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.outputs.exports import WRITERS, Export, export_format, files_of, write_codes
@@ -39,8 +39,8 @@ def encode_file(
         if location.exists() and not location.is_folder():
             model, remembered = load_model(location), NOTHING
         else:
-            reader = RunReader.open(location)
-            model, remembered = reader.model(), Remembered.of(reader)
+            reader = open_reader(location)
+            model, remembered = reader.model, Remembered.of(reader)
         target = output_file(out)
         form = export_format(target, form, bit_order, location, model)
         if form == "onnx":

@@ -1,7 +1,6 @@
 """Building the index of a finished run, and measuring what each recall takes."""
 
 import time
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
@@ -9,16 +8,17 @@ from typing import Any, NamedTuple
 
 from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import Map, serial_blas
+from hch_core.training.summaries import Summary
 from hch_pipeline.execution.in_process import Threads, suits_threads
 from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.options import Compute, SearchData, only_options, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.stages.calibrate import measure_curve
-from hch_storage.folder.change import changing
-from hch_storage.folder.index_building import build_index
+from hch_storage.folder.index_building import build_index, new_index_folder
+from hch_storage.folder.manifest import Step
+from hch_storage.folder.publishing import changing
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import RECORD
 from hch_storage.folder.summaries import EvaluateSummary, IndexSummary
 from hch_storage.objects.location import Location, Place
 from hch_storage.tables.columns import Joined
@@ -58,8 +58,7 @@ def index_run(
     run: Location, lists: int | None, no_spill: bool | None, compute: Compute, progress: Progress
 ) -> Indexed:
     given = pop_options(SearchData, {"lists": lists, "no_spill": no_spill})
-    with changing(run) as change:
-        reader = change.reader
+    with changing(run) as (change, reader):
         given.check_preset(preset := reader.record.settings["preset"])
         if reader.rows < 2:
             raise InputError(
@@ -69,20 +68,28 @@ def index_run(
         wanted = IndexSummary(given.lists or old.asked, old.spill if no_spill is None else not no_spill)
         if (wanted.asked, wanted.spill) == (old.asked, old.spill) and _is_up_to_date(reader):
             return Indexed(False, old.lists, reader.rows)
+        reader = change.base()
         with _tasks(reader, compute, progress) as tasks, serial_blas():
             progress.stage_started("index")
-            started, record = time.monotonic(), reader.record
+            started = time.monotonic()
             if preset == "compact":
-                wanted = build_index(reader, f"0-{uuid.uuid4().hex[:6]}", wanted, tasks)
-                record = record.with_summary(wanted)
-            measured = _measured(RunReader(reader.folder, record), tasks)
-            change.replace_record(record.with_summary(measured))
+                wanted = build_index(reader, new_index_folder(change, reader), wanted, tasks)
+                reader = _with_summary(reader, wanted)
+            reader = _with_summary(reader, _measured(reader, tasks))
+            change.publish(reader.with_facts(indexed_content=reader.manifest.content), Step("index"))
             progress.stage_finished("index", time.monotonic() - started)
     return Indexed(True, wanted.lists, reader.rows)
 
 
+def _with_summary(reader: RunReader, summary: Summary) -> RunReader:
+    return replace(reader, training=reader.training.with_record(reader.record.with_summary(summary)))
+
+
 def _is_up_to_date(reader: RunReader) -> bool:
-    if not reader.curve or (reader.curve.rows != reader.rows and reader.record.keeps_vectors):
+    is_measured = (
+        reader.manifest.indexed_content == reader.manifest.content or not reader.record.keeps_vectors
+    )
+    if not (reader.curve and is_measured):
         return False
     with suppress(DamageError):
         for check in reader.index.checks() if reader.index else ():
@@ -111,6 +118,6 @@ def _tasks(reader: RunReader, compute: Compute, progress: Progress) -> Iterator[
         return
     from hch_pipeline.execution.cluster import open_cluster
 
-    probe = StorageProbe(reader.folder / RECORD, reader.record.id)
+    probe = StorageProbe.of(reader)
     with open_cluster(compute, probe, progress, len(reader.codes[0].stored.shards) + 1) as cluster:
         yield cluster

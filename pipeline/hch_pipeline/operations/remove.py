@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-from hch_pipeline.changes.additions import warn_if_superseded
+from hch_pipeline.changes.applying import without_ids
 from hch_pipeline.inputs.id_lists import listed_ids
 from hch_pipeline.options import read_options
 from hch_pipeline.progress import log
-from hch_storage.folder.change import changing
+from hch_storage.folder.manifest import Step
+from hch_storage.folder.publishing import changing
 from hch_storage.folder.vacuum import vacuum_run
 from hch_storage.objects.location import Location, Place
-from hch_storage.search.ids import as_stored, rows_with
+from hch_storage.search.ids import as_stored
 from hch_storage.sources.refusals import shown
-from hch_storage.tables.columns import common_type
 
 
 class Removed(NamedTuple):
@@ -45,20 +45,23 @@ def remove(run: Place, ids: Any, **reading: Any) -> Removed:
         Removed(removed=2, unknown=0, rows=1795)
     """
     options = read_options(reading)
-    with changing(Location.of(run)) as change:
-        warn_if_superseded(Location.of(run))
-        stored = change.reader.ids
-        wanted = as_stored(change.reader, listed_ids("ids", ids, common_type(stored), options))
-        rows, found = rows_with(stored, wanted)
-        change.commit(change.applied(rows))
+    with changing(Location.of(run)) as (change, old):
+        wanted = as_stored(old, listed_ids("ids", ids, old.id_type, options))
+        new, found = without_ids(old, wanted)
+        if len(found):
+            if old.record.older:
+                new = without_ids(change.base(), wanted)[0]
+            change.publish(new, Step("remove", edited=len(found)))
     known = set(found.tolist())
     if unknown := [each for each in dict.fromkeys(wanted.tolist()) if each not in known]:
         log.warning(f"{len(unknown):,} id(s) are unknown to the run, such as {shown(str(unknown[0]))!r}")
-    return Removed(len(rows), len(unknown), change.reader.rows - len(rows))
+    return Removed(len(found), len(unknown), new.rows)
 
 
 def vacuum(run: Place) -> Vacuumed:
     """Do what `hch vacuum` does: rewrite the run without its removed rows, and merge its added parts.
+
+    If rows were removed or replaced, all earlier versions go too, since they hold those rows.
 
     Args:
         run: The run's folder or URL.

@@ -48,7 +48,7 @@ def score_run(
         # In format 1, the true neighbours under cosine took zero rows for near everything.
         sound = reader.record.code or reader.record.settings["metric"] != "cosine"
         asking = Queries.of(reader.datasets[0], on_threads())
-        truth = read_all(reader.truth) if reader.truth and sound else None
+        truth = read_all(reader.training.truth) if reader.training.truth and sound else None
     if truth is None:
         truth = true_neighbors_in(reader, asking, on_threads())
     scores = evaluate(reader, asking, truth, reader.curve, on_threads(), top_k)

@@ -4,8 +4,7 @@ import os
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from itertools import chain, islice
 from time import monotonic
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 
 from hch_core.arrays import Array, even_spans, spans
 from hch_core.checks import repeatable
-from hch_core.errors import InputError
+from hch_core.errors import DamageError
 from hch_core.numerics.threads import Map
 from hch_core.search.hit_table import HitTable
 from hch_pipeline.inputs.id_lists import listed_ids
@@ -22,16 +21,15 @@ from hch_pipeline.inputs.remembered import Remembered
 from hch_pipeline.inputs.streaming import Stream
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.searching.request import SearchRequest
-from hch_pipeline.searching.tasks import Batch, Question, Stretch, cell_sizes_in
-from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import RECORD
+from hch_pipeline.searching.tasks import Batch, Question, Stretch
+from hch_storage.folder.finding import is_kept, open_reader, removed_meanwhile
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.outputs.hit_files import HitStream, hits_format, write_hits
 from hch_storage.outputs.targets import check_no_input, output_file
-from hch_storage.search.ids import stored_queries
-from hch_storage.search.open_run import OpenRun
-from hch_storage.search.options import Plan, SearchOptions
+from hch_storage.search.by_id import stored_queries
+from hch_storage.search.plan import Plan
+from hch_storage.search.searcher import Asked, Searcher
 from hch_storage.tables.columns import Joined, even_pieces
 
 _STRETCH_BYTES = 16 << 20  # of codes
@@ -99,32 +97,22 @@ class Search:
         self._request = request
         self._totals = Searched(0, 0)
         with storage_faults(location := Location.of(request.run)):
-            self._reader = RunReader.open(location.absolute())
-            self._run = OpenRun(self._reader)
-            self._model = self._run.call(lambda searcher: searcher.model)
-            self._attributes = self._run.call(lambda searcher: searcher.attributes)
-            if request.radius is not None:
-                self._model.require_hamming(self._reader.folder, "a search by radius")
+            self._reader = open_reader(location.absolute())
+            self._searcher = Searcher(self._reader)
+            self._model, self._attributes = self._reader.model, self._searcher.attributes
+            plan = Plan.of(request.options, self._reader)
             self._stream = self._open_queries()
             self.target = None if out is None else self._checked_target(out)
             only = self._listed_ids("only", request.only)
             exclude = self._listed_ids("exclude", request.exclude)
-        k = 10 if request.k is None and request.radius is None else request.k
         wanted = self._attributes.filter(only, exclude, request.label, request.where)
-        ranking = request.rescore, request.shortlist, request.probe, request.nprobe, request.recall
-        plan = Plan.of(SearchOptions(1 if k is None else k, *ranking, wanted), self._reader)
+        if wanted and wanted.where is not None:
+            self._attributes.metadata.condition(wanted.where)  # a mistake is told before any work
         if not self._stream:
             self._reader.require_vectors("a search by stored rows")
             plan = plan.with_own_row()
         self._like = repeatable(request.like)
-        self._check_within()
-        self._question = Question(plan, k, request.radius, request.within)
-
-    def _check_within(self) -> None:
-        if (within := self._request.within) is not None:
-            self._reader.require_vectors("--within")
-            if within < 0 and not self._model.normalizer.metric.inner_product:
-                raise InputError(f"--within is {within!r}. Give a distance from 0.")
+        self._question = Question(Asked(request.options, wanted, not self._stream), plan)
 
     def _open_queries(self) -> Stream | None:
         request, model = self._request, self._model
@@ -151,20 +139,30 @@ class Search:
     def hits(self, progress: Progress) -> Iterator[HitStream]:
         compute, started = self._request.compute, monotonic()
         self._totals = Searched(0, 0)
-        with storage_faults(self._reader.folder):
+        with storage_faults(self._reader.folder), self._telling_of_removal():
             if not (compute.workers or compute.scheduler or compute.memory_limit) or not self._reader.rows:
                 yield self._stream_of(self._here())
                 return
             from hch_pipeline.execution.cluster import open_cluster
             from hch_pipeline.execution.remote import StorageProbe
 
-            probe = StorageProbe(self._reader.folder / RECORD, self._reader.record.id)
+            probe = StorageProbe.of(self._reader)
             count, batches = self._batches()
             tasks = _Tasks(batches, count, self._stretches(), deque())
             with open_cluster(compute, probe, progress, len(tasks)) as cluster:
                 progress.stage_started("search")
                 yield self._stream_of(self._on(cluster, tasks))
                 progress.stage_finished("search", monotonic() - started)
+
+    @contextmanager
+    def _telling_of_removal(self) -> Iterator[None]:
+        """A version that is removed while it is searched looks damaged."""
+        try:
+            yield
+        except DamageError:
+            if is_kept(self._reader):
+                raise
+            raise removed_meanwhile(self._reader) from None
 
     def _checked_target(self, out: Place) -> Location:
         hits_format(target := output_file(Location.of(out).url))
@@ -175,14 +173,11 @@ class Search:
 
     def _here(self) -> Answers:
         for ids, batch in self._batches(shared=False)[1]:
-            hits = self._question.answer(self._run, batch, None)
+            hits = self._question.answer(self._searcher, batch, None)
             yield ids, self._question.hits([hits], batch.own_rows)
 
     def _on(self, cluster: Map, tasks: _Tasks) -> Answers:
         question = self._question
-        if len(tasks.stretches) > 1 and self._model.cell_count:
-            sizes = cluster(partial(cell_sizes_in, question.plan.filter), tasks.stretches)
-            question = replace(question, cell_sizes=np.sum(list(sizes), axis=0))
         results = cluster(question.on_stretch, tasks)
         for first in results:
             ids, batch = tasks.begun.popleft()
@@ -190,35 +185,32 @@ class Search:
             yield ids, question.hits(chain([first], others), batch.own_rows)
 
     def _stream_of(self, answers: Answers) -> HitStream:
-        ragged = self._request.radius is not None or self._request.within is not None
+        ragged = self._request.options.radius is not None or self._request.options.within is not None
         attributes = self._attributes
         labels = attributes.label_type, attributes.label_matrix
         return HitStream(
-            self._counted(answers), ragged, *labels, attributes.metadata.types, self._metadata_at
+            self._counted(answers), ragged, *labels, attributes.metadata.types, attributes.metadata.at
         )
-
-    def _metadata_at(self, name: str, rows: Array) -> Array:
-        return self._run.call(lambda searcher: searcher.attributes.metadata.at(name, rows))
 
     def _counted(self, answers: Answers) -> Answers:
         for ids, hits in answers:
             self._totals = Searched(self._totals.queries + len(ids), self._totals.hits + len(hits.row))
             yield ids, hits
-        if self._question.plan.filter and not self._totals.hits:
+        if self._question.asked.filter and not self._totals.hits:
             log.warning("There are no hits. Check that some row passes the filters.")
 
     def _stretches(self) -> list[Stretch]:
-        """Through the stored index, a task meets all the rows, and fetches the lists that it needs."""
-        rows, reader = self._reader.rows, self._reader
-        code_bytes = rows * max(-(-self._model.bits // 8), 8)
-        count = 1 if self._question.plan.uses_lists else -(-code_bytes // _STRETCH_BYTES)
-        record = reader.record.for_searching()
-        return [Stretch(reader.folder, record, span.start, span.stop) for span in even_spans(rows, count)]
+        """Hamming codes are shared out. Under `compact`, a task meets all rows, and loads what it needs."""
+        reader, manifest = self._reader, self._reader.manifest
+        code_bytes = reader.stored_rows * max(-(-self._model.bits // 8), 8)
+        count = -(-code_bytes // _STRETCH_BYTES) if self._model.ranked_by == "hamming" else 1
+        version = reader.folder, manifest.version, manifest.content
+        return [Stretch(*version, span.start, span.stop) for span in even_spans(reader.stored_rows, count)]
 
     def _batches(self, shared: bool = True) -> tuple[int, Iterable[Named]]:
         """Their number, and the batches; at least one. If they are `shared` among workers, there are many."""
         if self._request.like is not None:
-            rows, ids, vectors = self._run.call(lambda searcher: stored_queries(searcher.reader, self._like))
+            rows, ids, vectors = stored_queries(self._searcher, self._like)
             return 1, [(ids, Batch(vectors, rows))]
         count = self._stream.table.vectors.shape[0] if self._stream else self._reader.rows
         plan = self._question.plan
@@ -232,4 +224,6 @@ class Search:
         if not count:
             return 1, [(np.empty(0, self._attributes.id_type), Batch(slice(0, 0), np.empty(0, np.int64)))]
         named = zip(even_pieces(Joined(tuple(self._reader.ids)), size), spans(count, size), strict=True)
-        return -(-count // size), ((ids, Batch(span, np.r_[span])) for ids, span in named)
+        return -(-count // size), (
+            (ids, Batch(span, self._reader.rows_at(np.r_[span]))) for ids, span in named
+        )

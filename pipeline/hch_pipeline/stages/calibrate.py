@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from hch_core.arrays import Array, Codes, Matrix, Vector, rows_before_removal, spans
+from hch_core.arrays import Array, Codes, Matrix, Vector, spans
 from hch_core.metrics import distance_histograms
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map
@@ -24,7 +24,7 @@ from hch_pipeline.stages.ranking import (
 )
 from hch_storage.folder.live_rows import Shard, take_live
 from hch_storage.folder.reader import RunReader
-from hch_storage.search.options import Plan
+from hch_storage.search.plan import Plan
 from hch_storage.search.searcher import Searcher
 
 _FEWEST_QUERIES = 200  # of the source's own; else stored rows are asked
@@ -43,7 +43,7 @@ def measure_curve(reader: RunReader, queries: Queries, truth: Matrix | None, run
         queries, truth = Queries(queries.vectors[:_MOST_QUERIES]), None
     truth = true_neighbors_in(reader, queries, run) if truth is None else truth
     asked = queries.for_recall(reader.rows)
-    usable = queries.have_neighbors(asked, reader.model().normalizer.metric)
+    usable = queries.have_neighbors(asked, reader.model.normalizer.metric)
     if queries.own_rows is not None and reader.index:
         unseen = usable & np.isin(queries.own_rows[asked], reserved_rows(reader.rows))
         usable = unseen if unseen.any() else usable
@@ -56,7 +56,7 @@ def measure_curve(reader: RunReader, queries: Queries, truth: Matrix | None, run
 def _by_hamming(reader: RunReader, queries: Queries, run: Map) -> Curve:
     """A true neighbour is as likely at any place among the codes that tie with it."""
     assert queries.truth is not None
-    model = reader.model()
+    model = reader.model
     codes = model.encode(queries.vectors)
     (counts,) = folded(partial(_count_codes, model.bits), [codes], code_stretches(reader.codes), add, run)
     counts[:, 0] -= queries.own_rows is not None
@@ -92,13 +92,15 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
     """For each nprobe: the entries that each query scans, and of each of its true rows whether it is among
     them, and how many rank before it. One broad search tells that of all the narrower ones."""
     assert queries.truth is not None and queries.own_rows is not None
-    truth, searcher = queries.truth, Searcher(reader, slice(0, reader.rows))
+    truth, searcher = queries.truth, Searcher(reader, slice(0, reader.stored_rows))
     sizes = searcher.lists.sizes(None)
-    list_ranks = searcher.lists.router.without_empty(sizes).ranks(searcher.model.normalizer, queries.vectors)
+    list_ranks = searcher.lists.router.without_empty(sizes).ranks(
+        searcher.reader.model.normalizer, queries.vectors
+    )
     list_ranks = list_ranks[:, : len(sizes)] - bool(sizes[-1])  # the zero vectors are always visited
 
     def visits_before(asking: Vector, positions: Matrix) -> Matrix:
-        lists = searcher.lists.lists_of(rows_before_removal(positions.ravel().clip(0), reader.removed))
+        lists = searcher.lists.lists_of(reader.rows_at(positions.ravel().clip(0)))
         lists = np.where(lists < len(sizes), lists, lists[:, :1]).reshape(*positions.shape, 2)
         return list_ranks[asking[:, None, None], lists].min(axis=2)
 
@@ -106,12 +108,12 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
     needed = np.maximum(needed, _visits_before_cell(searcher, int(np.count_nonzero(sizes[:-1])), queries))
     visited = needed[..., None] < nprobes
     ranks = np.full(visited.shape, LONGEST_SHORTLIST)
-    index = searcher.index(Plan(1, None, None, None, uses_lists=True))
+    index = searcher.prepare(Plan(1, uses_lists=True)).filtered
     for length in _LENGTHS:
         for some in (open_queries[span] for span in spans(len(open_queries), _KEYS_AT_ONCE // length)):
             breadth = max(int(needed[some].max()), 0) + 1
             keys = np.sort(index.shortlists(queries.vectors[some], length, length, breadth, 1), axis=1)
-            rows = _up_to_truth(rows_of(keys), truth[some])
+            rows = _up_to_truth(reader.positions_of(rows_of(keys)), truth[some])
             for query, ranked, visits in zip(some, rows, visits_before(some, rows), strict=True):
                 others = ranked != queries.own_rows[query]
                 ranks[query] = _ranks_among(ranked[others], visits[others], truth[query], nprobes)
@@ -128,7 +130,7 @@ def _up_to_truth(ranked: Matrix, truth: Matrix) -> Matrix:
 
 def _visits_before_cell(searcher: Searcher, lists: int, queries: Queries) -> Matrix:
     """For each true row, the largest nprobe at which its cell is still too far to be met."""
-    model, truth = searcher.model, queries.truth
+    model, truth = searcher.reader.model, queries.truth
     assert isinstance(model, CompactModel) and truth is not None
     codes = take_live(searcher.reader.codes, truth.ravel())
     cells = np.where(model.are_zero(codes), model.cell_count, model.cells_of(codes)).reshape(truth.shape)

@@ -20,7 +20,6 @@ from hch_core.model.base import Model
 from hch_core.numerics.threads import Map
 from hch_core.search.curve import Curve
 from hch_core.search.index import index_for
-from hch_core.search.rescoring import RESCORERS
 from hch_core.settings import TRUE_NEIGHBORS
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import (
@@ -34,11 +33,12 @@ from hch_pipeline.stages.ranking import (
 )
 from hch_storage.folder.live_rows import Shard
 from hch_storage.folder.model_file import read_model
+from hch_storage.folder.names import MODEL
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import MODEL
 from hch_storage.objects.location import Location
-from hch_storage.search.options import Plan, SearchOptions, default_nprobe
-from hch_storage.search.searcher import Searcher
+from hch_storage.search.options import RESCORERS, SearchOptions
+from hch_storage.search.plan import Plan, default_nprobe
+from hch_storage.search.searcher import Asked, Searcher
 
 
 def evaluate(
@@ -51,12 +51,12 @@ def evaluate(
     for_labels: Queries | None = None,
 ) -> dict[str, Any]:
     """`truth` has the true neighbours of the recall queries. mAP is of `for_labels`, by default all."""
-    model, asked = reader.model(), queries.for_recall(reader.rows)
+    model, asked = reader.model, queries.for_recall(reader.rows)
     vectors = queries.vectors[asked]
     if reader.index:
         first, found = _through_lists(reader, curve, vectors, run)
     else:
-        task = partial(_nearest_codes, reader.path / MODEL, model.default_probe(reader.rows))
+        task = partial(_nearest_codes, reader.training.path / MODEL, model.default_probe(reader.rows))
         first = found = ranked(task, vectors, code_stretches(reader.codes), RECALL_DEPTH + 1, run)
     counted = queries.have_neighbors(asked, model.normalizer.metric)
     scores = {
@@ -87,14 +87,14 @@ def score_rescoring(
 ) -> dict[str, Any]:
     """Recall among the first 10 and 100 results of each way to search, through the code that searches."""
     asked, searcher, scores = queries.for_recall(reader.rows), Searcher(reader), {}
-    counted = queries.have_neighbors(asked, searcher.model.normalizer.metric)
-    hamming = searcher.model.ranked_by == "hamming"
+    counted = queries.have_neighbors(asked, reader.model.normalizer.metric)
+    hamming = reader.model.ranked_by == "hamming"
     asked, depth = asked[counted], RECALL_DEPTH + (queries.own_rows is not None)
     ways = RESCORERS if reader.record.keeps_vectors else ("decoder",)
     for rescore in (None, *ways) if hamming else ways:
         listed = shortlist if rescore == "exact" or (rescore and hamming) else None
         options = SearchOptions(min(depth, listed or depth), rescore, listed, probe, nprobe)
-        found = searcher.search(queries.vectors[asked], searcher.plan(options), None)[1]
+        found = reader.positions_of(searcher.prepared(Asked(options)).search(queries.vectors[asked], None)[1])
         scores[rescore or "hamming"] = {
             f"recall_at_{k}": neighbor_recall(truth[counted], queries.others(found, asked, k))
             for k in (TRUE_NEIGHBORS, RECALL_DEPTH)
@@ -146,12 +146,12 @@ def _through_lists(reader: RunReader, curve: Curve | None, queries: Matrix, run:
     plans = []
     for k, is_rescored in ((TRUE_NEIGHBORS, False), (RECALL_DEPTH, True)):
         nprobe = default_nprobe(reader, curve, TRUE_NEIGHBORS, is_rescored)
-        plans.append(Plan(k + 1, None, None, None, uses_lists=True, usual_probe=nprobe))
+        plans.append(Plan(k + 1, uses_lists=True, usual_probe=nprobe))
     batches = [queries[span] for span in listed_batches(reader, len(queries))]
     results = run(partial(_nearest_listed, reader, plans), batches)
     return [np.concatenate(found) for found in zip(*results, strict=True)]
 
 
 def _nearest_listed(reader: RunReader, plans: list[Plan], queries: Matrix) -> list[Matrix]:
-    searcher = Searcher(reader, slice(0, reader.rows))
-    return [searcher.search(queries, plan, 1)[1] for plan in plans]
+    searcher = Searcher(reader, slice(0, reader.stored_rows))
+    return [reader.positions_of(searcher.prepare(plan).search(queries, 1)[1]) for plan in plans]

@@ -1,5 +1,6 @@
 """Ingest: stream the source into Zarr shards, checking every row."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -7,13 +8,19 @@ import numpy as np
 
 from hch_core.arrays import Array, Vector, rows_before_removal, spans
 from hch_core.checks import invalid_rows
+from hch_core.errors import DamageError
 from hch_core.numerics.threads import Map
 from hch_core.training.job import shard_rows
 from hch_pipeline.inputs.holdout import held_out_rows
 from hch_pipeline.inputs.invalid import invalid_in, refuse_invalid, report_skipped
 from hch_pipeline.inputs.opening import Inputs
 from hch_pipeline.inputs.repeats import warn_of_repeats
+from hch_pipeline.progress import log
 from hch_storage.folder.dataset import Dataset, RangeIds, metadata_arrays, write_group
+from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.summaries import IngestSummary
+from hch_storage.folder.trainings import read_trainings
+from hch_storage.folder.verifying import fragment_checks, run_checks
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import InMemoryColumn, numbered_pieces, read_all, windows
@@ -45,8 +52,21 @@ def ingest(
     write_group(location)
     own_ids = table.ids is not None and inputs.numbered_rows is None
     source_rows = inputs.numbered_rows or table.vectors.shape[0]
-    dataset = Dataset(arrays, source_rows, own_ids, table.column_names, tuple(table.metadata))
+    dataset = Dataset(dict(arrays), source_rows, own_ids, table.column_names, tuple(table.metadata))
     return dataset, {"skipped": len(skipped), "held_out": len(held)}
+
+
+def shared_rows(root: Location, data: str, run: Map) -> IngestSummary | None:
+    """Of the rows that an earlier training has stored at that path; None unless they are still whole."""
+    records = [each.record for each in read_trainings(root) if each.record.data == data]
+    summary = next(filter(None, (record.summaries.get(IngestSummary) for record in records)), None)
+    if summary and (root / data / "zarr.json").exists():
+        fragment = Fragment(Dataset.of(root / data, summary.data), root / data, id_index=summary.id_index)
+        with suppress(DamageError):
+            run_checks(fragment_checks(fragment), run)
+            log.info("The source is unchanged, so its rows are not stored again")
+            return summary
+    return None
 
 
 def _skipped_rows(table: Table, run: Map) -> Vector:

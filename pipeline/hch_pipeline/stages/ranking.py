@@ -52,15 +52,14 @@ def true_neighbors(
 
 
 def true_neighbors_in(reader: RunReader, queries: Queries, run: Map) -> Matrix:
-    return true_neighbors(
-        list(shards_of(reader.vectors)), reader.rows, reader.model().normalizer, queries, run
-    )
+    return true_neighbors(list(shards_of(reader.vectors)), reader.rows, reader.model.normalizer, queries, run)
 
 
 def code_stretches(parts: list[LiveRows], codes: list[LiveRows] | None = None) -> list[list[Shard]]:
     """The shards of `parts` in stretches of even length, sized for the `codes` that go with them."""
-    shards, first = list(shards_of(parts)), (codes or parts)[0].stored
-    most = max(_CODE_BYTES_PER_TASK // (first.shard_rows * max(first.shape[1], 8)), 1)
+    shards, sized = list(shards_of(parts)), codes or parts
+    longest = max(part.stored.rows_of(0).stop for part in sized)
+    most = max(_CODE_BYTES_PER_TASK // (longest * max(sized[0].shape[1], 8)), 1)
     return [shards[span] for span in even_spans(len(shards), -(-len(shards) // min(most, _MOST_SHARDS)))]
 
 

@@ -1,1 +1,1 @@
-"""The run folder: its record, and reading and filling it."""
+"""The run folder: its versions, and reading and changing them. docs/run-format.md describes it."""

@@ -1,6 +1,6 @@
 """The files of a stored index; docs/run-format.md describes them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Vector, group_indices
+from hch_core.arrays import Arrays, Matrix, Vector, group_indices
 from hch_core.errors import DamageError, InputError
+from hch_core.lazy import PickledBare, cached
 from hch_core.search.list_centres import ListCentres
-from hch_storage.folder.record import INDEX
+from hch_core.search.routing import RoutedCentres
 from hch_storage.folder.summaries import IndexSummary
 from hch_storage.objects.array_file import read_arrays
 from hch_storage.objects.checksums import REMEDY, checksum, damaged, stored_bytes
+from hch_storage.objects.held_array import HeldArray
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 
@@ -39,25 +41,88 @@ def blocks_file(part: Location, number: int) -> Location:
     return part / f"blocks-{number}.bin"
 
 
-@dataclass(frozen=True)
-class IndexPart:
+@dataclass(frozen=True, eq=False)
+class IndexPart(PickledBare):
+    """The lists of some consecutive rows, packed for the scan. Versions share it, with what it has loaded."""
+
     path: Location
     entry: dict[str, Any]
+    centres_checksum: int | None = None  # in the first part, which holds them
 
-    @property
+    @cached
     def lists(self) -> StoredArray:
-        """(rows, 2) uint16: each stored row's lists."""
+        """(rows, 2) uint16: each row's lists."""
         return StoredArray.of(self.path / LISTS, self.entry["lists"])
 
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return self.entry["bytes"] + self.lists.shape[0] * self.lists.row_bytes
+
+    @cached
+    def centres(self) -> ListCentres:
+        return self.read_centres()
+
+    @cached
+    def centre_floats(self) -> Matrix:
+        return self.centres.floats
+
+    @cached
+    def routed(self) -> RoutedCentres:
+        return RoutedCentres.of(self.centre_floats, self.centres.integers.dtype.type)
+
+    @cached
     def directory(self) -> Directory:
-        return Directory(**read_arrays(self.path / DIRECTORY, self.entry["directory"]))
+        return self._read_directory()
+
+    @cached
+    def checked(self) -> Vector:
+        """For each line of the directory, whether its list has been tested against its checksum."""
+        return np.zeros(len(self.directory.lists), bool)
+
+    def spreads(self) -> tuple[Vector, Vector]:
+        """Some lists, and how far a row lies from the centre of each."""
+        return self.directory.lists, self.directory.spreads
+
+    def read_centres(self) -> ListCentres:
+        return ListCentres(**read_arrays(self.path / CENTRES, self.centres_checksum))
 
     def check_blocks(self) -> None:
-        directory = self.directory()
+        directory = self._read_directory()
         for lines in group_indices(directory.files):
             data = stored_bytes(file := blocks_file(self.path, directory.files[lines[0]]))
             for line in lines:
                 check_list(file, data[directory.offsets[line] :][: directory.lengths[line]], directory, line)
+
+    def _read_directory(self) -> Directory:
+        return Directory(**read_arrays(self.path / DIRECTORY, self.entry["directory"]))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldPart:
+    """The part of a small fragment. It is kept unpacked, since its blocks would be mostly padding."""
+
+    entries: Matrix  # the bytes of each row's `entry_type`, which begin with its two lists
+    misses: Vector  # for each row, a distance from its first list's centre that it does not exceed
+
+    @classmethod
+    def joined(cls, parts: Sequence["HeldPart"]) -> "HeldPart":
+        entries, misses = zip(*((part.entries, part.misses) for part in parts), strict=True)
+        return cls(np.concatenate(entries), np.concatenate(misses))
+
+    @property
+    def lists(self) -> HeldArray:
+        return HeldArray(self.entries.view(np.uint16)[:, :2])
+
+    @property
+    def size(self) -> int:
+        return self.entries.nbytes + self.misses.nbytes
+
+    def spreads(self) -> tuple[Vector, Vector]:
+        return self.lists.values[:, 0], self.misses
+
+    def arrays(self) -> Arrays:
+        return {"entries": self.entries, "misses": self.misses}
 
 
 def check_list(file: Location, data: memoryview, directory: Directory, line: int) -> None:
@@ -70,35 +135,39 @@ def check_list(file: Location, data: memoryview, directory: Directory, line: int
 @dataclass(frozen=True)
 class IndexFiles:
     run: Location  # for messages
-    path: Location  # of the run's files
     summary: IndexSummary
+    first_part: IndexPart
+    later_parts: Sequence[IndexPart | HeldPart]
 
     def __post_init__(self) -> None:
         if self.summary.version > IndexSummary.version:
             raise InputError(f"{self.run}: its index has format version {self.summary.version}. Upgrade hch.")
 
     @property
-    def parts(self) -> list[IndexPart]:
-        return [IndexPart(self.path / INDEX / entry["name"], entry) for entry in self.summary.parts]
+    def parts(self) -> list[IndexPart | HeldPart]:
+        """In the order of their rows."""
+        return [self.first_part, *self.later_parts]
 
     def centres(self) -> ListCentres:
         with self.naming_damage():
-            return ListCentres(**read_arrays(self.parts[0].path / CENTRES, self.summary.centres))
+            return self.first_part.centres
 
-    def spreads(self, directories: list[Directory]) -> Vector:
+    def spreads(self, parts: Sequence[IndexPart | HeldPart]) -> Vector:
+        """For each list, how far the rows of these parts lie from its centre at most."""
         spreads = np.zeros(self.summary.lists + 1, np.float32)
-        for directory in directories:
-            np.maximum.at(spreads, directory.lists, directory.spreads)
+        with self.naming_damage():
+            for part in parts:
+                np.maximum.at(spreads, *part.spreads())
         return spreads[:-1]
 
     def checks(self) -> list[Callable[[], object]]:
         """Together they read every file against its checksum."""
-        checks: list[Callable[[], object]] = [self.centres]
+        checks: list[Callable[[], object]] = [self.first_part.read_centres]
         for part in self.parts:
-            own = [part.check_blocks, part.lists.check_metadata]
-            own += [partial(part.lists.shard, shard) for shard in part.lists.shards]  # type: ignore[misc]
-            checks += [partial(self._check, check) for check in own]
-        return checks
+            if isinstance(part, IndexPart):
+                checks += [part.check_blocks, part.lists.check_metadata]
+                checks += [partial(part.lists.shard, shard) for shard in part.lists.shards]
+        return [partial(self._check, check) for check in checks]
 
     def _check(self, check: Callable[[], object]) -> None:
         with self.naming_damage():
@@ -110,7 +179,9 @@ class IndexFiles:
         try:
             yield
         except DamageError as error:
-            if not str(error).startswith(str(self.path / INDEX)):
+            if not any(
+                str(error).startswith(str(part.path)) for part in self.parts if isinstance(part, IndexPart)
+            ):
                 raise
             raise DamageError(
                 f"{str(error).removesuffix(REMEDY)}. The run's index is damaged: "

@@ -7,7 +7,7 @@ import numpy as np
 
 from hch_core.arrays import Array, Matrix, group_indices, spans
 from hch_core.numerics.threads import Map
-from hch_core.search.blocks import NO_LIST, entries_of, entry_type, packed
+from hch_core.search.blocks import entries_of, entry_type, in_both_lists, packed
 from hch_core.training.exchange import Inbox, by_key, in_batches, inboxes, send
 from hch_storage.folder.index_files import DIRECTORY, Directory, blocks_file
 from hch_storage.folder.index_routing import Census, NewPart
@@ -51,10 +51,8 @@ def _folder(level: int) -> str:
 def _scatter(part: NewPart, lists: StoredArray, level: int, span: slice) -> Matrix:
     """Send some rows' entries on their way."""
     firsts = entries_of(part.read_model(), read_span(part.codes, span), part.first + np.r_[span])
-    firsts["list"], firsts["twin"] = read_span(lists, span).T
-    seconds = firsts[firsts["twin"] != NO_LIST]
-    seconds["list"], seconds["twin"] = seconds["twin"].copy(), seconds["list"].copy()
-    return _send(part, level, span.start, np.concatenate([firsts, seconds]))
+    firsts["list"], firsts["spill_list"] = read_span(lists, span).T
+    return _send(part, level, span.start, in_both_lists(firsts))
 
 
 def _relay(part: NewPart, level: int, task: tuple[int, Inbox]) -> Matrix:

@@ -9,9 +9,9 @@ import numpy as np
 
 from hch_core.arrays import Array, Vector, even_spans, rows_before_removal
 from hch_core.numerics.threads import Map
-from hch_storage.folder.dataset import RangeIds
+from hch_storage.folder.dataset import FragmentArray, RangeIds
+from hch_storage.objects.held_array import HeldArray
 from hch_storage.objects.row_reader import take_rows
-from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import Joined, numbered_pieces
 
 _SHARDS_PER_TASK = 32
@@ -24,9 +24,9 @@ def between(rows: Vector, start: int, stop: int) -> Vector:
 
 @dataclass(frozen=True, eq=False)
 class LiveRows:
-    """A `Column` of one part of a run."""
+    """A `Column` of one fragment."""
 
-    array: StoredArray | RangeIds
+    array: FragmentArray | RangeIds
     removed: Vector  # sorted row numbers in the array
     seekable = True
 
@@ -39,8 +39,8 @@ class LiveRows:
         return self.array.dtype
 
     @property
-    def stored(self) -> StoredArray:
-        assert isinstance(self.array, StoredArray)
+    def stored(self) -> FragmentArray:
+        assert not isinstance(self.array, RangeIds)
         return self.array
 
     def pieces(self, start: int, stop: int) -> Iterator[Array]:
@@ -53,7 +53,7 @@ class LiveRows:
 class Shard(NamedTuple):
     """One shard of an array, and the position of its first live row among all of the run's."""
 
-    array: StoredArray
+    array: FragmentArray
     number: int
     first: int
     removed: Vector
@@ -78,15 +78,24 @@ def shards_of(parts: Sequence[LiveRows]) -> Iterator[Shard]:
                 first += count
 
 
-def take_live(parts: Sequence[LiveRows], rows: Vector) -> Array:
-    """The rows at these positions among all the parts'."""
-    whole = Joined(tuple(parts))
+def take_stored(arrays: Sequence[FragmentArray], rows: Vector) -> Array:
+    """These rows of the arrays, end to end. It is for many rows, or for once: nothing stays in memory."""
+    whole = Joined(tuple(arrays))
     taken, first = np.empty((len(rows), *whole.shape[1:]), whole.dtype), 0
-    for part in parts:
-        own = np.flatnonzero((rows >= first) & (rows < first + part.shape[0]))
-        taken[own] = take_rows(part.stored, rows_before_removal(rows[own] - first, part.removed))
-        first += part.shape[0]
+    for array in arrays:
+        own = np.flatnonzero((rows >= first) & (rows < first + array.shape[0]))
+        if len(own):
+            within = rows[own] - first
+            taken[own] = array.take(within) if isinstance(array, HeldArray) else take_rows(array, within)
+        first += array.shape[0]
     return taken
+
+
+def take_live(parts: Sequence[LiveRows], positions: Vector) -> Array:
+    """As `take_stored`, for positions among the parts' live rows."""
+    firsts = np.cumsum([0, *(part.stored.shape[0] for part in parts)])
+    removed = np.concatenate([part.removed + first for part, first in zip(parts, firsts, strict=False)])
+    return take_stored([part.stored for part in parts], rows_before_removal(positions, removed))
 
 
 def gather_live(parts: Sequence[LiveRows], rows: Vector, run: Map) -> Array:

@@ -39,6 +39,13 @@ def record_1_to_2(record: Content) -> Content:
     return record | {"code": "", "checkpoint": checkpoint, "request": record["request"] | {"given": given}}
 
 
+def record_3_to_4(record: Content) -> Content:
+    """Version 4 is of a training alone. What an older record says of changes is set apart, for `older.py`."""
+    defaults = dict(added=[], removed=[], history={}, carried="", added_error=[0, 0], rewrites="", folder="")
+    older = {name: record.get(name, default) for name, default in defaults.items()}
+    return {name: value for name, value in record.items() if name not in older} | {"older": older}
+
+
 def model_2_to_3(arrays: Content) -> Content:
     """Version 3 names its metric."""
     metrics = (

@@ -1,171 +1,94 @@
-"""What a finished run or ingested store holds."""
+"""What one version of a run, or an ingested store, holds."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Vector
-from hch_core.errors import DamageError, InputError
-from hch_core.lazy import cached
+from hch_core.arrays import TEXT, Array, Vector, rows_before_removal
+from hch_core.errors import InputError
+from hch_core.lazy import PickledBare, cached
 from hch_core.model.base import Model
-from hch_core.numerics.threads import Map
 from hch_core.search.curve import Curve
-from hch_storage.folder.dataset import Dataset, RangeIds
+from hch_storage.folder.dataset import Dataset, metadata_array_names
+from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.id_index import scan_for_ids
 from hch_storage.folder.index_files import IndexFiles
 from hch_storage.folder.live_rows import LiveRows, between
-from hch_storage.folder.model_file import read_model
-from hch_storage.folder.record import ADDED, CODES, DATA, HISTORY, MODEL, RECORD, REMOVED, TRUTH, Record
-from hch_storage.folder.series import latest
-from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSummary, IngestSummary
-from hch_storage.objects.faults import storage_faults
+from hch_storage.folder.logs import Log
+from hch_storage.folder.manifest import Manifest, new_id
+from hch_storage.folder.record import Record
+from hch_storage.folder.single_rows import JoinedRows
+from hch_storage.folder.summaries import EvaluateSummary
+from hch_storage.folder.trained import Trained
 from hch_storage.objects.location import Location
-from hch_storage.objects.stored_array import StoredArray
-from hch_storage.tables.columns import Joined, read_all
-from hch_storage.tables.metadata import Metadata, joined_nullable
-from hch_storage.tables.table import Nullable, Source, Table
+from hch_storage.tables.columns import Joined, common_type
+from hch_storage.tables.metadata import Metadata, joined_metadata_columns
+from hch_storage.tables.table import Nullable
+
+_ROWS_PER_LOOKUP = 200  # scanning so many ids takes about as long as looking one up
+_FEW_IDS = 64  # are always looked up
 
 
-@dataclass(frozen=True)
-class RunReader:
-    """The first segment is what was ingested; each `hch add` appends another.
+@dataclass(frozen=True, eq=False)
+class RunReader(PickledBare):
+    """A change makes a new reader from the old, and publishes that.
 
-    Positions count the rows that have not been removed.
+    A row is a number among all the stored rows, and stays the same until a vacuum or a training. A position
+    counts only the live rows, which are those that have not been removed.
     """
 
-    folder: Location  # where run.json is
-    record: Record
-
-    @classmethod
-    def find(cls, location: Location) -> "RunReader":
-        """The run at `location`, or the latest of those in it; finished or not."""
-        folder = location
-        if (record := Record.read(folder)) is None:
-            folder = latest(location) or location
-            record = Record.read(folder)
-        if record is None:
-            state = f"is not a run's folder (no {RECORD})" if folder.exists() else "no such folder"
-            raise InputError(f"{folder}: {state}. Give the --out of `hch train`.")
-        return cls(folder, record)
-
-    @classmethod
-    def open(cls, location: Location, trained: bool = True) -> "RunReader":
-        reader = cls.find(location)
-        if not reader.record.complete:
-            done = ", ".join(reader.record.stages) or "none"
-            raise InputError(
-                f"{reader.folder}: the run is unfinished (stages done: {done}). "
-                "Wait for it, or run the command that began it again to resume."
-            )
-        if trained and not reader.trained:
-            raise InputError(f"{reader.folder}: holds ingested data, and no model. Give it to `hch train`.")
-        return reader
+    root: Location  # the top of the run's folder
+    manifest: Manifest
+    training: Trained
+    fragments: tuple[Fragment, ...]  # none before the source is ingested
+    deletions: Log = field(default_factory=Log)
+    edits: Log = field(default_factory=Log)
 
     @property
-    def path(self) -> Location:
-        return self.folder / self.record.folder
+    def folder(self) -> Location:
+        """As users know it: in a series, that of the training."""
+        return self.root / self.manifest.training if self.manifest.is_series else self.root
+
+    @property
+    def record(self) -> Record:
+        return self.training.record
 
     @property
     def trained(self) -> bool:
         return "encode" in self.record.stages
 
-    @cached
-    def datasets(self) -> list[Dataset]:
-        entries = [self.record.summaries[IngestSummary].data, *(added["data"] for added in self.record.added)]
-        return [Dataset.of(path / DATA, entry) for path, entry in zip(self._segments, entries, strict=True)]
+    @property
+    def model(self) -> Model:
+        return self.training.model
 
     @property
-    def codes(self) -> list[LiveRows]:
-        entries = [
-            self.record.summaries[EncodeSummary].codes,
-            *(added["codes"] for added in self.record.added),
-        ]
-        return self._live(map(StoredArray.of, (path / CODES for path in self._segments), entries))
-
-    @property
-    def vectors(self) -> list[LiveRows]:
-        return self._live(dataset.vectors for dataset in self.datasets)
-
-    @property
-    def ids(self) -> list[LiveRows]:
-        firsts = accumulate((dataset.source_rows for dataset in self.datasets), initial=0)
-        return self._live(
-            d.arrays.get("ids") or RangeIds(first, d.source_rows)
-            for d, first in zip(self.datasets, firsts, strict=False)
-        )
-
-    @property
-    def labels(self) -> list[LiveRows | None]:
-        """None for a part that has none."""
-        parts = zip(self.datasets, self.vectors, strict=True)
-        return [
-            replace(rows, array=data.arrays["labels"]) if "labels" in data.arrays else None
-            for data, rows in parts
-        ]
-
-    @property
-    def metadata(self) -> Metadata:
-        return self.metadata_in(range(len(self.datasets)))
-
-    def metadata_in(self, parts: Sequence[int]) -> Metadata:
-        """Of the live rows of these parts."""
-        vectors, columns = self.vectors, {}
-        counts = [vectors[part].shape[0] for part in parts]
-        for number, name in enumerate(self.datasets[0].metadata_names):
-            stored = [(self.datasets[part].metadata[number], vectors[part].removed) for part in parts]
-            live = [
-                pair and Nullable(LiveRows(pair[0], gone), LiveRows(pair[1], gone)) for pair, gone in stored
-            ]
-            columns[name] = joined_nullable(live, counts)
-        return columns
-
-    @property
-    def history(self) -> dict[str, StoredArray]:
-        entry = self.record.history
-        names = ("ids", "digests") if "ids" in entry else ()
-        return {
-            name: StoredArray.of(self.path / HISTORY / entry["name"] / name, entry[name]) for name in names
-        }
-
-    @property
-    def rows(self) -> int:
-        stored = sum(dataset.vectors.shape[0] for dataset in self.datasets)
-        return stored - sum(array.shape[0] for array in self._removals)
-
-    @cached
-    def removed(self) -> Vector:
-        """The sorted numbers of the removed rows, among all stored rows, part after part."""
-        return np.sort(np.concatenate([np.empty(0, np.int64), *map(read_all, self._removals)]))
-
-    @property
-    def changed(self) -> bool:
-        """Whether the rows are others than training stored."""
-        return self.record.content_version != self.record.id
-
-    @property
-    def truth(self) -> StoredArray | None:
-        """The true neighbours that training found for its queries."""
-        summary = self.record.summaries.get(EvaluateSummary)
-        return StoredArray.of(self.path / TRUTH, summary.truth) if summary and summary.truth else None
+    def curve(self) -> Curve | None:
+        return self.training.curve
 
     @property
     def scores(self) -> dict[str, Any]:
         """As training measured them."""
         return self.record.summaries[EvaluateSummary].scores
 
-    @cached
-    def index(self) -> IndexFiles | None:
-        summary = self.record.summaries.get(IndexSummary)
-        return IndexFiles(self.folder, self.path, summary) if summary else None
+    @property
+    def changed(self) -> bool:
+        """Whether the rows are others than training stored."""
+        return self.manifest.content != self.record.id
 
     @cached
-    def curve(self) -> Curve | None:
-        summary = self.record.summaries.get(EvaluateSummary)
-        return Curve(**summary.curve) if summary and summary.curve else None
+    def index(self) -> IndexFiles | None:
+        if not (summary := self.training.index):
+            return None
+        later = [
+            fragment.part
+            for fragment, first in zip(self.fragments, self.firsts, strict=False)
+            if fragment.part and first >= self.training.indexed_rows
+        ]
+        first_part, *others = self.training.index_parts
+        return IndexFiles(self.folder, summary, first_part, [*others, *later])
 
     def require_vectors(self, purpose: str) -> None:
         if not self.record.keeps_vectors:
@@ -174,87 +97,160 @@ class RunReader:
                 "Train again from the source without that flag."
             )
 
-    @property
-    def _segments(self) -> list[Location]:
-        return [self.path, *(self.path / ADDED / added["name"] for added in self.record.added)]
+    # Rows and positions.
+
+    @cached
+    def firsts(self) -> list[int]:
+        """Each fragment's first row, and then the count of all."""
+        return list(accumulate((fragment.rows for fragment in self.fragments), initial=0))
 
     @property
-    def _removals(self) -> list[StoredArray]:
-        return [
-            StoredArray.of(self.path / ADDED / each["name"] / REMOVED, each["places"])
-            for each in self.record.removed
-        ]
+    def stored_rows(self) -> int:
+        return self.firsts[-1]
 
-    def _live(self, arrays: Iterable[StoredArray | RangeIds]) -> list[LiveRows]:
-        edges = pairwise(accumulate((dataset.vectors.shape[0] for dataset in self.datasets), initial=0))
-        return [
-            LiveRows(array, between(self.removed, *edge)) for array, edge in zip(arrays, edges, strict=True)
-        ]
+    @cached
+    def rows(self) -> int:
+        """The live ones."""
+        return self.stored_rows - len(self.deletions)
 
-    def model(self) -> Model:
-        model = read_model(self.path / MODEL, self.record.summaries[EncodeSummary].model)
-        return replace(model, column_names=self.datasets[0].column_names)  # a model of format 1 lacks them
+    @cached
+    def removed(self) -> Vector:
+        """Sorted."""
+        return np.sort(self.deletions.column("rows").astype(np.int64), kind="stable")
 
-    def as_source(self) -> Source:
-        """The stored rows, to train on or to encode."""
-        self.require_vectors("reading it as a source")
-        first, name = self.datasets[0].arrays, str(self.folder)
-        labels = [part for part, rows in zip(self.labels, self.vectors, strict=True) if rows.shape[0]]
-        numbered = not self.record.removed and not any("ids" in dataset.arrays for dataset in self.datasets)
-        rows = Table(
-            name,
-            Joined(tuple(self.vectors)),
-            Joined(tuple(filter(None, labels))) if labels and all(labels) else None,
-            None if numbered else Joined(tuple(self.ids)),
-            self.datasets[0].column_names,
-            self.metadata,
-        )
-        queries = None
-        if "queries" in first:
-            queries = Table(
-                f"{name}[queries]", first["queries"], first.get("query_labels"), first.get("query_ids")
+    def are_live(self, rows: Vector) -> Vector:
+        if not (self.deletions.pieces and len(rows)):
+            return np.ones(len(rows), bool)
+        return self.removed.take(np.searchsorted(self.removed, rows), mode="clip") != rows
+
+    def positions_of(self, rows: Any) -> Any:
+        """How many live rows come before each."""
+        return rows - np.searchsorted(self.removed, rows)
+
+    def rows_at(self, positions: Array) -> Array:
+        return rows_before_removal(positions, self.removed)
+
+    # The live rows' columns, with a part for each fragment.
+
+    @property
+    def datasets(self) -> list[Dataset]:
+        return [fragment.data for fragment in self.fragments]
+
+    @property
+    def codes(self) -> list[LiveRows]:
+        return self._live(fragment.codes for fragment in self.fragments)
+
+    @property
+    def vectors(self) -> list[LiveRows]:
+        return self._live(dataset.vectors for dataset in self.datasets)
+
+    @property
+    def ids(self) -> list[LiveRows]:
+        return self._live(fragment.ids for fragment in self.fragments)
+
+    @property
+    def labels(self) -> list[LiveRows | None]:
+        """None for a part that has none."""
+        return self._live(dataset.arrays.get("labels") for dataset in self.datasets)
+
+    @property
+    def metadata(self) -> Metadata:
+        return self.metadata_in(range(len(self.fragments)))
+
+    def metadata_in(self, parts: Sequence[int]) -> Metadata:
+        """Of these parts."""
+        vectors, each = self.vectors, []
+        for part in parts:
+            removed = vectors[part].removed
+            each.append(
+                [
+                    pair and Nullable(LiveRows(pair[0], removed), LiveRows(pair[1], removed))
+                    for pair in self.fragments[part].data.metadata
+                ]
             )
-        neighbors = None if self.changed else first.get("neighbors")
-        metric = self.record.summaries[IngestSummary].metric
-        notes = ("labels set aside, since some rows have none",) if any(labels) and not all(labels) else ()
-        return Source(
-            rows,
-            (self.folder / RECORD,),
-            queries,
-            neighbors,
-            metric,
-            notes=notes,
-            offered=tuple(rows.metadata),
-        )
+        counts = [vectors[part].shape[0] for part in parts]
+        return joined_metadata_columns(self.datasets[0].metadata_names, each, counts)
 
-    def verify(self, run: Map) -> int:
-        """Read every object against its checksum. Returns their number, or raises, naming all the damaged."""
-        dropped = () if self.record.keeps_vectors else ("vectors",)
-        arrays = [
-            array for data in self.datasets for name, array in data.arrays.items() if name not in dropped
+    def _live(self, arrays: Iterable[Any]) -> list[Any]:
+        edges = pairwise(self.firsts)
+        return [
+            array and LiveRows(array, between(self.removed, *edge))
+            for array, edge in zip(arrays, edges, strict=True)
         ]
-        arrays += [*self._removals, *self.history.values()]
-        arrays += [*(part.stored for part in self.codes), *filter(None, [self.truth])] if self.trained else []
-        checks: list[Callable[[], object]] = [array.check_metadata for array in arrays] + (
-            [self.model] if self.trained else []
-        )
-        checks += [partial(array.shard, shard) for array in arrays for shard in array.shards]
-        checks += self.index.checks() if self.index else []
-        if faults := [fault for fault in run(_fault, checks) if fault]:
-            raise DamageError("\n".join(faults))
-        return len(checks)
 
+    # Types, and single stored rows.
 
-def _fault(check: Callable[[], object]) -> str | None:
-    try:
-        check()
-    except DamageError as error:
-        return str(error)
-    return None
+    @cached
+    def id_type(self) -> np.dtype:
+        return common_type([fragment.ids for fragment in self.fragments])
 
+    @cached
+    def metadata_types(self) -> dict[str, np.dtype | None]:
+        """None for a column without a value."""
+        names = self.datasets[0].metadata_names
+        return {name: self.type_of(metadata_array_names(number)[0]) for number, name in enumerate(names)}
 
-@contextmanager
-def finished_run(run: str, trained: bool = True) -> Iterator[RunReader]:
-    """The run that a command names. A storage fault within the block is reported under its name."""
-    with storage_faults(location := Location(run)):
-        yield RunReader.open(location, trained)
+    def type_of(self, array_name: str) -> np.dtype | None:
+        arrays = [array for fragment in self.fragments if (array := fragment.column(array_name))]
+        return common_type(arrays) if arrays else None
+
+    def take(self, array_name: str, rows: Vector) -> Array:
+        """These rows of an array that some fragment has, read by themselves. Other fragments give zeros."""
+        if array_name not in self._single_rows:
+            arrays = [array for fragment in self.fragments if (array := fragment.column(array_name))]
+            parts = [fragment.single_rows(array_name) for fragment in self.fragments]
+            counts = [fragment.rows for fragment in self.fragments]
+            self._single_rows[array_name] = JoinedRows(
+                parts, counts, arrays[0].shape[1:], common_type(arrays)
+            )
+        return self._single_rows[array_name].take(rows)
+
+    @cached
+    def _single_rows(self) -> dict[str, JoinedRows]:
+        return {}
+
+    def is_worth_looking_up(self, count: int) -> bool:
+        """Whether so many ids are found sooner through the index of ids than by a pass over all."""
+        return count <= _FEW_IDS or count * _ROWS_PER_LOOKUP <= self.stored_rows
+
+    def rows_with(
+        self, wanted: Array, ids_at: Callable[[Vector], Array] | None = None
+    ) -> tuple[Vector, Array]:
+        """The stored rows that have a `wanted` id, in order, and their ids. Text ids give text."""
+        wanted = wanted.astype(TEXT, copy=False) if self.id_type == TEXT else wanted
+        if not self.is_worth_looking_up(len(wanted)):
+            return scan_for_ids(Joined(tuple(fragment.ids for fragment in self.fragments)), wanted)
+        texts, candidates = {str(each) for each in wanted.tolist()}, set()
+        for fragment, first in zip(self.fragments, self.firsts, strict=False):
+            candidates.update([first + row for row in fragment.id_lookup.candidates(texts)])
+        rows = np.array(sorted(candidates), np.int64)
+        if not candidates:
+            return rows, wanted[:0]
+        ids = (ids_at(rows) if ids_at else self.take("ids", rows)).astype(wanted.dtype, copy=False)
+        are_wanted = [str(each) in texts for each in ids.tolist()]
+        return (rows, ids) if all(are_wanted) else (rows[are_wanted], ids[are_wanted])
+
+    def live_rows_with(
+        self, wanted: Array, ids_at: Callable[[Vector], Array] | None = None
+    ) -> tuple[Vector, Array]:
+        rows, ids = self.rows_with(wanted, ids_at)
+        if not self.deletions.pieces:
+            return rows, ids
+        are_live = self.are_live(rows)
+        return rows[are_live], ids[are_live]
+
+    # Steps towards the next version.
+
+    def with_facts(self, **facts: Any) -> "RunReader":
+        """With other values in its manifest."""
+        return replace(self, manifest=replace(self.manifest, **facts))
+
+    def without_rows(self, rows: Vector) -> "RunReader":
+        """Of the live ones."""
+        if not len(rows):
+            return self
+        deletions = self.deletions.appended(self.root, rows=rows.astype(np.min_scalar_type(int(rows.max()))))
+        return replace(self, deletions=deletions).with_facts(content=new_id())
+
+    def with_fragment(self, fragment: Fragment) -> "RunReader":
+        return replace(self, fragments=(*self.fragments, fragment)).with_facts(content=new_id())

@@ -1,4 +1,4 @@
-"""run.json: what a folder was asked to hold, and how far it has come."""
+"""run.json: what a training was asked for, and how far it has come."""
 
 import uuid
 from dataclasses import asdict, dataclass, field, replace
@@ -6,59 +6,43 @@ from typing import Any
 
 from hch_core.settings import ADDED_SETTINGS
 from hch_core.training.summaries import Summaries, Summary
-from hch_storage.folder.migrations import record_1_to_2
+from hch_storage.folder.migrations import record_1_to_2, record_3_to_4
+from hch_storage.folder.names import MODEL, OLDER_DATA, RECORD, VERSIONS
 from hch_storage.objects.checksums import damaged
-from hch_storage.objects.formats import ForeignFileError, Format
+from hch_storage.objects.formats import Content, ForeignFileError, Format
 from hch_storage.objects.location import Location
 
-RECORD = "run.json"
-DATA = "data.zarr"
-CODES = "codes.zarr"
-MODEL = "model.npz"
-TRUTH = "truth.zarr"
-ADDED = "added"  # a folder in it for each change: the rows that it added, and those that it removed
-REMOVED = "removed.zarr"
-INDEX = "index"  # a folder in it for each part
-HISTORY = "history"  # of rows that are no longer stored
-SCRATCH = "scratch"
-CONTENT = (DATA, CODES, MODEL, TRUTH, ADDED, INDEX, HISTORY, SCRATCH)
-_STORING_STAGES = ("ingest", "encode", "index", "evaluate")
-
 # Version 3 only adds the index, the curve, metadata and history, which a writer of version 2 would lose.
-_FORMAT = Format("hch-run", "the record of an HCH run", migrations=(record_1_to_2, dict))
+_FORMAT = Format("hch-run", "the record of an HCH run", migrations=(record_1_to_2, dict, record_3_to_4))
+_HAS_VERSIONS = {"versions": VERSIONS}
 
 
 @dataclass
 class Record:
-    """Replaced whole and atomically, after the objects that it lists are stored."""
+    """Until the training is complete, it is replaced whole, after the objects that it lists are stored."""
 
     source: str  # without credentials
     request: dict[str, Any]  # all that decides the result: settings, options and fingerprints
     code: str  # the release and digest of the code that began it; empty if that was not recorded
+    rows_key: str = ""  # the same for two trainings that store the same rows; empty up to format 3
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+    data: str = ""  # the path of its rows, from the top of the run's folder
+    after: int = 0  # the version that was the latest when it began
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)  # finished ones: seconds and summary
     checkpoint: dict[str, Any] = field(default_factory=dict)  # of the stage under way
-    added: list[dict[str, Any]] = field(default_factory=list)
-    removed: list[dict[str, Any]] = field(default_factory=list)
-    history: dict[str, Any] = field(default_factory=dict)  # what `history.py` cannot tell from the rows
-    carried: str = ""  # the content version that it had once another run's changes were carried into it
-    added_error: list[float] = field(
-        default_factory=lambda: [0, 0]
-    )  # the sum over added rows, and their count
-    rewrites: str = ""  # the content version that a vacuum made this run from
     complete: bool = False
     damaged: bool = False  # resuming failed on a damaged object
-    folder: str = ""  # the subfolder with the files, while they replace an older run's
+    older: dict[str, Any] | None = None  # in a run of format 3 or older, its changes
 
     @property
-    def content_version(self) -> str:
-        """The same for two records only if they hold the same model, and the same rows in the same order."""
-        changes = " ".join(change["name"] for change in (*self.added, *self.removed))
-        return (
-            uuid.uuid5(uuid.NAMESPACE_OID, f"{self.id} {changes}").hex
-            if changes
-            else self.rewrites or self.id
-        )
+    def part_name(self) -> str:
+        """Of the rows, the codes and the index that the training stores."""
+        return f"0-{self.id[:6]}"
+
+    @property
+    def is_of_this_format(self) -> bool:
+        """Whether it was begun in a folder with versions, and so is all that its first version needs."""
+        return bool(self.rows_key)
 
     @property
     def keeps_vectors(self) -> bool:
@@ -82,33 +66,40 @@ class Record:
     def settings(self) -> dict[str, Any]:
         """Every setting that this release has; none for an ingested store."""
         stored = self.request["settings"]
-        return (
-            stored | {name: ADDED_SETTINGS[name] for name in ADDED_SETTINGS if name not in stored}
-            if stored
-            else {}
-        )
+        if not stored:
+            return {}
+        return stored | {name: value for name, value in ADDED_SETTINGS.items() if name not in stored}
 
     def with_summary(self, summary: Summary) -> "Record":
         """A copy, in which that stage has this summary."""
         stage = self.stages.get(summary.stage, {"seconds": 0.0}) | {"summary": asdict(summary)}
         return replace(self, stages=self.stages | {summary.stage: stage})
 
-    def for_searching(self) -> "Record":
-        """Without what the stages that learn told each other, which grows with the rows."""
-        return replace(
-            self, stages={name: self.stages[name] for name in _STORING_STAGES if name in self.stages}
-        )
-
-    def write(self, folder: Location) -> None:
-        _FORMAT.write(folder / RECORD, vars(self))
+    def write(self, file: Location) -> None:
+        _FORMAT.write(file, vars(self))
 
     @classmethod
-    def read(cls, folder: Location) -> "Record | None":
-        """None where the folder has no record."""
-        try:
-            content = _FORMAT.read(folder / RECORD)
-        except ForeignFileError:
-            if {DATA, MODEL} <= set(folder.names()):
-                raise damaged(folder / RECORD, "cannot be read") from None
-            raise
-        return cls(**content) if content else None
+    def read(cls, file: Location) -> "Record | None":
+        """None where there is no file, or only the mark of a folder with versions."""
+        content = _content(file)
+        return cls(**content) if content and content != _HAS_VERSIONS else None
+
+
+def has_versions(folder: Location) -> bool:
+    """Whether this is the top of a run of format 4 or later."""
+    return _content(folder / RECORD) == _HAS_VERSIONS
+
+
+def mark_as_versioned(folder: Location) -> None:
+    """From here on the manifests count, and earlier releases refuse the folder by its format."""
+    _FORMAT.write(folder / RECORD, _HAS_VERSIONS)
+
+
+def _content(file: Location) -> Content | None:
+    try:
+        return _FORMAT.read(file)
+    except ForeignFileError:
+        names = set(file.sibling("").names())
+        if MODEL in names and names & {OLDER_DATA, VERSIONS}:
+            raise damaged(file, "cannot be read") from None
+        raise

@@ -14,6 +14,7 @@ class IngestSummary(Summary):
     held_out: int
     metric: str | None  # where the source names one
     read: str  # the source, in words
+    id_index: int | None = None  # its checksum, where ids are stored
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class IndexSummary(Summary):
     spill: bool
     lists: int = 0
     centres: int | None = None  # the checksum of their file, which is in the first part
-    parts: list[dict[str, Any]] = field(default_factory=list)  # of consecutive stored rows
+    parts: list[dict[str, Any]] = field(default_factory=list)  # of consecutive rows, each with its `path`
     version: int = 1
 
 

@@ -1,71 +1,119 @@
-"""Rewriting a run without its removed rows, and with its parts merged."""
+"""Rewriting a run without its removed rows, and letting go of the versions that still hold them."""
 
+import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
 from hch_core.arrays import Array
-from hch_storage.folder.build import rewrite_run
-from hch_storage.folder.change import changing
-from hch_storage.folder.dataset import Dataset, metadata_arrays, store_column, write_group
-from hch_storage.folder.history import History, live_trained_rows
+from hch_core.errors import InputError
+from hch_storage.folder.collecting import drop_trainings, drop_versions
+from hch_storage.folder.dataset import metadata_arrays
+from hch_storage.folder.edits import edit_id_type, held_out, net_edits, with_edits_of
+from hch_storage.folder.finding import kept_versions
+from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.index_building import vacuumed_index
+from hch_storage.folder.manifest import Step, new_id, read_manifests
+from hch_storage.folder.new_fragments import stored_codes, stored_rows
+from hch_storage.folder.publishing import Change, changing
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.record import ADDED, CODES, DATA, MODEL, Record
+from hch_storage.folder.summaries import EvaluateSummary
+from hch_storage.folder.trainings import read_trainings
+from hch_storage.folder.upgrading import with_older_edits
+from hch_storage.objects.claim import TRAINING_CLAIM, TakenError, claim
 from hch_storage.objects.location import Location
-from hch_storage.objects.stored_array import StoredArray
-from hch_storage.tables.columns import Joined, fits_exactly
+from hch_storage.tables.columns import Chosen, Joined, fits_exactly, read_all
 from hch_storage.tables.table import Column
 
 _QUERY_ARRAYS = ("queries", "query_labels", "query_ids")
+_log = logging.getLogger("hch")
 
 
 def vacuum_run(run: Location) -> tuple[int, int]:
     """The rows that are gone, and those that the run holds."""
-    with changing(run) as change:
-        reader = change.reader
-        if reader.record.added or reader.record.removed:
-            rewrite_run(reader.folder, reader.record, partial(_rewritten, reader), change.check_claim)
-        return len(reader.removed), reader.rows
+    with changing(run) as (change, reader):
+        versions = kept_versions(reader.root)
+        has_edits = bool(with_older_edits(reader).edits)
+        must_erase = has_edits or any(manifest.deletions for manifest in versions)
+        must_rewrite = len(reader.fragments) > 1 or bool(reader.deletions)
+        if must_erase or must_rewrite:
+            unneeded = _unneeded_trainings(reader, {each.training for each in versions}) if must_erase else []
+            reader = change.base()
+            if must_rewrite or _removed_queries(reader).any():
+                change.publish(_rewritten(change, reader), Step("vacuum"))
+            if must_erase:
+                _drop_history(change, unneeded)
+        return len(reader.deletions), reader.rows
 
 
-def _rewritten(reader: RunReader, path: Location) -> Record:
-    """Neighbouring parts merge if one array can hold their vectors, one their labels and one their ids."""
-    old = reader.record
-    dtype = reader.vectors[0].dtype
-    vectors = [_narrowed(part, dtype) if old.keeps_vectors else _Cast(part, dtype) for part in reader.vectors]
+def _unneeded_trainings(reader: RunReader, published: set[str]) -> list[str]:
+    """All but the run's own, since each has its copy of the source."""
+    root, own = reader.root, reader.manifest.training
+    unpublished = [each for each in read_trainings(root) if each.name not in published]
+    resumable = [name for name, record in unpublished if record.stages and not record.damaged]
+    is_training = bool(unpublished) and _is_training(root)
+    if (resumable or is_training) and not reader.manifest.is_series:
+        raise InputError(
+            f"{root}: holds an unfinished training, which a vacuum would delete. Run the command that began"
+            f" it again to finish it, or delete {root / unpublished[0].name} to give it up."
+        )
+    if is_training:
+        _log.warning(
+            f"{root}: a training is under way, and keeps its own rows. Vacuum again once it is done."
+        )
+        return sorted(published - {own})
+    return sorted({*published, *(each.name for each in unpublished)} - {own})
+
+
+def _is_training(root: Location) -> bool:
+    with suppress(TakenError), claim(root, name=TRAINING_CLAIM):
+        return False
+    return True
+
+
+def _drop_history(change: Change, trainings: list[str]) -> None:
+    change.unsettle()
+    manifests = read_manifests(change.root)
+    earlier = list(manifests)[:-1]
+    drop_trainings(change.root, [name for name in trainings if name], manifests)
+    drop_versions(change.root, earlier)
+    if earlier:
+        _log.info(f"Removed {len(earlier):,} earlier version(s), since they may hold erased rows")
+
+
+def _removed_queries(reader: RunReader) -> Array:
+    """For each row of the source that was held out as a query, whether a user has removed or replaced it."""
+    if not (held := held_out(reader)):
+        return np.zeros(0, bool)
+    id_type = edit_id_type(reader)
+    hidden = {key for key, edit in net_edits(reader, id_type).items() if edit.hides}
+    return np.array([key in hidden for key in read_all(held[0]).astype(id_type).tolist()], bool)
+
+
+def _rewritten(change: Change, old: RunReader) -> RunReader:
+    """Neighbouring fragments merge where their vectors, labels and ids are of one kind."""
+    dtype, keeps_vectors = old.vectors[0].dtype, old.record.keeps_vectors
+    vectors = [_narrowed(part, dtype) if keeps_vectors else _Cast(part, dtype) for part in old.vectors]
     kinds = [
         (rows.dtype, bool(labels), ids.dtype.kind)
-        for rows, labels, ids in zip(vectors, reader.labels, reader.ids, strict=True)
+        for rows, labels, ids in zip(vectors, old.labels, old.ids, strict=True)
     ]
-    filled = [number for number, part in enumerate(reader.vectors) if part.shape[0]] or [0]
+    filled = [number for number, part in enumerate(vectors) if part.shape[0]] or [0]
     groups = [list(group) for _, group in groupby(filled, kinds.__getitem__)]
-    names = [f"{number}-{old.id[:6]}" for number in range(1, len(groups))]
-    paths = [path, *(path / ADDED / name for name in names)]
-    first, *others = (
-        _merged(reader, vectors, group, each, each == path) for group, each in zip(groups, paths, strict=True)
+    fragments = tuple(_merged(change, old, vectors, group, group is groups[0]) for group in groups)
+
+    record = old.record.with_summary(replace(old.record.summaries[EvaluateSummary], truth=None))
+    if old.index:
+        record = record.with_summary(vacuumed_index(change, old, old.index))
+    new = RunReader(old.root, old.manifest, old.training.with_record(record), fragments)
+    return with_edits_of(new, old).with_facts(
+        numbering=new_id(),
+        source_rows=int(old.positions_of(old.manifest.source_rows)),
+        trained_rows=int(old.positions_of(old.manifest.trained_rows)),
     )
-    (reader.path / MODEL).copy_to(path / MODEL)
-    changes = {
-        "ingest": {"data": first["data"]},
-        "encode": {"codes": first["codes"]},
-        "evaluate": {"truth": None},
-    }
-    stages = {
-        name: stage | {"summary": stage["summary"] | changes.get(name, {})}
-        for name, stage in old.stages.items()
-    }
-    added = [
-        {"name": name, "source": old.source, "contents": {"source": ""}} | part
-        for name, part in zip(names, others, strict=True)
-    ]
-    history = History.of(reader).written(path, f"0-{old.id[:6]}", live_trained_rows(reader))
-    new = replace(old, stages=stages, added=added, removed=[], history=history, rewrites=old.content_version)
-    return new.with_summary(vacuumed_index(reader, reader.index, path)) if reader.index else new
 
 
 @dataclass(frozen=True)
@@ -90,30 +138,28 @@ def _narrowed(vectors: Column, dtype: np.dtype) -> Column:
 
 
 def _merged(
-    reader: RunReader, vectors: Sequence[Column], parts: Sequence[int], path: Location, is_first: bool
-) -> dict[str, Any]:
-    """Store these parts as one, and return its entry for the record.
-
-    Ids are written out, since they no longer follow from the positions. The first part counts all source
-    rows, so that later additions are numbered on from there.
-    """
+    change: Change, old: RunReader, vectors: Sequence[Column], parts: Sequence[int], is_first: bool
+) -> Fragment:
+    """The live rows of these fragments as one. Ids are written out, since they no longer run on."""
 
     def joined(columns: Sequence[Column | None]) -> Joined:
         return Joined(tuple(filter(None, (columns[part] for part in parts))))
 
-    original = reader.datasets[0]
-    columns: dict[str, Column] = {"vectors": joined(vectors), "ids": joined(reader.ids)}
-    columns |= {"labels": joined(reader.labels)} if reader.labels[parts[0]] else {}
-    columns |= metadata_arrays(reader.metadata_in(parts))
-    columns |= {name: original.arrays[name] for name in _QUERY_ARRAYS if is_first and name in original.arrays}
-    size = original.vectors.shard_rows
-    arrays = {}
-    if not reader.record.keeps_vectors:  # the record still gives their shape
-        dropped = columns.pop("vectors")
-        arrays["vectors"] = StoredArray(path / DATA / "vectors", dropped.shape, dropped.dtype, size)
-    arrays |= {name: store_column(column, path / DATA / name, size) for name, column in columns.items()}
-    write_group(path / DATA)
-    source_rows = sum(dataset.source_rows for dataset in reader.datasets) if is_first else 0
-    own_ids = (original if is_first else reader.datasets[parts[0]]).own_ids
-    dataset = Dataset(arrays, source_rows, own_ids, original.column_names, original.metadata_names)
-    return {"data": dataset.entry(), "codes": store_column(joined(reader.codes), path / CODES, size).entry()}
+    columns: dict[str, Column] = {"vectors": joined(vectors), "ids": joined(old.ids)}
+    if old.labels[parts[0]]:
+        columns["labels"] = joined(old.labels)
+    columns |= metadata_arrays(old.metadata_in(parts))
+    if is_first:
+        columns |= _kept_queries(old)
+    like = old.datasets[0 if is_first else parts[0]]
+    fragment = stored_rows(change, like, columns, old.record.keeps_vectors, as_zarr=is_first)
+    return replace(fragment, codes=stored_codes(change, old, fragment, joined(old.codes)))
+
+
+def _kept_queries(old: RunReader) -> dict[str, Column]:
+    arrays, are_removed = old.datasets[0].arrays, _removed_queries(old)
+    queries: dict[str, Column] = {name: arrays[name] for name in _QUERY_ARRAYS if name in arrays}
+    if not are_removed.any():
+        return queries
+    kept = np.flatnonzero(~are_removed)
+    return {name: Chosen(array, kept) for name, array in queries.items() if len(kept)}

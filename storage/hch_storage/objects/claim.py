@@ -3,11 +3,12 @@
 import fcntl
 import json
 import os
+import random
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,68 +19,70 @@ from hch_storage.objects.location import Location, finished_name
 from hch_storage.objects.processes import process_state, this_process
 
 CLAIM = ".claim"
+TRAINING_CLAIM = ".training"  # held for as long as a training lasts, while others may still change the run
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.002, 0.2  # seconds
 _BEAT_SECONDS = 10.0
 _MISSED_BEATS = 3
 _held_tokens = set[str]()  # of the leases that this process is using
 
 
-def claim(folder: Location) -> AbstractContextManager[Callable[[], None]]:
-    """Hold the folder, or refuse. The value raises once the claim is lost; call it before each commit."""
-    return _lock(folder, folder.local) if folder.local else _lease(folder)
+class TakenError(InputError):
+    """Another writer holds the claim."""
 
 
 @contextmanager
-def patient_claim(folder: Location, seconds: float) -> Iterator[Callable[[], None]]:
-    """As `claim`, but it waits so long for another writer to end."""
-    deadline = time.monotonic() + seconds
+def claim(folder: Location, patience: float = 0, name: str = CLAIM) -> Iterator[Callable[[], None]]:
+    """Hold the folder, after waiting at most `patience` seconds for other processes and threads.
+
+    The value raises once the claim is lost; call it before each commit.
+    """
+    deadline, pause = time.monotonic() + patience, _FIRST_PAUSE
     with ExitStack() as stack:
         while True:
             try:
-                check = stack.enter_context(claim(folder))
+                held = _lock(folder, folder.local / name) if folder.local else _lease(folder, name)
+                check = stack.enter_context(held)
                 break
-            except _TakenError as error:
-                if time.monotonic() > deadline:
-                    raise ResourceError(str(error)) from None
-                time.sleep(0.1 if folder.local else 1)
+            except TakenError:
+                if time.monotonic() >= deadline:
+                    raise
+            time.sleep(random.uniform(pause / 2, pause))
+            pause = min(2 * pause, _LONGEST_PAUSE)
         yield check
 
 
 def lasting_names(folder: Location, record: str) -> list[str]:
     """What a folder holds, but for a claim and half-written copies of the file `record`."""
-    names = (name for name in folder.names() if name != CLAIM)
+    names = (name for name in folder.names() if name not in (CLAIM, TRAINING_CLAIM))
     return [name for name in names if name == record or finished_name(name) != record]
 
 
-class _TakenError(InputError):
-    """Another writer holds the claim."""
-
-
 def _taken(folder: Location) -> InputError:
-    return _TakenError(f"{folder}: another process is writing there. Wait for it, or choose another folder.")
+    return TakenError(f"{folder}: another process is writing there. Wait for it, or choose another folder.")
 
 
 @contextmanager
 def _lock(folder: Location, path: Path) -> Iterator[Callable[[], None]]:
     """The kernel frees the lock when its process ends, however it ends."""
     folder.make_folder()
-    with (path / CLAIM).open("ab") as file:
+    with path.open("ab") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not os.path.samestat(os.fstat(file.fileno()), (path / CLAIM).stat()):
+            if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 raise _taken(folder)
         except (BlockingIOError, FileNotFoundError):
             raise _taken(folder) from None
         try:
             yield lambda: None
         finally:
-            (path / CLAIM).unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
 
 
 class _Lease:
     """An object that its holder keeps rewriting. Others watch it change, so no clocks need agree."""
 
-    def __init__(self, folder: Location) -> None:
-        self._folder, self.file = folder, folder / CLAIM
+    def __init__(self, folder: Location, name: str) -> None:
+        self._folder, self.file = folder, folder / name
         self.holder = {"token": uuid.uuid4().hex, **this_process()}
         self._renewed = time.time()
 
@@ -112,12 +115,12 @@ class _Lease:
 
 
 @contextmanager
-def _lease(folder: Location) -> Iterator[Callable[[], None]]:
-    lease, stop = _Lease(folder), threading.Event()
+def _lease(folder: Location, name: str) -> Iterator[Callable[[], None]]:
+    lease, stop = _Lease(folder, name), threading.Event()
     thread = threading.Thread(target=lease.beat, args=(stop,), daemon=True)
     _held_tokens.add(lease.holder["token"])
     try:
-        _acquire(folder, lease.holder)
+        _acquire(folder, lease.file, lease.holder)
         thread.start()
         try:
             with fenced(Fence(folder.url, lease.check, lease.is_fresh)):
@@ -132,15 +135,21 @@ def _lease(folder: Location) -> Iterator[Callable[[], None]]:
         _held_tokens.discard(lease.holder["token"])
 
 
-def _acquire(folder: Location, holder: dict[str, Any]) -> None:
-    lease = folder / CLAIM
+def _acquire(folder: Location, lease: Location, holder: dict[str, Any]) -> None:
     other = _read(lease)
     if other is not None and _alive(lease, other):
         raise _taken(folder)
-    # With no lease to remove, an unused name tests the right to delete, before any work is done.
-    (folder / f"{CLAIM}-{holder['token']}" if other is None else lease).remove_file()
+    # An unused name tests the right to delete, before any work is done.
+    lease.sibling(f"{lease.name}-{holder['token']}").remove_file()
     folder.make_folder()
     filesystem, path = lease.filesystem()
+    if other is not None:
+        version = stores.version_of(filesystem, path)
+        if _read(lease) == other:  # else it was given back, and another who waited may have it by now
+            stores.put_if(filesystem, path, json.dumps(holder).encode(), version)
+            if _read(lease) != holder:
+                raise _taken(folder)
+            return
     try:
         filesystem.pipe_file(path, json.dumps(holder).encode(), mode="create")
     except OSError as error:

@@ -22,6 +22,8 @@ def sync(path: Path) -> None:
 
 def make_folder(path: Path, durable: bool = True) -> None:
     """With any parents that it lacks."""
+    if path.is_dir():
+        return
     missing = [folder for folder in (path, *path.parents) if not folder.exists()]
     path.mkdir(parents=True, exist_ok=True)
     for folder in missing if durable else ():
@@ -37,12 +39,28 @@ def replace(source: Path, target: Path, durable: bool) -> None:
         sync(target.parent)
 
 
-def link(source: Path, target: Path) -> bool:
-    """Give a file a second name. False where the file system has no hard links."""
+def link(source: Path, partial: Path, target: Path) -> bool:
+    """Give a file a second name, by way of an unused one. False where the file system has no hard links."""
     try:
-        os.link(source, target)
+        os.link(source, partial)
     except OSError:
         return False
-    sync(target)
+    replace(partial, target, durable=True)
+    partial.unlink(missing_ok=True)  # a renaming does nothing where both names are of one file already
+    return True
+
+
+def create(source: Path, target: Path) -> bool:
+    """Durably rename a file within its folder, unless the name is taken. Returns whether it did."""
+    sync(source)
+    try:
+        os.link(source, target)
+    except FileExistsError:
+        return False
+    except OSError:  # no hard links; the writers' lock must do
+        if target.exists():
+            return False
+        source.replace(target)
+    source.unlink(missing_ok=True)
     sync(target.parent)
     return True

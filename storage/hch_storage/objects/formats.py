@@ -46,10 +46,13 @@ class Format:
 
     def write(self, location: Location, content: Content) -> None:
         """As JSON with a checksum; the file appears whole or not at all."""
+        location.write(self.encoded(content))
+
+    def encoded(self, content: Content) -> bytes:
         content = json.loads(json.dumps(content))  # as it will be read
         stamped = {"format": self.name, "format_version": self.version, **content}
         stamped["checksum"] = json_checksum(content)
-        location.write(json.dumps(stamped, indent=1).encode())
+        return json.dumps(stamped).encode()
 
     def read(self, location: Location) -> Content | None:
         """What `write` stored; None where there is no file."""

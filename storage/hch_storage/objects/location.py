@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 from urllib.parse import unquote
@@ -55,6 +56,16 @@ def _s3_filesystem(url: str) -> tuple[Any, str]:
     return S3(**S3._get_kwargs_from_urls(url), **options), S3._strip_protocol(url)
 
 
+@lru_cache(256)
+def _as_path(path: str) -> Path:
+    """Parsing it anew at each use would be a good part of a small change."""
+    return Path(path)
+
+
+def _partial_name(path: object) -> str:
+    return f"{path}.{uuid.uuid4().hex[:8]}.partial"
+
+
 @dataclass(frozen=True, repr=False)
 class Location:
     """Where a file or folder is. `url` may hold credentials; `str` and `repr` never do."""
@@ -83,10 +94,14 @@ class Location:
         base, query = self._parts()
         return Location(f"{base.removesuffix(base.rpartition('/')[2])}{name}{query}")
 
+    def path_from(self, folder: "Location") -> str:
+        """What `folder / path` makes this location from."""
+        return self._parts()[0].removeprefix(folder._parts()[0]).lstrip("/")
+
     def _parts(self) -> tuple[str, str]:
         """The URL up to its query, and the query with its question mark. A key may hold that mark too."""
         base, mark, query = self.url.partition("?")
-        if self.local or not ("=" in query or base.startswith(("http://", "https://"))):
+        if not mark or self.local or not ("=" in query or base.startswith(("http://", "https://"))):
             return self.url.rstrip("/"), ""
         return base.rstrip("/"), mark + query
 
@@ -98,7 +113,7 @@ class Location:
     def local(self) -> Path | None:
         """The path on this machine, or None for a remote location."""
         path = self.url.removeprefix("file://")
-        return None if "://" in path else Path(path).expanduser()
+        return None if "://" in path else _as_path(path).expanduser()
 
     def absolute(self) -> "Location":
         """The same place, whatever the working directory of the process that is handed it."""
@@ -133,9 +148,11 @@ class Location:
 
     def names(self) -> list[str]:
         """The names in this folder, sorted; none if it does not exist."""
-        filesystem, path = self.filesystem()
-        filesystem.invalidate_cache()
         try:
+            if self.local:
+                return sorted(os.listdir(self.local))  # noqa: PTH208  (a run may have thousands of versions)
+            filesystem, path = self.filesystem()
+            filesystem.invalidate_cache()
             entries = [entry.rstrip("/") for entry in filesystem.ls(path, detail=False)]
         except (FileNotFoundError, NotADirectoryError):
             return []
@@ -145,6 +162,12 @@ class Location:
         """The paths, from this folder, of the files at any depth in it."""
         filesystem, path = self.filesystem()
         return [found.removeprefix(path).lstrip("/") for found in filesystem.find(path)]
+
+    def sizes(self) -> dict[str, int]:
+        """The bytes of each of its `files`."""
+        filesystem, path = self.filesystem()
+        found = filesystem.find(path, detail=True)
+        return {name.removeprefix(path).lstrip("/"): facts["size"] for name, facts in found.items()}
 
     def open(self) -> IO[bytes]:
         """A seekable binary reader."""
@@ -169,7 +192,7 @@ class Location:
             with stores.upload(filesystem, path) as file:
                 yield file
             return
-        partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
+        partial = _partial_name(path)
         self.sibling("").make_folder(durable)
         try:
             with filesystem.open(partial, "wb") as file:
@@ -197,6 +220,20 @@ class Location:
         else:
             filesystem.pipe_file(path, b"".join(parts))
 
+    def create(self, data: bytes) -> bool:
+        """Store an object atomically and durably, unless another has its name. Returns whether it did."""
+        self.sibling("").make_folder()
+        if not (path := self.local):
+            passed_fences(self.url)
+            # A request that was applied, and then repeated since its answer was lost, is refused too.
+            return stores.put_new(*self.filesystem(), data) or self.read() == data
+        partial = Path(_partial_name(path))
+        try:
+            partial.write_bytes(data)
+            return disk.create(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)
+
     def make_folder(self, durable: bool = True) -> None:
         """Never a bucket."""
         filesystem, path = self.filesystem()
@@ -214,7 +251,7 @@ class Location:
             if not copy.local:
                 passed_fences(copy.url)
                 stores.copy(filesystem, found, copy.filesystem()[1])
-            elif not disk.link(Path(found), copy.local):
+            elif not disk.link(Path(found), Path(_partial_name(copy.local)), copy.local):
                 with Path(found).open("rb") as original, copy.writer() as file:
                     shutil.copyfileobj(original, file)
 

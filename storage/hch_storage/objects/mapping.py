@@ -43,6 +43,14 @@ def map_into(reserved: Vector, location: Location) -> None:
         raise damaged(location, "is cut short") from None
 
 
+def copy_into(reserved: Vector, data: Vector) -> None:
+    """As `map_into`, for bytes that are in memory."""
+    start, flags = reserved.ctypes.data, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _MAP_FIXED
+    if _map(start, len(data), mmap.PROT_READ | mmap.PROT_WRITE, flags, -1, 0) != start:
+        raise MemoryError(os.strerror(ctypes.get_errno()))
+    ctypes.memmove(start, data.ctypes.data, len(data))
+
+
 def _map_file(reserved: Vector, path: Path) -> None:
     """Python's `mmap` cannot choose the address, and would hold a descriptor for each of many files."""
     with path.open("rb") as file:

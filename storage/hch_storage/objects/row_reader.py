@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from hch_core.arrays import TEXT, Array, Vector, group_indices
 from hch_core.lazy import ForkSafeLock
@@ -16,6 +15,7 @@ from hch_core.numerics.threads import Map, on_threads
 from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum, damaged, stored_bytes
 from hch_storage.objects.mapping import map_into, read_only, reserve, whole_pages
 from hch_storage.objects.stored_array import StoredArray
+from hch_storage.objects.text_reader import TextReader
 
 _KEPT_BYTES = 256 << 20  # of an array in a store, up to this size, what has been fetched stays in memory
 _BRIDGED_CHUNKS = 4  # a request takes longer than fetching so many that nobody wants
@@ -33,7 +33,11 @@ class Located(NamedTuple):
     starts: Vector
 
     def rows(self, array: StoredArray) -> Array:
-        copied = sliding_window_view(self.memory, array.row_bytes)[self.starts]
+        size = array.row_bytes
+        from_each_byte = np.ndarray(
+            (len(self.memory) - size + 1, size), np.uint8, self.memory, strides=(1, 1)
+        )
+        copied = from_each_byte[self.starts]
         return copied.view(array.dtype.newbyteorder("<")).reshape(-1, *array.shape[1:])
 
 
@@ -84,11 +88,13 @@ def _over_shards(array: StoredArray, rows: Vector) -> Map:
 
 def take_rows(array: StoredArray, rows: Vector) -> Array:
     """The rows of these numbers. On a disk, one shard is in memory at a time."""
+    if array.dtype == TEXT:
+        return TextReader(array).take(rows)
     taken = np.empty((len(rows), *array.shape[1:]), array.dtype)
 
     def take(which: Vector) -> None:
         shard, within = int(rows[which[0]] // array.shard_rows), rows[which] % array.shard_rows
-        if array.dtype == TEXT or len(which) > array.chunks_in(shard) // 8:
+        if len(which) > array.chunks_in(shard) // 8:
             taken[which] = array.shard(shard)[within]
         else:
             window = _Window(array, range(shard, shard + 1), {})

@@ -24,11 +24,13 @@ from hch_storage.objects.checksums import (
     verified,
 )
 from hch_storage.objects.location import Location
+from hch_storage.objects.text_shards import TEXT_CHUNK_ROWS, read_chunked, read_unchunked, text_shard
 
 DIGESTS = "digests.bin"
 _LISTED_DIGESTS = 64
 _CHUNK_BYTES = 32 << 10
 _BYTES_WITH_CRC = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+_TEXT_WITH_CRC = [{"name": "vlen-utf8", "configuration": {}}, {"name": "crc32c"}]
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,8 @@ class StoredArray:
     dtype: np.dtype
     shard_rows: int  # a power of two
     digests: tuple[int, ...] | int = ()
-    has_checksum_table: bool = (
-        True  # whether a shard repeats its chunks' checksums together, before its index
-    )
+    has_checksum_table: bool = True  # whether a shard repeats its chunks' checksums before its index
+    has_text_chunks: bool = True  # else a shard of text is one chunk
     seekable = True
 
     @classmethod
@@ -53,13 +54,15 @@ class StoredArray:
         dtype = TEXT if entry["type"] == "string" else np.dtype(entry["type"])
         shape, digests = tuple(entry["shape"]), entry["digests"]
         digests = digests if isinstance(digests, int) else tuple(digests)
-        return cls(location, shape, dtype, entry["shard_rows"], digests, entry.get("lists_seals", False))
+        layout = entry.get("lists_seals", False), entry.get("text_chunks", False)
+        return cls(location, shape, dtype, entry["shard_rows"], digests, *layout)
 
     def entry(self) -> dict[str, Any]:
         """All but the location, for a run's record."""
         kind = "string" if self.dtype == TEXT else self.dtype.name
         layout = {"shape": self.shape, "type": kind, "shard_rows": self.shard_rows}
-        return layout | {"digests": self.digests, "lists_seals": self.has_checksum_table}
+        layout |= {"lists_seals": self.has_checksum_table, "text_chunks": self.has_text_chunks}
+        return layout | {"digests": self.digests}
 
     @property
     def shards(self) -> range:
@@ -70,7 +73,8 @@ class StoredArray:
 
     def write_shard(self, shard: int, rows: Array) -> int:
         """Store a shard's rows, and return its digest."""
-        stored, digest = self._text_shard(rows) if self.dtype == TEXT else self._number_shard(rows)
+        is_text = self.dtype == TEXT
+        stored, digest = text_shard(rows, self.shard_chunks) if is_text else self._number_shard(rows)
         self.object_of(shard).write(*stored)
         return digest
 
@@ -89,13 +93,12 @@ class StoredArray:
     def shard(self, shard: int) -> Array:
         path, rows = self.object_of(shard), self.rows_of(shard)
         data, count = stored_bytes(path), rows.stop - rows.start
-        if self.dtype == TEXT:
-            from numcodecs import VLenUTF8
-
-            body = verified(path, data)
-            found, digest = VLenUTF8().decode(body)[:count].astype(TEXT), checksum(body)
-        else:
+        if self.dtype != TEXT:
             found, digest = self._numbers_in(shard, data)
+        elif self.has_text_chunks:
+            found, digest = read_chunked(path, data, self.chunks_in(shard), self.shard_chunks)
+        else:
+            found, digest = read_unchunked(path, data)
         self.check_digest(shard, digest)
         return found[:count]
 
@@ -129,11 +132,14 @@ class StoredArray:
     @property
     def chunk_rows(self) -> int:
         """A power of two; an array of few rows gets a small chunk."""
+        if self.dtype == TEXT:
+            return TEXT_CHUNK_ROWS
         fitting = 1 << max((_CHUNK_BYTES // self.row_bytes).bit_length() - 1, 0)
         return min(fitting, self.shard_rows, 1 << (self.shape[0] - 1).bit_length())
 
     @property
-    def _chunks(self) -> int:
+    def shard_chunks(self) -> int:
+        """The chunks that a shard has room for."""
         return self.shard_rows // self.chunk_rows
 
     @property
@@ -143,7 +149,7 @@ class StoredArray:
 
     def _index(self, chunks: int) -> Array:
         """Offset and length of each chunk; all ones for those past the last row."""
-        index = np.full((self._chunks, 2), 2**64 - 1, "<u8")
+        index = np.full((self.shard_chunks, 2), 2**64 - 1, "<u8")
         index[:chunks, 0], index[:chunks, 1] = np.arange(chunks) * self.stride, self.stride
         return index
 
@@ -177,22 +183,15 @@ class StoredArray:
         )
         return rows, checksum(checksums)
 
-    def _text_shard(self, rows: Array) -> tuple[list[Any], int]:
-        from numcodecs import VLenUTF8
-
-        padded = np.full(min(self.shard_rows, self.shape[0]), "", object)
-        padded[: len(rows)] = rows
-        body = bytes(VLenUTF8().encode(padded))
-        return [body, checksum_bytes(body)], checksum(body)
-
     def _metadata(self) -> bytes:
         grid = [self.shard_rows, *self.shape[1:]]
         inner = {"chunk_shape": [self.chunk_rows, *self.shape[1:]], "index_location": "end"}
-        inner |= {"codecs": _BYTES_WITH_CRC, "index_codecs": _BYTES_WITH_CRC}
+        inner["codecs"] = _TEXT_WITH_CRC if self.dtype == TEXT else _BYTES_WITH_CRC
+        inner["index_codecs"] = _BYTES_WITH_CRC
         codecs: list[Any] = [{"name": "sharding_indexed", "configuration": inner}]
-        if self.dtype == TEXT:
+        if self.dtype == TEXT and not self.has_text_chunks:
             grid = [min(self.shard_rows, self.shape[0]) or 1]
-            codecs = [{"name": "vlen-utf8", "configuration": {}}, {"name": "crc32c"}]
+            codecs = _TEXT_WITH_CRC
         kind, filler = self.entry()["type"], np.zeros(1, self.dtype).item()
         if self.dtype.kind == "M":
             unit = {"unit": np.datetime_data(self.dtype)[0], "scale_factor": 1}

@@ -34,14 +34,21 @@ def upload(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
             raise
 
 
-def put_fenced(filesystem: Any, path: str, data: bytes, fences: Sequence[Fence]) -> None:
-    """See `fences.py`. A refusal may mean only that a request was repeated, so it is tried again."""
+def put_new(filesystem: Any, path: str, data: bytes) -> bool:
+    """Create the object if there is none. Returns whether it did."""
     try:
         filesystem.pipe_file(path, data, mode="create")
-        return
     except Exception as error:
         if not is_unmet_condition(error):
             raise
+        return False
+    return True
+
+
+def put_fenced(filesystem: Any, path: str, data: bytes, fences: Sequence[Fence]) -> None:
+    """See `fences.py`. A refusal may mean only that a request was repeated, so it is tried again."""
+    if put_new(filesystem, path, data):
+        return
     for _ in range(_CONDITIONAL_TRIES):
         version = version_of(filesystem, path)
         for fence in fences:

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from hch_core.errors import InputError
-from hch_storage.folder.record import CONTENT, RECORD
-from hch_storage.folder.series import LATEST
+from hch_storage.folder.names import LATEST, RECORD
+from hch_storage.folder.removal import is_run_file
 from hch_storage.objects.location import Location
 from hch_storage.tables.table import Readable
 
@@ -16,7 +16,7 @@ def output_file(out: str) -> Location:
         raise InputError(f"{target}: is a folder. Give --out the name of a file.")
     path = Location(str(target.local.resolve())) if target.local else target
     while (name := path.name) and (folder := path.sibling("")).url not in ("", path.url):
-        in_run = name in (RECORD, *CONTENT) and path.sibling(RECORD).is_visible()
+        in_run = is_run_file(name) and path.sibling(RECORD).is_visible()
         if in_run or (name == LATEST and path.is_visible() and not path.is_folder()):
             raise InputError(
                 f"{target}: would overwrite a part of the run in {folder}. Choose another --out."
@@ -27,9 +27,9 @@ def output_file(out: str) -> Location:
 
 def check_no_input(targets: Iterable[Location], inputs: Iterable[Readable]) -> None:
     """`inputs` are all the files that are read. A folder, such as a Zarr store, stands for all in it."""
-    read = {_canonical(file): file for file in inputs if isinstance(file, Location)}
+    read = {canonical(file): file for file in inputs if isinstance(file, Location)}
     for target in targets:
-        written = _canonical(target)
+        written = canonical(target)
         for path, file in read.items():
             if written.startswith(path) or path.startswith(written):
                 raise InputError(
@@ -37,7 +37,7 @@ def check_no_input(targets: Iterable[Location], inputs: Iterable[Readable]) -> N
                 )
 
 
-def _canonical(location: Location) -> str:
+def canonical(location: Location) -> str:
     """The same for every way to spell a path."""
     if location.local:
         return f"{location.local.resolve()}/"

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,39 +12,15 @@ from hch_core.errors import InputError
 from hch_core.labels import are_labelled
 from hch_core.lazy import cached
 from hch_core.search.rescoring import NO_HIT
-from hch_storage.folder.dataset import RangeIds
+from hch_storage.folder.as_source import ids_are_rows
 from hch_storage.folder.reader import RunReader
-from hch_storage.search.conditions import Condition
+from hch_storage.search.filters import Filter
 from hch_storage.search.ids import as_ids, as_stored, having, id_keys
 from hch_storage.search.metadata import RowMetadata
+from hch_storage.search.row_columns import RowColumn, Values, with_none
 from hch_storage.sources.refusals import shown
-from hch_storage.tables.columns import Joined, common_type, fits_exactly, read_span
+from hch_storage.tables.columns import fits_exactly
 from hch_storage.tables.table import Column
-
-
-@dataclass(frozen=True, eq=False)
-class Filter:
-    """A row passes if it meets all that is not None. Each array is of the run's own type."""
-
-    only: Array | None = None
-    exclude: Array | None = None
-    labels: Array | None = None  # any of them; for a matrix of labels, the numbers of its columns
-    where: Condition | None = None
-
-    def copy(self) -> "Filter":
-        """Not by `deepcopy`, which crashes NumPy 2.2.0 on text."""
-        only, exclude, labels = (part if part is None else part.copy() for part in self._arrays)
-        return Filter(only, exclude, labels, self.where)
-
-    def __eq__(self, other: Any) -> bool:
-        if not isinstance(other, Filter) or self.where != other.where:
-            return False
-        pairs = zip(self._arrays, other._arrays, strict=True)
-        return all(own is theirs or np.array_equal(own, theirs) for own, theirs in pairs)
-
-    @property
-    def _arrays(self) -> tuple[Any, ...]:
-        return self.only, self.exclude, self.labels
 
 
 class RowAttributes:
@@ -55,84 +30,108 @@ class RowAttributes:
         self._reader = reader
         self._span = span
         self._count = span.stop - span.start
-        unnamed = all(isinstance(part.array, RangeIds) for part in reader.ids)
-        self._numbered = unnamed and not reader.record.removed  # ids are positions
-        self._labelled = [part for part in reader.labels if part]
-        self.id_type = common_type(reader.ids)
-        self.label_type = common_type(self._labelled) if self._labelled else None
+        self._ids_are_rows = ids_are_rows(reader)
+        self._labelled = [labels for data in reader.datasets if (labels := data.arrays.get("labels"))]
+        self.id_type = reader.id_type
+        self.label_type = reader.type_of("labels")
         self.label_matrix = any(len(part.shape) > 1 for part in self._labelled)
+        self._ids = RowColumn(reader, span, "ids", self.id_type)
+        self._labels = None if self.label_type is None else RowColumn(reader, span, "labels", self.label_type)
 
     @cached
-    def ids(self) -> Array:
-        return read_span(Joined(tuple(self._reader.ids)), self._span)
+    def live_ids(self) -> Array:
+        ids = self._ids.whole.values
+        return np.delete(ids, self._reader.removed) if self._reader.deletions else ids
 
     @cached
     def metadata(self) -> RowMetadata:
         return RowMetadata(self._reader, self._span)
 
-    def load_as(self, other: "RowAttributes") -> None:
-        """Load now what the other has needed."""
-        used = vars(other)
-        if "ids" in used:
-            self.ids_at(np.empty(0, np.int64))
-        if "_labels" in used:
-            self.labels_at(np.empty(0, np.int64))
-        for name in self.metadata.types.keys() & list(other.metadata.loaded) if "metadata" in used else ():
-            self.metadata.load(name)
+    def load_as(self, other: "RowAttributes", extends: bool) -> None:
+        """Load now what the other has needed. If this `extends` its rows, only the new ones are read."""
+        self._ids.load_as(other._ids, extends)
+        if self._labels and other._labels:
+            self._labels.load_as(other._labels, extends)
+        if "metadata" in vars(other):
+            self.metadata.load_as(other.metadata, extends)
 
     def ids_at(self, rows: Array) -> Array:
-        if not self._numbered:
-            return self.ids[rows]
-        return rows + self._span.start if self._span.start else rows
+        return rows + self._span.start if self._ids_are_rows else self._ids.whole.values[rows]
 
-    def labels_at(self, rows: Array) -> Array | None:
+    def labels_at(self, rows: Array, load_all: bool = True) -> Array | None:
         """Where only some rows have a label, the others have None, or in a matrix no class."""
-        if self.label_type is None:
+        if not self._labels:
             return None
-        labels, known = self._labels
-        found, lacking = labels[rows], rows == NO_HIT
-        if labels.ndim > 1:
-            found[lacking] = False
-        elif known is not None or lacking.any():
-            found = found.astype(object)
-            found[lacking if known is None else lacking | ~known[rows]] = None
-        return found
+        if load_all:  # they are small, and most searches want them again
+            _ = self._labels.whole
+        found, lacking = self._with_gaps(self._labels.at(rows.clip(0))), rows == NO_HIT
+        if self.label_matrix:
+            found.values[lacking] = False
+            return found.values
+        if len(self._labelled) < len(self._reader.fragments):  # so that the type is the same for any hits
+            found = found._replace(values=found.values.astype(object))
+        return with_none(found, lacking)
 
     def filter(self, only: Any, exclude: Any, label: Any, where: Any) -> Filter | None:
         """From what the user gave; None if that is nothing."""
         if only is None and exclude is None and label is None and where is None:
             return None
+        if not isinstance(where, str | None):
+            raise InputError(f"where is a {type(where).__name__}. Give a condition as text, such as 'n > 3'.")
         labels = None if label is None else self._as_labels(label)
-        condition = None if where is None else self.metadata.condition(where)
-        return Filter(self._as_ids("only", only), self._as_ids("exclude", exclude), labels, condition)
+        return Filter(self._as_ids("only", only), self._as_ids("exclude", exclude), labels, where)
 
     def allowed(self, wanted: Filter) -> Vector:
-        allowed = np.ones(self._count, bool) if wanted.where is None else self.metadata.meeting(wanted.where)
+        """For each stored row, whether it passes."""
+        if wanted.where is None:
+            allowed = np.ones(self._count, bool)
+        else:
+            allowed = self.metadata.meeting(self.metadata.condition(wanted.where))
         if wanted.only is not None:
             allowed &= self._having(wanted.only)
         if wanted.exclude is not None:
             allowed &= ~self._having(wanted.exclude)
-        if wanted.labels is not None:
-            labels, known = self._labels
+        if wanted.labels is not None and self._labels:
+            labels, known = self._with_gaps(self._labels.whole)
             matching = np.zeros_like(allowed)
             for label in wanted.labels:
-                matching |= labels[:, label] if labels.ndim > 1 else labels == label
+                matching |= labels[:, label] if self.label_matrix else labels == label
             allowed &= matching if known is None else matching & known
         return allowed
 
+    def _with_gaps(self, labels: Values) -> Values:
+        """In a run that learned from labels, -1 and empty text stand for none."""
+        if self.label_matrix or not self._reader.record.uses_labels:
+            return labels
+        labelled = are_labelled(labels.values.ravel()).reshape(labels.values.shape)
+        return labels._replace(known=labelled if labels.known is None else labelled & labels.known)
+
     def _having(self, ids: Array) -> Vector:
-        if not self._numbered:
-            return having(self.ids, self._keys, ids)
-        found = np.zeros(self._count + 2, bool)  # the two ends take the unknown ids
-        found[np.clip(ids, self._span.start - 1, self._span.stop) - (self._span.start - 1)] = True
+        if self._ids_are_rows:
+            rows = ids
+        elif self._reader.is_worth_looking_up(len(ids)):
+            rows = self._reader.rows_with(
+                ids, self.ids_at if self._count == self._reader.stored_rows else None
+            )[0]
+        else:
+            return having(self._ids.whole.values, self._keys, ids)
+        found = np.zeros(self._count + 2, bool)  # the two ends take the rows outside the stretch
+        found[np.clip(rows, self._span.start - 1, self._span.stop) - (self._span.start - 1)] = True
         return found[1:-1]
 
     def _as_ids(self, name: str, given: Any) -> Array | None:
-        if isinstance(given, str) and _is_file(given) and given not in self.ids.astype(TEXT, copy=False):
+        if given is None:
+            return None
+        reader = self._reader
+        if (
+            isinstance(given, str)
+            and _is_file(given)
+            and not len(reader.rows_with(np.array([given], TEXT))[0])
+        ):
             raise InputError(
                 f"{given}: is a file, and no id of the run. Give the ids that it holds, as a list."
             )
-        return None if given is None else as_stored(self._reader, as_ids(name, given, self.id_type))
+        return as_stored(reader, as_ids(name, given, self.id_type))
 
     def _as_labels(self, given: Any) -> Array:
         run = self._reader.folder
@@ -167,23 +166,7 @@ class RowAttributes:
 
     @cached
     def _keys(self) -> Vector:
-        return id_keys(self.ids)
-
-    @cached
-    def _labels(self) -> tuple[Array, Vector | None]:
-        """And which rows have one, unless all have."""
-        labels = np.zeros((self._count, *self._labelled[0].shape[1:]), self.label_type)
-        known = np.zeros(self._count, bool)
-        first = -self._span.start
-        for part, rows in zip(self._reader.labels, self._reader.codes, strict=True):
-            start, stop = max(first, 0), min(first + rows.shape[0], self._count)
-            if part and start < stop:
-                labels[start:stop] = read_span(part, slice(start - first, stop - first))
-                known[start:stop] = True
-            first += rows.shape[0]
-        if self._reader.record.uses_labels and not (labelled := are_labelled(labels)).all():
-            return labels, known & labelled
-        return labels, None if len(self._labelled) == len(self._reader.datasets) else known
+        return id_keys(self._ids.whole.values)
 
 
 def _number(value: Any) -> int | float | None:

@@ -1,57 +1,80 @@
 """Exact distances to a run's stored vectors."""
 
+from collections.abc import Sequence
+from itertools import groupby
+
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.normalizing import Normalizer
 from hch_core.search.exact import NO_QUERIES, Scoring, exact_keys
 from hch_core.search.keys import NO_KEY, ROW_MASK, rows_of
-from hch_storage.folder.live_rows import LiveRows
+from hch_storage.objects.held_array import HeldArray
+from hch_storage.objects.mapping import read_only
 from hch_storage.objects.row_reader import RowReader
+
+_ONE_CHUNK = np.zeros(1, np.int64), 32  # where it begins, and the bits that number its rows
 
 
 class ExactRows:
-    """Reads only the rows that it is asked about. Positions count from `first`. Threads may share it."""
+    """Reads only the rows that it is asked about. They count from `first`. Threads may share it."""
 
     def __init__(
-        self, parts: list[LiveRows], normalizer: Normalizer, low_memory: bool = False, first: int = 0
+        self, parts: Sequence[RowReader | HeldArray], normalizer: Normalizer, first: int = 0
     ) -> None:
-        self._parts = [_Part(part, normalizer, low_memory) for part in parts]
-        self._first = first
-        is_plain = len(parts) == 1 and not first and not len(parts[0].removed)
-        self._chunks = self._parts[0].reader.chunks if is_plain else None
+        self._parts: list[_Part] = []
+        start = -first
+        for part in _held_joined(parts):
+            self._parts.append(_Part(part, start, normalizer))
+            start = self._parts[-1].stop
 
     def rescored(self, queries: Matrix, keys: Matrix) -> Matrix:
         """The keys of the same rows, by their exact scores."""
         if queries.dtype != np.float32 or not queries.flags.c_contiguous:
             queries = np.ascontiguousarray(queries, np.promote_types(queries.dtype, np.float32))
-        if self._chunks:  # one call does it all, once the rows' chunks have been checked
-            found = exact_keys(*self._parts[0].scoring, *self._chunks, queries, NO_QUERIES, keys)
-            if len(found):
-                return found
-        are_rows = (keys != NO_KEY).ravel()
-        found = np.where(are_rows, rows_of(keys).ravel(), NO_KEY)
-        positions = np.where(are_rows, found + self._first, -1)
-        query_of = np.arange(len(queries)).repeat(keys.shape[1])
         for part in self._parts:
-            if len(pairs := np.flatnonzero((positions >= 0) & (positions < part.rows))):
-                found[pairs] |= part.scores(queries, query_of[pairs], positions[pairs])
-            positions -= part.rows
-        return found.reshape(keys.shape)
+            keys = part.rescored(queries, keys)
+        return keys
+
+
+def _held_joined(parts: Sequence[RowReader | HeldArray]) -> list[RowReader | HeldArray]:
+    """Neighbouring small fragments as one, since each part costs a lone query a call."""
+    joined: list[RowReader | HeldArray] = []
+    for dtype, group in groupby(parts, lambda part: isinstance(part, HeldArray) and part.dtype.name):
+        if dtype:
+            joined.append(HeldArray(np.concatenate([part.values for part in group])))  # type: ignore[union-attr]
+        else:
+            joined += group
+    return joined
 
 
 class _Part:
-    def __init__(self, part: LiveRows, normalizer: Normalizer, low_memory: bool) -> None:
-        self.rows = part.shape[0]
-        self.reader = RowReader(part.stored, low_memory)
-        self.scoring = Scoring.of(part.dtype, normalizer)
-        self._gaps = part.removed - np.arange(len(part.removed))  # the position that follows each removed row
+    def __init__(self, rows: RowReader | HeldArray, start: int, normalizer: Normalizer) -> None:
+        self._chunks: tuple[Vector, Vector, int] | None
+        if isinstance(rows, HeldArray):
+            self._chunks = read_only(rows.values.reshape(-1).view(np.uint8)), *_ONE_CHUNK
+            count, dtype = rows.shape[0], rows.dtype
+        else:
+            self._reader, self._chunks = rows, rows.chunks
+            count, dtype = rows.array.shape[0], rows.array.dtype
+        self.start, self.stop = start, start + count
+        self._scoring = Scoring.of(dtype, normalizer)
 
-    def scores(self, queries: Matrix, query_of: Vector, positions: Vector) -> Vector:
-        """As keys of row 0."""
-        rows = positions + np.searchsorted(self._gaps, positions, side="right")
-        scores = np.empty(len(rows), np.int64)
-        for which, memory, starts in self.reader.locate(rows):
-            each = np.arange(len(starts)).reshape(-1, 1)  # every row is a chunk of its own
-            scores[which] = exact_keys(*self.scoring, memory, starts, 0, queries, query_of[which], each)[:, 0]
-        return scores & ~ROW_MASK
+    def rescored(self, queries: Matrix, keys: Matrix) -> Matrix:
+        """The keys of its own rows get their exact scores, and the others stay."""
+        if self._chunks:  # one call does it all, once the rows' chunks have been checked
+            found = exact_keys(
+                *self._scoring, *self._chunks, self.start, self.stop, queries, NO_QUERIES, keys
+            )
+            if len(found):
+                return found
+        found, rows = keys.flatten(), rows_of(keys).ravel()
+        pairs = np.flatnonzero((found != NO_KEY) & (rows >= self.start) & (rows < self.stop))
+        for which, memory, starts in self._reader.locate(rows[pairs] - self.start) if len(pairs) else ():
+            own = pairs[which]
+            each = np.arange(len(own)).reshape(-1, 1)  # every row is a chunk of its own
+            scores = exact_keys(
+                *self._scoring, memory, starts, 0, 0, len(own), queries, own // keys.shape[1], each
+            )
+            found[own] = scores[:, 0] & ~ROW_MASK | rows[own]
+        return found.reshape(keys.shape)

@@ -5,58 +5,65 @@ from collections.abc import Callable
 from hch_core.errors import DamageError, InputError
 from hch_core.lazy import ForkSafeLock
 from hch_core.numerics.threads import Result
+from hch_storage.folder.finding import is_kept, open_reader, removed_meanwhile
 from hch_storage.folder.reader import RunReader
-from hch_storage.folder.series import latest
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
-from hch_storage.search.open_run import OpenRun, ReplacedError
 from hch_storage.search.searcher import Searcher
-
-_TRIES = 5  # a version may be removed while it is being opened
 
 
 class Follower:
     """Threads may share it. A call sees one version from its start to its end."""
 
-    def __init__(self, reader: RunReader, place: Location) -> None:
-        self.place = place  # a run's folder, or that of a series
-        self.current = OpenRun(reader)
-        self._reported = reader
-        self._is_series = place != reader.folder
-        self._follows = False  # until its first refresh, a replaced run is an error
+    def __init__(self, reader: RunReader, place: Location, is_pinned: bool = False) -> None:
+        self.place = place  # as the user named it
+        self.current = Searcher(reader)
+        self.is_pinned = is_pinned  # to the version that was asked for, until a refresh
+        self._reported = reader.manifest.id
+        self._follows = place != reader.folder and not is_pinned  # a series does from the start
         self._lock = ForkSafeLock()
 
-    def call(self, work: Callable[[Searcher], Result], check_first: bool = False) -> tuple[OpenRun, Result]:
+    def call(self, work: Callable[[Searcher], Result]) -> tuple[Searcher, Result]:
         """The version that did the `work`, and its result."""
-        for _ in range(_TRIES):
-            run = self.current
+        while True:
+            searcher = self.current
             try:
-                return run, run.call(work, check_first)
-            except (ReplacedError, DamageError):  # a version that is being removed looks damaged
-                if self._follows or self._is_series:
-                    with self._lock:
-                        self._move_on()
-                if self.current is run:
+                return searcher, work(searcher)
+            except DamageError:  # which is how a version that is being removed looks
+                if not self._leave(searcher):
                     raise
-        return (run := self.current), run.call(work, check_first)
 
     def refresh(self) -> bool:
         """Whether the run is another than it was at the last refresh."""
-        self._follows = True
         with self._lock, storage_faults(self.place):
-            self._move_on()
-            before, self._reported = self._reported, self.current.reader
+            while (latest := self._latest()).manifest.id != self.current.reader.manifest.id:
+                try:
+                    self.current = self.current.successor(latest)
+                    break
+                except DamageError:
+                    if is_kept(latest):
+                        raise
+            self._follows, self.is_pinned = True, False
+            before, self._reported = self._reported, self.current.reader.manifest.id
             return before != self._reported
 
-    def _move_on(self) -> None:
-        for tries_left in reversed(range(_TRIES)):
+    def _leave(self, searcher: Searcher) -> bool:
+        """Move to the latest version, if this run follows it or it has the same rows. Else tell why not."""
+        with self._lock:
+            if self.current is not searcher:
+                return True
+            old = searcher.reader
             try:
-                if (reader := self._latest()) != self.current.reader:
-                    self.current = self.current.succeeded_by(reader)
-                return
+                latest = self._latest()
             except InputError:
-                if not tries_left:
-                    raise
+                latest = old
+            is_as_good = self._follows or latest.manifest.content == old.manifest.content
+            if latest.manifest.id != old.manifest.id and is_as_good and not self.is_pinned:
+                self.current = Searcher(latest)
+                return True
+            if not is_kept(old):
+                raise removed_meanwhile(old)
+            return False
 
     def _latest(self) -> RunReader:
-        return RunReader.open((self._is_series and latest(self.place)) or self.place)
+        return open_reader(self.place, known=None if self.is_pinned else self.current.reader)

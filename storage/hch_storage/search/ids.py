@@ -1,22 +1,19 @@
-"""Ids that a user names, and the rows that have them."""
+"""Ids as a user may name them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 from uuid import UUID
 
 import numpy as np
 
-from hch_core.arrays import TEXT, Array, Matrix, Vector
+from hch_core.arrays import TEXT, Array, Vector
 from hch_core.errors import InputError
 from hch_core.numerics.membership import are_among
-from hch_storage.folder.live_rows import take_live
 from hch_storage.folder.reader import RunReader
 from hch_storage.sources.refusals import shown
 from hch_storage.sources.text.apostrophes import without_apostrophe
 from hch_storage.sources.text.numbers import is_int64
-from hch_storage.tables.columns import Joined, common_type, numbered_pieces
-from hch_storage.tables.table import Column
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _UUID_BYTES = 16
@@ -96,13 +93,15 @@ def as_stored(reader: RunReader, ids: Array) -> Array:
 
     An id that a row has with its apostrophe, even a removed row, is left as it is.
     """
-    marked = np.flatnonzero(np.strings.startswith(ids, "'")).tolist() if ids.dtype == TEXT else []
+    if ids.dtype != TEXT:
+        return ids
+    marked = np.strings.startswith(ids, "'").nonzero()[0].tolist()
     bare = {position: without_apostrophe(ids[position]) for position in marked}
     bare = {position: text for position, text in bare.items() if text != ids[position]}
     if not bare:
         return ids
     spellings = np.array([*bare.values(), *ids[list(bare)].tolist()], TEXT)
-    stored = set(rows_with([part.array for part in reader.ids], spellings)[1].tolist())
+    stored = set(reader.rows_with(spellings)[1].tolist())
     ids = ids.copy()
     for position, text in bare.items():
         if text in stored and ids[position] not in stored:
@@ -125,34 +124,3 @@ def having(ids: Array, keys: Vector, wanted: Array) -> Vector:
     if ids.dtype == TEXT:  # different texts may share a key
         found[found] = np.fromiter(map(set(wanted.tolist()).__contains__, ids[found].tolist()), bool)
     return found
-
-
-def rows_with(parts: Sequence[Column], wanted: Array) -> tuple[Vector, Array]:
-    """In one pass over a run's ids: the positions of the rows that have a `wanted` one, and their ids."""
-    whole, texts = Joined(tuple(parts)), set(wanted.tolist()) if wanted.dtype == TEXT else None
-    ordered = np.unique(wanted) if texts is None else wanted
-    rows, ids = [np.empty(0, np.int64)], [wanted[:0]]
-    for first, piece in numbered_pieces(whole, slice(0, whole.shape[0] if len(wanted) else 0)):
-        piece = piece.astype(wanted.dtype, copy=False)
-        if texts is None:
-            found = ordered.take(np.searchsorted(ordered, piece), mode="clip") == piece
-        else:
-            found = np.fromiter(map(texts.__contains__, piece.tolist()), bool, len(piece))
-        rows.append(first + np.flatnonzero(found))
-        ids.append(piece[found])
-    return np.concatenate(rows), np.concatenate(ids)
-
-
-def stored_queries(reader: RunReader, like: Any) -> tuple[Vector, Array, Matrix]:
-    """The position, id and vector of the row that has each id; of the newest, where several have."""
-    reader.require_vectors("a search by a stored row")
-    wanted = as_stored(reader, named_ids("like", like, common_type(reader.ids)))
-    found, ids = rows_with(reader.ids, wanted)
-    newest = dict(zip(ids.tolist(), found.tolist(), strict=True))
-    if unknown := [each for each in wanted.tolist() if each not in newest]:
-        raise InputError(
-            f"{reader.folder}: has no row with the id {shown(str(unknown[0]))!r}. "
-            "Give the id of a stored row."
-        )
-    rows = np.array([newest[each] for each in wanted.tolist()], np.int64)
-    return rows, wanted, take_live(reader.vectors, rows)

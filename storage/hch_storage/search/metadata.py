@@ -9,14 +9,14 @@ import numpy as np
 
 from hch_core.arrays import TEXT, Array, Vector
 from hch_core.errors import InputError
-from hch_core.lazy import ForkSafeLock
 from hch_core.search.rescoring import NO_HIT
+from hch_storage.folder.dataset import metadata_array_names
 from hch_storage.folder.reader import RunReader
 from hch_storage.search.conditions import Comparison, Condition, Junction, parse_condition
+from hch_storage.search.row_columns import RowColumn, with_none
 from hch_storage.sources.refusals import listed, shown
 from hch_storage.sources.text.values import value_of
-from hch_storage.tables.columns import read_span
-from hch_storage.tables.metadata import TIME, constant, kind_of, type_of
+from hch_storage.tables.metadata import TIME, kind_of
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _FEW_VALUES = 8  # so many are compared one by one
@@ -24,47 +24,30 @@ _EXAMPLES = {"numbers": "12.5", "dates": "2024-10-20 or 2024-10-20T08:30", "bool
 
 
 class RowMetadata:
-    """Rows count from the start of the stretch. Each column is loaded when it is first needed."""
+    """Rows count from the start of the stretch. A column is loaded whole when a condition first needs it."""
 
     def __init__(self, reader: RunReader, span: slice) -> None:
-        self._run, self._rows, self._span = reader.folder, reader.rows, span
-        self._columns = reader.metadata
-        self.types = {name: type_of(column) for name, column in self._columns.items()}
-        self.loaded: dict[str, tuple[Array, Vector | None]] = {}
-        self._lock = ForkSafeLock()
-        self._last: tuple[str, Condition] | None = None
+        self._run = reader.folder
+        self.types = {name: TEXT if dtype is None else dtype for name, dtype in reader.metadata_types.items()}
+        self._columns = {}
+        for number, (name, dtype) in enumerate(self.types.items()):
+            values, known = metadata_array_names(number)
+            self._columns[name] = RowColumn(reader, span, values, dtype, known)
 
-    def load(self, name: str) -> tuple[Array, Vector | None]:
-        """The values, and which are known, unless all are."""
-        if name not in self.loaded:
-            with self._lock:
-                if name not in self.loaded:
-                    column = self._columns[name] or constant(None, TEXT, self._rows)
-                    values, known = read_span(column.values, self._span), read_span(column.known, self._span)
-                    self.loaded[name] = values, None if known.all() else known
-        return self.loaded[name]
+    def load_as(self, other: "RowMetadata", extends: bool) -> None:
+        for name in self._columns.keys() & other._columns.keys():
+            self._columns[name].load_as(other._columns[name], extends)
 
     def at(self, name: str, rows: Array) -> Array:
         """In the column's type; as objects if one of them is None."""
-        values, known = self.load(name)
-        found, lacking = values[rows], rows == NO_HIT
-        if known is not None:
-            lacking |= ~known[rows]
-        if lacking.any():
-            found = found.astype(object)
-            found[lacking] = None
-        return found
+        return with_none(self._columns[name].at(rows.clip(0)), rows == NO_HIT)
 
-    def condition(self, text: Any) -> Condition:
+    def condition(self, text: str) -> Condition:
         """Parsed, and checked against the columns."""
-        if not isinstance(text, str):
-            raise InputError(f"where is a {type(text).__name__}. Give a condition as text, such as 'n > 3'.")
-        last = self._last
-        if not last or last[0] != text:
-            for comparison in _comparisons(condition := parse_condition(text)):
-                self._values(comparison)
-            last = self._last = text, condition
-        return last[1]
+        condition = parse_condition(text)
+        for comparison in _comparisons(condition):
+            self._values(comparison)
+        return condition
 
     def meeting(self, condition: Condition) -> Vector:
         if isinstance(condition, Comparison):
@@ -77,7 +60,7 @@ class RowMetadata:
         return met
 
     def _compared(self, comparison: Comparison) -> Vector:
-        (column, known), values = self.load(comparison.column), self._values(comparison)
+        (column, known), values = self._columns[comparison.column].whole, self._values(comparison)
         if column.dtype.kind == "M":
             column = column.view(np.int64)
         if comparison.operator in _ORDERS:
@@ -92,7 +75,7 @@ class RowMetadata:
         return met
 
     def _values(self, comparison: Comparison) -> list[Any]:
-        """But for null, as the column holds them."""
+        """The values that are not null, in the column's type."""
         if (dtype := self.types.get(name := comparison.column)) is None:
             raise self._refusal(f"has no column {shown(name)!r}")
         values = []

@@ -1,113 +1,70 @@
-"""What a user asks of a search, and what that comes to in a given run."""
+"""What a user asks of a search, declared and checked once. Importing this is quick."""
 
-from dataclasses import dataclass, replace
-from numbers import Real
+import math
+from numbers import Integral, Real
 from typing import NamedTuple
 
-from hch_core.checks import whole_number
 from hch_core.errors import InputError
-from hch_core.model.compact import FEW_ROWS
-from hch_core.search.curve import Curve
-from hch_core.search.rescoring import RESCORERS, SHORTLIST
-from hch_storage.folder.reader import RunReader
-from hch_storage.search.attributes import Filter
+
+RESCORERS = ("decoder", "exact")
+_COUNTS = {"k": 1, "radius": 0, "shortlist": 1, "probe": 1, "nprobe": 1}  # the least of each
 
 
 class SearchOptions(NamedTuple):
-    """As they were given."""
+    """As they were given; docs/search.md explains each. The filters depend on the run, and are apart."""
 
-    k: int
+    k: int | None = None  # by default 10, or with `radius` all
     rescore: str | None = None
     shortlist: int | None = None
     probe: int | None = None
     nprobe: int | None = None
     recall: float | None = None
-    filter: Filter | None = None
+    radius: int | None = None
+    within: float | None = None
 
+    def check(self, prefix: str = "") -> None:
+        """All that needs no run. Messages put the `prefix` before each option's name."""
+        self._check_values(prefix)
+        self._check_together(prefix)
 
-@dataclass(frozen=True)
-class Plan:
-    k: int
-    rescore: str | None
-    shortlist: int | None  # None without rescoring
-    filter: Filter | None
-    uses_lists: bool = False  # of the stored index; else the codes are loaded
-    probe: int | None = None  # the lists or cells that the user named
-    usual_probe: int | None = None  # else so many lists, and more under a filter
+    def _check_values(self, prefix: str) -> None:
+        for name, least in _COUNTS.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+                raise InputError(f"{prefix}{name} is {value!r}. Give a whole number from {least}.")
+        if self.rescore not in (None, *RESCORERS):
+            raise InputError(f"{prefix}rescore is {self.rescore!r}. Choose one of: {', '.join(RESCORERS)}.")
+        recall, within = self.recall, self.within
+        if recall is not None and (
+            isinstance(recall, bool) or not (isinstance(recall, Real) and 0 < recall <= 1)
+        ):
+            raise InputError(f"{prefix}recall is {recall!r}. Give a share above 0 and up to 1, such as 0.95.")
+        if within is not None and (not isinstance(within, Real) or math.isnan(within)):
+            raise InputError(f"{prefix}within is {within!r}. Give a distance.")
 
-    @classmethod
-    def of(cls, options: SearchOptions, reader: RunReader) -> "Plan":
-        _check_together(options)
-        _check_run(options, reader)
-        k, rescore, shortlist = whole_number("k", options.k, 1), options.rescore, options.shortlist
-        usual = default_nprobe(reader, reader.curve, k, rescore == "exact")
-        if options.recall is not None:
-            usual, shortlist = _cheapest(reader, options.recall, k)
-            rescore = "exact" if reader.record.keeps_vectors else None
-        if rescore:
-            shortlist = (
-                max(SHORTLIST, 10 * k) if shortlist is None else whole_number("shortlist", shortlist, k)
-            )
-        plan = cls(k, rescore, shortlist if rescore else None, options.filter and options.filter.copy())
-        if options.probe is not None or not reader.index:
-            return replace(plan, probe=options.probe)
-        nprobe = None if options.nprobe is None else whole_number("nprobe", options.nprobe, 1)
-        return replace(plan, uses_lists=True, probe=nprobe, usual_probe=usual)
-
-    def with_own_row(self) -> "Plan":
-        """For queries that are stored rows, and will each find itself."""
-        return replace(self, k=self.k + 1, shortlist=self.shortlist and self.shortlist + 1)
-
-
-def _check_together(options: SearchOptions) -> None:
-    if options.rescore not in (None, *RESCORERS):
-        raise InputError(f"rescore is {options.rescore!r}. Choose one of: {', '.join(RESCORERS)}.")
-    if (recall := options.recall) is not None:
-        if isinstance(recall, bool) or not (isinstance(recall, Real) and 0 < recall <= 1):
-            raise InputError(f"recall is {recall!r}. Give a share above 0 and up to 1, such as 0.95.")
-        chosen = [name for name in ("shortlist", "probe", "nprobe") if getattr(options, name) is not None]
-        if chosen := chosen + ["rescore"] * (options.rescore == "decoder"):
-            raise InputError(f"recall chooses {chosen[0]} for you. Give only one of the two.")
-    if options.shortlist is not None and options.rescore is None:
-        raise InputError("shortlist is the number of rows to rescore. Give rescore too.")
-    if options.probe is not None and options.nprobe is not None:
-        raise InputError("nprobe counts the index's lists, and probe the model's cells. Give only one.")
-
-
-def _check_run(options: SearchOptions, reader: RunReader) -> None:
-    run = reader.folder
-    for name, counted in (("probe", "cells"), ("nprobe", "lists")):
-        if getattr(options, name) is not None and reader.record.settings["preset"] != "compact":
+    def _check_together(self, prefix: str) -> None:
+        if self.radius is not None and (ranking := self._given("rescore", "probe", "nprobe", "recall")):
             raise InputError(
-                f"{run}: {name} counts the {counted} of the preset compact, and this run has none. "
-                "Leave it out."
+                f"{prefix}radius selects by Hamming distance, and {prefix}{ranking[0]} ranks by another. "
+                "Give only one."
             )
-    if options.nprobe is not None and not reader.index:
-        raise InputError(f"{run}: has no index, whose lists nprobe counts. Build it with `hch index {run}`.")
-    if options.rescore == "exact":
-        reader.require_vectors("exact rescoring")
+        chosen = self._given("shortlist", "probe", "nprobe")
+        if self.rescore == "decoder":
+            chosen.append("rescore")
+        if self.recall is not None and chosen:
+            raise InputError(f"{prefix}recall chooses {prefix}{chosen[0]} for you. Give only one of the two.")
+        if self.shortlist is not None and self.rescore is None:
+            raise InputError(f"{prefix}shortlist is the number of rows to rescore. Give {prefix}rescore too.")
+        if self.probe is not None and self.nprobe is not None:
+            raise InputError(
+                f"{prefix}nprobe counts the index's lists, and {prefix}probe the model's cells. "
+                "Give only one."
+            )
+        if self.within is not None and self.rescore != "exact" and self.recall is None:
+            raise InputError(
+                f"{prefix}within is a distance between the vectors themselves. "
+                f"Give {prefix}rescore exact too."
+            )
 
-
-def default_nprobe(reader: RunReader, curve: Curve | None, k: int, rescoring: bool) -> int | None:
-    if not reader.index:
-        return None
-    lists = reader.index.summary.lists
-    measured = curve.default_nprobe(k, rescoring) if curve else lists
-    return max(measured, -(-lists * FEW_ROWS // max(reader.rows, 1)))
-
-
-def _cheapest(reader: RunReader, recall: float, k: int) -> tuple[int, int]:
-    run, curve, rescoring = reader.folder, reader.curve, reader.record.keeps_vectors
-    if not curve:
-        raise InputError(
-            f"{run}: an earlier release trained it, and did not measure what a recall takes. "
-            f"Run `hch index {run}` once."
-        )
-    if recall > (best := curve.best(rescoring)):
-        is_compact = reader.record.settings["preset"] == "compact"
-        remedy = "with more --bits" if is_compact else "with --preset compact"
-        raise InputError(
-            f"{run}: cannot reach a recall of {recall:g}; its best is {int(1000 * best) / 1000:g}. "
-            f"Ask for less, or train again {remedy}{'' if rescoring else ', or without --no-vectors'}."
-        )
-    return curve.cheapest(recall, rescoring, k, reader.rows)
+    def _given(self, *names: str) -> list[str]:
+        return [name for name in names if getattr(self, name) is not None]

@@ -1,125 +1,174 @@
-"""Searching a run's codes with float vectors, by the rows' positions."""
+"""Searching one version of a run with float vectors, by the numbers of its stored rows."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
 
 from hch_core.arrays import Codes, Matrix, Vector
-from hch_core.lazy import cached
+from hch_core.lazy import ForkSafeLock, cached
 from hch_core.model.base import Model
 from hch_core.model.compact import CompactModel
 from hch_core.search.decoder import decoder_scorer
+from hch_core.search.hamming_search import HammingSearch
 from hch_core.search.index import Index, index_for
 from hch_core.search.list_index import ListIndex
 from hch_core.search.refining import Refiner
+from hch_storage.folder.live_rows import between
 from hch_storage.folder.reader import RunReader
-from hch_storage.search.attributes import Filter, RowAttributes
+from hch_storage.folder.single_rows import single_rows
+from hch_storage.search.attributes import RowAttributes
 from hch_storage.search.exact_rows import ExactRows
-from hch_storage.search.options import Plan, SearchOptions
+from hch_storage.search.filters import Filter
+from hch_storage.search.options import SearchOptions
+from hch_storage.search.plan import Plan
 from hch_storage.search.stored_lists import StoredLists, open_lists
 from hch_storage.tables.columns import Joined, read_span
 
+_PREPARED_SEARCHES = 128
+_PREPARED_VALUES = 1 << 25  # about so many numbers may be held for their filters
+
+
+class Asked(NamedTuple):
+    """All that a search is given but its queries."""
+
+    options: SearchOptions
+    filter: Filter | None = None
+    by_stored_rows: bool = False  # then each query finds its own row too
+
+
+class PreparedSearch(NamedTuple):
+    plan: Plan
+    filtered: Index  # of the live rows that pass the filter
+    reaching: Index  # the same, set to reach as far as the plan says
+    refiner: Refiner | None  # None where the index's own ranking is the one asked for
+    model: Model
+
+    def search(self, vectors: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix]:
+        if self.refiner:
+            return self.refiner.search(self.model.checked_rows("queries", vectors), n_jobs)
+        return self.reaching.search(vectors, self.plan.k, self.plan.probe, n_jobs)
+
 
 class Searcher:
-    """Loads each part of the run when it is first needed.
+    """Loads each part of the run when it is first needed. Threads may share it.
 
     Given a `span`, it holds only those rows and counts from the first, and it spares memory as a worker must.
     """
 
     def __init__(self, reader: RunReader, span: slice | None = None) -> None:
         self.reader = reader
-        self.span = span or slice(0, reader.rows)
+        self.span = span or slice(0, reader.stored_rows)
         self._low_memory = span is not None
-        # The same is often asked again.
-        self._last_plan: tuple[SearchOptions, Plan] | None = None
-        self._last_prepared: tuple[Plan, Index, Refiner | None] | None = None
-        self._last_filtered: tuple[tuple[bool, Filter], Index] | None = None
-
-    @cached
-    def model(self) -> Model:
-        return self.reader.model()
-
-    @cached
-    def codes(self) -> Codes:
-        return self._read_codes()
+        self._prepared: dict[Asked, PreparedSearch] = {}  # the oldest first
+        self._lock = ForkSafeLock()
 
     @cached
     def attributes(self) -> RowAttributes:
         return RowAttributes(self.reader, self.span)
 
     @cached
+    def live_codes(self) -> Codes:
+        return read_span(Joined(tuple(self.reader.codes)), slice(0, self.reader.rows))
+
+    @cached
     def lists(self) -> StoredLists:
-        assert self.reader.index and isinstance(self.model, CompactModel)
-        return open_lists(self.reader.index, self.model, self.reader.removed, self._low_memory)
+        assert self.reader.index and isinstance(self.reader.model, CompactModel)
+        return open_lists(self.reader.index, self.reader.model, self._low_memory)
 
-    def load_as(self, other: "Searcher") -> None:
-        """Load now what the other has needed, so that no search waits for it."""
-        used = vars(other)
-        wanted = ["model", "_loaded_index", *["_stored_index"] * bool(self.reader.index)]
-        for name in filter(used.__contains__, wanted):
-            getattr(self, name)
+    def prepared(self, asked: Asked) -> PreparedSearch:
+        """A service asks the same few things again and again, so the last ones are kept."""
+        with suppress(KeyError, TypeError):  # an option that cannot be hashed is refused below
+            return self._prepared[asked]
+        plan = Plan.of(asked.options, self.reader)
+        search = self.prepare(plan.with_own_row() if asked.by_stored_rows else plan, asked.filter)
+        with self._lock:
+            self._prepared[asked._replace(filter=asked.filter and asked.filter.copy())] = search
+            while len(self._prepared) > 1 and self._holds_too_much():
+                del self._prepared[next(iter(self._prepared))]
+        return search
+
+    def prepare(self, plan: Plan, wanted: Filter | None = None) -> PreparedSearch:
+        """A plan that uses lists needs all the rows as the span."""
+        index = filtered = self._filtered(plan.uses_lists, wanted)
+        if isinstance(index, ListIndex) and plan.usual_probe:
+            index = index.reaching(plan.k, plan.probe, plan.usual_probe, self.reader.rows)
+        return PreparedSearch(plan, filtered, index, self._refiner(index, plan), self.reader.model)
+
+    def successor(self, reader: RunReader) -> "Searcher":
+        """Of another version, with all loaded that this one has needed. What they share is not read again."""
+        new, used = Searcher(reader), vars(self)
+        is_same_model = reader.training is self.reader.training
+        extends = reader.manifest.numbering == self.reader.manifest.numbering
+        if "_list_index" in used and reader.index and is_same_model:
+            vars(new)["_list_index"] = self._list_index.over(new.lists.router, new.lists)
+        elif "_list_index" in used and reader.index:
+            _ = new._list_index
+        if isinstance(loaded := used.get("_loaded_index"), HammingSearch) and extends:
+            vars(new)["_loaded_index"] = loaded.extended(new._read_codes(self.span.stop))
+        elif loaded:
+            _ = new._loaded_index
         if "attributes" in used:
-            self.attributes.load_as(other.attributes)
+            new.attributes.load_as(self.attributes, extends)
+        return new
 
-    def plan(self, options: SearchOptions) -> Plan:
-        last = self._last_plan
-        if not last or last[0] != options:
-            plan = Plan.of(options, self.reader)
-            last = self._last_plan = options._replace(filter=plan.filter), plan
-        return last[1]
+    def _filtered(self, uses_lists: bool, wanted: Filter | None) -> Index:
+        for asked, search in self._prepared.copy().items():
+            if search.plan.uses_lists == uses_lists and asked.filter == wanted:
+                return search.filtered
+        index = self._list_index if uses_lists else self._loaded_index
+        allowed = self._allowed(wanted)
+        return index if allowed is None else index.filtered(allowed)
 
-    def search(self, vectors: Matrix, plan: Plan, n_jobs: int | None) -> tuple[Matrix, Matrix]:
-        last = self._last_prepared
-        if not last or last[0] is not plan:
-            index = self.index(plan)
-            last = self._last_prepared = plan, index, self.refiner(index, plan)
-        _, index, refiner = last
-        if refiner:
-            return refiner.search(self.model.checked_rows("queries", vectors), n_jobs)
-        return index.search(vectors, plan.k, plan.probe, n_jobs)
+    def _allowed(self, wanted: Filter | None) -> Vector | None:
+        removed = between(self.reader.removed, self.span.start, self.span.stop)
+        if not (wanted or len(removed)):
+            return None
+        allowed = (
+            self.attributes.allowed(wanted) if wanted else np.ones(self.span.stop - self.span.start, bool)
+        )
+        allowed[removed] = False
+        return allowed
 
-    def search_radius(
-        self, vectors: Matrix, radius: int, plan: Plan, n_jobs: int | None
-    ) -> tuple[Vector, Vector, Vector]:
-        self.model.require_hamming(self.reader.folder, "a search by radius")
-        return self.index(plan).search_radius(vectors, radius, n_jobs)
+    def _holds_too_much(self) -> bool:
+        filters = [asked.filter for asked in self._prepared if asked.filter]
+        values = sum(each.size + self.reader.stored_rows // 16 for each in filters)
+        return len(self._prepared) > _PREPARED_SEARCHES or values > _PREPARED_VALUES
 
-    def index(self, plan: Plan) -> Index:
-        """Of the rows that pass the filter. A plan that uses lists needs the whole run as its span."""
-        index = self._stored_index if plan.uses_lists else self._loaded_index
-        if plan.filter is not None:
-            last, wanted = self._last_filtered, (plan.uses_lists, plan.filter)
-            if not last or last[0] != wanted:
-                last = self._last_filtered = wanted, index.filtered(self.attributes.allowed(plan.filter))
-            index = last[1]
-        return index.tuned(plan.usual_probe) if plan.usual_probe else index
-
-    def refiner(self, index: Index, plan: Plan) -> Refiner | None:
-        """None where the index's own ranking is the one asked for."""
+    def _refiner(self, index: Index, plan: Plan) -> Refiner | None:
         if plan.shortlist is None:
             return None
-        exact = plan.rescore == "exact"
-        scorer = self._exact_rows.rescored if exact else decoder_scorer(self.model, lambda: self.codes)
+        model, is_exact = self.reader.model, plan.rescore == "exact"
+        scorer = self._exact_rows.rescored if is_exact else decoder_scorer(model, lambda: self._stored_codes)
         if scorer is None:
             return None
         length = min(plan.shortlist, self.span.stop + 1)
-        return Refiner(index, scorer, self.model.normalizer, plan.k, length, plan.probe)
-
-    def cell_sizes(self, wanted: Filter | None) -> Vector:
-        """The rows that pass in each cell. It needs no index."""
-        codes = self._read_codes()
-        return self.model.cell_sizes(codes if wanted is None else codes[self.attributes.allowed(wanted)])
+        return Refiner(index, scorer, model.normalizer, plan.k, length, plan.probe)
 
     @cached
-    def _stored_index(self) -> Index:
-        assert isinstance(self.model, CompactModel)
-        return ListIndex(self.model, self.lists.router, self.lists)
+    def _list_index(self) -> ListIndex:
+        assert isinstance(self.reader.model, CompactModel)
+        return ListIndex(self.reader.model, self.lists.router, self.lists)
 
     @cached
     def _loaded_index(self) -> Index:
         """It holds the codes in its own order, so those in source order are not kept for it."""
-        codes = self.codes if "codes" in vars(self) else self._read_codes()
-        return index_for(self.model, codes, 1 if self._low_memory else None)
+        return index_for(
+            self.reader.model, self._read_codes(self.span.start), 1 if self._low_memory else None
+        )
+
+    @cached
+    def _stored_codes(self) -> Codes:
+        return self._read_codes(self.span.start)
 
     @cached
     def _exact_rows(self) -> ExactRows:
-        return ExactRows(self.reader.vectors, self.model.normalizer, self._low_memory, self.span.start)
+        parts: list = [
+            single_rows(fragment.data.vectors, True) if self._low_memory else fragment.single_rows("vectors")
+            for fragment in self.reader.fragments
+        ]
+        return ExactRows(parts, self.reader.model.normalizer, self.span.start)
 
-    def _read_codes(self) -> Codes:
-        return read_span(Joined(tuple(self.reader.codes)), self.span)
+    def _read_codes(self, first_row: int) -> Codes:
+        codes = Joined(tuple(filter(None, (fragment.codes for fragment in self.reader.fragments))))
+        return read_span(codes, slice(first_row, self.span.stop))

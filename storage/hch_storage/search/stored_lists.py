@@ -9,13 +9,13 @@ from hch_core.arrays import Matrix, Vector, aligned_zeros
 from hch_core.lazy import ForkSafeLock, cached
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import on_threads
-from hch_core.search.blocks import NO_LIST, Lists, block_type
+from hch_core.search.blocks import NO_LIST, Lists, block_type, entry_type, in_both_lists, packed
 from hch_core.search.routing import Router
-from hch_storage.folder.index_files import Directory, IndexFiles, blocks_file, check_list
+from hch_storage.folder.index_files import Directory, HeldPart, IndexFiles, IndexPart, blocks_file, check_list
+from hch_storage.folder.single_rows import JoinedRows, single_rows
 from hch_storage.objects.checksums import stored_bytes
 from hch_storage.objects.location import Location
-from hch_storage.objects.mapping import map_into, read_only, reserve, whole_pages
-from hch_storage.objects.row_reader import RowReader
+from hch_storage.objects.mapping import copy_into, map_into, read_only, reserve, whole_pages
 
 _CACHE_BYTES = 256 << 20
 _LOW_MEMORY_BYTES = 64 << 20
@@ -31,25 +31,32 @@ class StoredLists(ABC):
     resident: Lists
     mixes_cells = True
 
-    def __init__(self, files: IndexFiles, model: CompactModel, removed: Vector, low_memory: bool) -> None:
-        self._index, self._parts = files, files.parts
-        self._low_memory = low_memory
+    def __init__(self, files: IndexFiles, model: CompactModel, low_memory: bool) -> None:
+        self._index, self._low_memory = files, low_memory
         self._lock = ForkSafeLock()
-        self.removed = removed
-        self.rows = sum(part.lists.shape[0] for part in self._parts)
+        self._parts = [part for part in files.parts if isinstance(part, IndexPart)]
+        self.rows = sum(part.lists.shape[0] for part in files.parts)
         self.copies = 1 + files.summary.spill
         with files.naming_damage():
-            centres, directories = files.centres(), [part.directory() for part in self._parts]
-        metric, count = model.normalizer.metric, files.summary.lists + 1
-        self.router = Router.of(
-            centres.floats, files.spreads(directories), metric, centres.integers.dtype.type
-        )
+            self.router = Router.of(
+                files.first_part.routed, files.spreads(files.parts), model.normalizer.metric
+            )
+            directories = [part.directory for part in self._parts]
+        if held := [part for part in files.parts if isinstance(part, HeldPart)]:  # they become a last part
+            self._held_blocks, directory = _packed_in_memory(model, HeldPart.joined(held))
+            directories.append(directory)
 
-        joined = Directory(*map(np.concatenate, zip(*directories, strict=True)))
-        order = np.argsort(joined.lists, kind="stable")
-        self._pieces = Directory(*(column[order] for column in joined))
-        part_of = np.arange(len(directories)).repeat([len(each.lists) for each in directories])[order]
-        self._file_keys, self._file_of = np.unique(part_of << 16 | self._pieces.files, return_inverse=True)
+        joined, count = (
+            Directory(*map(np.concatenate, zip(*directories, strict=True))),
+            files.summary.lists + 1,
+        )
+        self._order = np.argsort(joined.lists, kind="stable")
+        self._pieces = Directory(*(column[self._order] for column in joined))
+        self._first_lines = np.cumsum([0, *(len(each.lists) for each in directories)])
+        self._part_of = np.searchsorted(self._first_lines, self._order, "right") - 1
+        self._file_keys, self._file_of = np.unique(
+            self._part_of << 16 | self._pieces.files, return_inverse=True
+        )
         self._first_pieces = np.searchsorted(self._pieces.lists, np.arange(count + 1))
         self._blocks = self._pieces.lengths // block_type(model).itemsize
         self._sizes = np.bincount(self._pieces.lists, self._pieces.rows, count).astype(np.int64)
@@ -76,14 +83,8 @@ class StoredLists(ABC):
 
     def lists_of(self, rows: Vector) -> Matrix:
         """Of stored rows."""
-        lists, first = np.empty((len(rows), 2), np.uint16), 0
         with self._index.naming_damage():
-            for reader in self._list_readers:
-                own = np.flatnonzero((rows >= first) & (rows < first + reader.array.shape[0]))
-                if len(own):
-                    lists[own] = reader.take(rows[own] - first)
-                first += reader.array.shape[0]
-        return lists
+            return self._row_lists.take(rows)
 
     @abstractmethod
     def load(self, numbers: Vector) -> Iterator[tuple[Lists, Vector]]:
@@ -94,12 +95,15 @@ class StoredLists(ABC):
         """Set `resident`, with no list loaded."""
 
     @cached
-    def _list_readers(self) -> list[RowReader]:
-        return [RowReader(part.lists, self._low_memory) for part in self._parts]
+    def _row_lists(self) -> JoinedRows:
+        arrays = [part.lists for part in self._index.parts]
+        readers = [single_rows(array, self._low_memory) for array in arrays]
+        return JoinedRows(readers, [array.shape[0] for array in arrays], (2,), np.dtype(np.uint16))
 
-    def _file(self, number: int) -> Location:
+    def _file(self, number: int) -> Location | None:
+        """None for the blocks that are held in memory."""
         part, first_list = divmod(int(self._file_keys[number]), 1 << 16)
-        return blocks_file(self._parts[part].path, first_list)
+        return blocks_file(self._parts[part].path, first_list) if part < len(self._parts) else None
 
     def _pieces_of(self, numbers: Vector) -> Vector:
         return np.flatnonzero(np.isin(self._pieces.lists, numbers, kind="table"))
@@ -119,15 +123,24 @@ class _MappedLists(StoredLists):
         self._files = [self._file(number) for number in range(len(lengths))]
         with self._index.naming_damage():
             for file, start, length in zip(self._files, starts, lengths, strict=True):
-                map_into(memory[start : start + length], file)
+                if file:
+                    map_into(memory[start : start + length], file)
+                else:
+                    copy_into(memory[start : start + length], self._held_blocks)
         self.resident = self._none_loaded(memory, starts[self._file_of] + self._pieces.offsets)
+        self.resident.loaded[:] = True  # but for those that no earlier version has checked
+        for part in self._parts:
+            self.resident.loaded[part.directory.lists[~part.checked]] = False
 
     def load(self, numbers: Vector) -> Iterator[tuple[Lists, Vector]]:
         lists = self.resident
         with self._lock, self._index.naming_damage():
             for piece in self._pieces_of(numbers[~lists.loaded[numbers]]):
-                data = lists.memory.data[lists.pieces[piece, 0] :][: self._pieces.lengths[piece]]
-                check_list(self._files[self._file_of[piece]], data, self._pieces, piece)
+                if file := self._files[self._file_of[piece]]:
+                    data = lists.memory.data[lists.pieces[piece, 0] :][: self._pieces.lengths[piece]]
+                    check_list(file, data, self._pieces, piece)
+                    part = self._part_of[piece]
+                    self._parts[part].checked[self._order[piece] - self._first_lines[part]] = True
             lists.loaded[numbers] = True
         yield lists, numbers
 
@@ -166,7 +179,7 @@ class _FetchedLists(StoredLists):
         self.resident.pieces[pieces, 0] = self._used + lengths.cumsum() - lengths
         are_apart = (np.diff(self._file_of[pieces]) != 0) | (np.diff(offsets) - lengths[:-1] > _BRIDGED_BYTES)
         requests = np.split(pieces, 1 + np.flatnonzero(are_apart))
-        threads = 1 if self._index.path.local else min(_REQUESTS, len(requests))
+        threads = 1 if self._index.first_part.path.local else min(_REQUESTS, len(requests))
         list(on_threads(threads)(self._fetch_range, requests))
         self._used += int(lengths.sum())
         self.resident.loaded[numbers] = True
@@ -174,14 +187,27 @@ class _FetchedLists(StoredLists):
     def _fetch_range(self, pieces: Vector) -> None:
         file = self._file(self._file_of[pieces[0]])
         offsets, lengths = self._pieces.offsets[pieces], self._pieces.lengths[pieces]
-        data = stored_bytes(file, int(offsets[0]), int(offsets[-1] + lengths[-1]))
+        start, stop = int(offsets[0]), int(offsets[-1] + lengths[-1])
+        data = stored_bytes(file, start, stop) if file else self._held_blocks[start:stop].data
         for piece, offset, length in zip(pieces, offsets - offsets[0], lengths, strict=True):
-            check_list(file, own := data[offset : offset + length], self._pieces, piece)
+            own = data[offset : offset + length]
+            if file:
+                check_list(file, own, self._pieces, piece)
             self._memory[self.resident.pieces[piece, 0] :][:length] = np.frombuffer(own, np.uint8)
 
 
-def open_lists(files: IndexFiles, model: CompactModel, removed: Vector, low_memory: bool) -> StoredLists:
+def _packed_in_memory(model: CompactModel, part: HeldPart) -> tuple[Vector, Directory]:
+    """The bytes of its blocks, and a directory that takes them for one file."""
+    entries = in_both_lists(part.entries.view(entry_type(model))[:, 0])
+    blocks, list_of = packed(model, entries)
+    numbers, first_blocks, counts = np.unique(list_of, return_index=True, return_counts=True)
+    rows, unused = np.bincount(entries["list"])[numbers], np.zeros_like(numbers)
+    ranges = first_blocks * blocks.itemsize, counts * blocks.itemsize
+    return blocks.view(np.uint8), Directory(numbers, rows, unused, *ranges, unused, unused)
+
+
+def open_lists(files: IndexFiles, model: CompactModel, low_memory: bool) -> StoredLists:
     """Mapped pages count against a worker's memory limit, so with `low_memory` a large index is fetched."""
-    is_small = sum(part["bytes"] for part in files.summary.parts) <= 2 * _LOW_MEMORY_BYTES
-    kind = _MappedLists if files.path.local and (is_small or not low_memory) else _FetchedLists
-    return kind(files, model, removed, low_memory)
+    is_small = sum(part.size for part in files.parts) <= 2 * _LOW_MEMORY_BYTES
+    kind = _MappedLists if files.first_part.path.local and (is_small or not low_memory) else _FetchedLists
+    return kind(files, model, low_memory)

@@ -59,5 +59,14 @@ def joined_nullable(parts: Sequence[Nullable | None], counts: Sequence[int]) -> 
     return Nullable(values, known, first.decimal)
 
 
+def joined_metadata_columns(
+    names: Sequence[str], parts: Sequence[Sequence[Nullable | None]], counts: Sequence[int]
+) -> Metadata:
+    """Each part has so many rows, and a column for each name."""
+    return {
+        name: joined_nullable([part[number] for part in parts], counts) for number, name in enumerate(names)
+    }
+
+
 def type_of(column: Nullable | None) -> np.dtype:
     return column.values.dtype if column else TEXT

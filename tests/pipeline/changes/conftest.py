@@ -52,7 +52,7 @@ class Schedule:
         checked = CheckedRequest(Request.of(self.file, self.out, **QUICK | options))
         with open_series(Location.of(self.out), checked, overwrite, keep_changes) as series:
             if not series.unchanged:
-                with open_training(checked, Progress(), series.folder) as training:
+                with open_training(checked, Progress(), series.building) as training:
                     for stage in training.pending:
                         training.run(stage)
                     training.finish()

@@ -12,7 +12,8 @@ from hch_core.numerics.threads import on_threads
 from hch_pipeline import add, index, remove, search, train, vacuum
 from hch_storage import open_run
 from hch_storage.folder.build import Build
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
+from hch_storage.folder.verifying import verify
 from hch_storage.objects.location import Location
 from tests.pipeline.index.conftest import COUNT, EVERY_LIST, QUERIES, ROWS, recall
 from tests.processes import hch_here
@@ -108,7 +109,7 @@ def test_a_run_without_vectors_is_searched_and_changed_like_one_with_them(indexe
         change(full)
         assert not list(bare.rglob("vectors"))
         np.testing.assert_array_equal(open_run(bare).search(QUERIES), open_run(full).search(QUERIES))
-        assert RunReader.open(Location.of(bare)).verify(on_threads(1))
+        assert verify(open_reader(Location.of(bare)), on_threads(1))
     assert "no vectors are kept" in hch_here("info", bare).stdout
 
 

@@ -7,9 +7,10 @@ import pytest
 
 from hch_core import InputError
 from hch_storage import open_run
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
-from hch_storage.search.options import Plan, SearchOptions
+from hch_storage.search.options import SearchOptions
+from hch_storage.search.plan import Plan
 from tests.pipeline.index.conftest import COUNT, QUERIES, recall
 from tests.processes import hch_here
 
@@ -22,7 +23,7 @@ def test_the_recall_that_is_asked_is_reached_and_not_by_scanning_everything(inde
     run = open_run(folder := indexed(**options))
     reached = recall(run.search(QUERIES, recall=wanted).ids, metric=run.settings["metric"])
     assert wanted - 0.02 < reached < wanted + 0.07
-    plan = Plan.of(SearchOptions(10, recall=wanted), RunReader.open(Location(folder)))
+    plan = Plan.of(SearchOptions(10, recall=wanted), open_reader(Location(folder)))
     assert plan.shortlist < COUNT / 10
     assert (plan.usual_probe or 0) < COUNT**0.5 / 2
 

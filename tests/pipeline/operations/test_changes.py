@@ -17,7 +17,8 @@ from hch_core.numerics.threads import on_threads
 from hch_pipeline import add, remove, search, train, vacuum
 from hch_pipeline.operations.score import score_run
 from hch_storage import open_run
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
+from hch_storage.folder.verifying import verify
 from hch_storage.objects.location import Location
 from hch_storage.sources.read_options import ReadOptions
 from tests.pipeline.operations.conftest import COLUMNS, random_rows, saved
@@ -89,11 +90,11 @@ def test_any_sequence_of_changes_gives_what_a_dict_holds(copied, tmp_path, prese
         else:
             assert vacuum(folder).rows == len(zarr.open_array(folder / "codes.zarr")[:]) == len(rows)
         assert_holds(folder, rows, rng)
-    RunReader.open(Location.of(folder)).verify(on_threads(1))
+    verify(open_reader(Location.of(folder)), on_threads(1))
 
 
 def scores(folder):
-    return score_run(RunReader.open(Location.of(folder)), None, None, ReadOptions(), None, True)
+    return score_run(open_reader(Location.of(folder)), None, None, ReadOptions(), None, True)
 
 
 @pytest.mark.slow
@@ -141,7 +142,7 @@ def test_removing_every_row_leaves_a_run_that_finds_nothing_and_takes_more(copie
         with pytest.raises(InputError, match="holds 0 row"):
             scores(folder)
         vacuum(folder)
-    RunReader.open(Location.of(folder)).verify(on_threads(1))
+    verify(open_reader(Location.of(folder)), on_threads(1))
     add(folder, saved(tmp_path / "more.parquet", rows))
     assert_holds(folder, rows, np.random.default_rng(0))
 

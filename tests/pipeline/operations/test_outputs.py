@@ -11,7 +11,7 @@ from hch_pipeline import search
 from hch_pipeline.experiments.compare import Comparison
 from hch_pipeline.operations.encode import encode_file
 from hch_pipeline.progress import Progress
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
 from hch_storage.sources.read_options import ReadOptions
 from tests.released.conftest import RELEASED
@@ -54,7 +54,7 @@ def files(tmp_path, monkeypatch):
     ],
 )
 def test_encoding_replaces_nothing_that_it_reads(run, source, out):
-    out = out.replace("RUN", RunReader.open(Location("series")).folder.name)
+    out = out.replace("RUN", open_reader(Location("series")).folder.name)
     with pytest.raises(InputError, match="would overwrite"):
         encode_file(run, source, out, "npy", "little", ReadOptions())
 

@@ -22,7 +22,7 @@ from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress
 from hch_pipeline.reports.run import run_report
 from hch_pipeline.reports.sensitivity import sweep_report
-from hch_storage.folder.reader import RunReader
+from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
 from tests.processes import hch
 
@@ -155,7 +155,7 @@ def test_a_heat_map_puts_each_cell_at_its_settings(made):
 
 def test_bit_balance_is_the_share_of_ones_in_each_bit(made):
     folder, results = made
-    axes = drawing(run_report(RunReader.open(Location.of(folder / "run"))), "bit_balance")
+    axes = drawing(run_report(open_reader(Location.of(folder / "run"))), "bit_balance")
     ones = [(results["run"].codes[:, bit // 8] >> bit % 8 & 1).mean() for bit in range(12)]
     np.testing.assert_allclose(axes.lines[-1].get_ydata(), ones)
 

@@ -14,7 +14,6 @@ from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
 from hch_pipeline.series import _remove
 from hch_storage.folder.build import building
-from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
 from hch_storage.objects.location import Location
 

@@ -1,0 +1,107 @@
+"""Moving rows that users added from one version into another, which may have another model and columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from hch_core.arrays import Vector
+from hch_core.errors import InputError
+from hch_core.metrics import check_comparable
+from hch_pipeline.changes.applying import with_rows
+from hch_pipeline.progress import log
+from hch_storage.folder.dataset import metadata_arrays
+from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.live_rows import between
+from hch_storage.folder.new_fragments import stored_codes, stored_rows
+from hch_storage.folder.publishing import Change
+from hch_storage.folder.reader import RunReader
+from hch_storage.sources.metadata import in_type
+from hch_storage.sources.refusals import shown
+from hch_storage.tables.columns import Chosen, Joined
+from hch_storage.tables.table import Column, Nullable
+
+
+def with_moved_rows(change: Change, new: RunReader, old: RunReader, rows: Vector) -> RunReader:
+    """`rows` are live ones of `old`, in order. Without vectors, both must have the same model."""
+    positions = old.positions_of(rows)
+    for parts, chosen in _alike_parts(old, positions):
+        if len(parts) == 1 and _can_be_shared(old, parts[0], len(chosen), new):
+            fragment = replace(old.fragments[parts[0]], codes=None, part=None, file=None)
+        else:
+            fragment = _copied(change, new, old, parts, chosen)
+        new = with_rows(change, new, fragment)
+    return new
+
+
+def _alike_parts(old: RunReader, positions: Vector) -> Iterator[tuple[list[int], Vector]]:
+    """Neighbouring fragments that one can stand for, and which of their live rows are at the `positions`."""
+    firsts = old.positions_of(np.array(old.firsts))
+
+    def kind(part: int) -> tuple:
+        fragment = old.fragments[part]
+        return fragment.path, "labels" in fragment.data.arrays, fragment.ids.dtype.kind
+
+    for _, group in groupby(range(len(old.fragments)), kind):
+        parts = list(group)
+        if len(chosen := between(positions, firsts[parts[0]], firsts[parts[-1] + 1])):
+            yield parts, chosen
+
+
+def _can_be_shared(old: RunReader, part: int, count: int, new: RunReader) -> bool:
+    """Whether the new version can name the fragment's own arrays."""
+    fragment, labels = old.fragments[part], old.labels[part]
+    return (
+        bool(fragment.path and part and new.record.keeps_vectors)
+        and count == fragment.rows
+        and list(old.metadata_types.items()) == list(new.metadata_types.items())
+        and not (labels and _labels_differ(labels, new))
+    )
+
+
+def _copied(change: Change, new: RunReader, old: RunReader, parts: list[int], rows: Vector) -> Fragment:
+    """Those rows, with the labels and metadata that suit the new version."""
+
+    def chosen(columns: Sequence) -> Column:
+        return Chosen(Joined(tuple(columns[part] for part in parts)), rows)
+
+    columns = {"vectors": chosen(old.vectors), "ids": chosen(old.ids)}
+    if old.labels[parts[0]]:
+        if _labels_differ(labels := chosen(old.labels), new):
+            log.warning(f"{len(rows):,} carried row(s) lose their labels: the source's are of another kind.")
+        else:
+            columns["labels"] = labels
+    own, types = old.metadata_in(parts), new.metadata_types
+    columns |= metadata_arrays(
+        {name: _conformed(old, name, own.get(name), rows, types[name]) for name in types}
+    )
+
+    like = replace(new.datasets[0], own_ids=any(old.datasets[part].own_ids for part in parts))
+    fragment = stored_rows(change, like, columns, old.record.keeps_vectors)
+    if old.record.keeps_vectors:
+        return fragment
+    return replace(fragment, codes=stored_codes(change, new, fragment, chosen(old.codes)))
+
+
+def _labels_differ(labels: Column, new: RunReader) -> bool:
+    try:
+        check_comparable("", next(filter(None, new.labels), labels), labels)
+    except InputError:
+        return True
+    return False
+
+
+def _conformed(
+    old: RunReader, name: str, column: Nullable | None, rows: Vector, dtype: np.dtype | None
+) -> Nullable | None:
+    if column is None:
+        return None
+    column = Nullable(Chosen(column.values, rows), Chosen(column.known, rows))
+    try:
+        return column if dtype is None else in_type(name, column, dtype)
+    except InputError:
+        log.warning(
+            f"{old.folder}: {len(rows):,} carried row(s) lose their {shown(name)}: its type has changed."
+        )
+        return None

@@ -1,6 +1,5 @@
 """Timing calls and commands, and printing them beside their peers."""
 
-import json
 import subprocess
 import sys
 import time
@@ -11,6 +10,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import psutil
+
+from hch_storage.folder.finding import open_reader
+from hch_storage.objects.location import Location
 
 Result = TypeVar("Result")
 MIB = 1 << 20
@@ -75,7 +77,7 @@ def train(
 ) -> Training:
     subprocess.run(["rm", "-rf", out], check=True)
     done = watched("train", source, "--out", out, *flags, folder=out if watch_disk else None, program=program)
-    stages = json.loads((out / "run.json").read_text())["stages"]
+    stages = open_reader(Location.of(out), trained=False).record.stages
     summaries, times = (
         {name: stage[part] for name, stage in stages.items()} for part in ("summary", "seconds")
     )

@@ -71,8 +71,11 @@ def _version_line(facts: dict[str, Any]) -> list[Any]:
 def verify(run: RunArgument) -> None:
     """Check every object of a run's latest version against its checksum."""
     from hch_core.numerics.threads import on_threads
+    from hch_storage.folder.copies import check_copy
     from hch_storage.folder.finding import finished_run
     from hch_storage.folder.verifying import verify as verified_objects
 
     with finished_run(run, trained=False) as reader:
-        show(f"{reader.folder}: all {verified_objects(reader, on_threads()):,} objects are intact.")
+        count = verified_objects(reader, on_threads())
+        check_copy(reader)
+    show(f"{reader.folder}: all {count:,} objects are intact.")

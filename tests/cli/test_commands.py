@@ -207,17 +207,21 @@ def flipped(data):
 @pytest.mark.parametrize(
     ("part", "harm", "command"),
     [
-        ("codes.zarr/c.0.0", None, ["search", "digits"]),
-        ("codes.zarr/c.0.0", flipped, ["export", "--out", "codes.npy"]),
-        ("model.npz", flipped, ["encode", "digits", "--out", "codes.npy"]),
-        ("model.npz", lambda data: b"", ["add", "digits"]),
-        ("data.zarr/vectors/c.0.0", flipped, ["search", "digits", "--rescore", "exact"]),
-        ("data.zarr/vectors/c.0.0", None, ["train", "--out", "other"]),
-        ("data.zarr/labels/c.0", lambda data: data[:-9], ["evaluate"]),
-        ("run.json", lambda data: data.replace(b"1500", b"1400"), ["info"]),
+        ("*/codes/*/c.0.0", None, ["search", "digits"]),
+        ("*/codes/*/c.0.0", flipped, ["export", "--out", "codes.npy"]),
+        ("*/model.npz", flipped, ["encode", "digits", "--out", "codes.npy"]),
+        ("*/model.npz", lambda data: b"", ["add", "digits"]),
+        ("fragments/*/vectors/c.0.0", flipped, ["search", "digits", "--rescore", "exact"]),
+        ("fragments/*/vectors/c.0.0", None, ["train", "--out", "other"]),
+        ("fragments/*/labels/c.0", lambda data: data[:-9], ["evaluate"]),
+        ("fragments/*.bin", flipped, ["info"]),
+        ("*/records/*.json", lambda data: data.replace(b"1500", b"1400"), ["info"]),
+        ("versions/1.json", lambda data: data.replace(b"1500", b"1400"), ["info"]),
+        ("codes.zarr/c.0.0", None, ["verify"]),
     ],
 )
 def test_damage_is_named_by_whoever_reads_it(own_run, tmp_path, part, harm, command):
+    part = str(next(own_run.glob(part)).relative_to(own_run))
     data = (own_run / part).read_bytes()
     (own_run / part).unlink()
     if harm:

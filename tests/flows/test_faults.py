@@ -50,7 +50,7 @@ def test_a_stage_that_loses_its_scheduler_is_retried_and_resumes(train, api, tmp
 def test_the_next_flow_run_resumes_one_that_crashed(train, api, out):
     with upon("iteration 1:", interrupt), pytest.raises(KeyboardInterrupt):
         train()
-    (begun,) = out.iterdir()
+    (begun,) = out.glob("0*")
     state = train()
     assert Path(state.result()) == begun
     assert "Resuming after features" in messages(api, state)
@@ -59,7 +59,7 @@ def test_the_next_flow_run_resumes_one_that_crashed(train, api, out):
 def test_damage_to_an_unfinished_run_fails_once_and_the_next_run_starts_afresh(train, out):
     with upon("iteration 1:", interrupt), pytest.raises(KeyboardInterrupt):
         train()
-    (begun,) = out.iterdir()
+    (begun,) = out.glob("0*")
     for file in filter(Path.is_file, (begun / "scratch").rglob("*")):
         file.write_bytes(b"")
     assert "is empty" in train().message

@@ -9,7 +9,7 @@ from hch_pipeline import add, remove
 from hch_pipeline.training import stage_names
 from hch_storage import open_run
 from hch_storage.folder.finding import open_reader
-from hch_storage.objects.claim import claim
+from hch_storage.objects.claim import TRAINING_CLAIM, claim
 from hch_storage.objects.location import Location
 from tests.processes import hch, wait_until
 
@@ -73,17 +73,16 @@ def test_min_map_without_labels_is_refused_before_anything_is_written(train, out
     assert not out.exists()
 
 
-def test_keep_spares_the_latest_a_run_being_written_and_all_that_is_no_run_of_the_series(train, out):
-    oldest, busy, annotated, plain = (Path(train(seed=seed, iterations=0).result()) for seed in range(4))
+def test_keep_spares_the_latest_and_all_that_is_no_run_of_the_series(train, out):
+    oldest, annotated, plain = (Path(train(seed=seed, iterations=0).result()) for seed in range(3))
     strangers = [out / "notes.txt", out / "0000-20200101T000000Z" / "photo.jpg", annotated / "notes.txt"]
     strangers.append(out / "by-hand" / "run.json")
     for file in strangers:
         file.parent.mkdir(exist_ok=True)
         file.write_bytes((plain / "run.json").read_bytes())
-    with claim(Location(str(busy))):
-        assert train(seed=0, iterations=0, keep=1).is_completed()
+    assert train(seed=0, iterations=0, keep=1).is_completed()
     assert latest(out) == oldest
-    assert runs(out) == [oldest, busy, out / "by-hand"]
+    assert runs(out) == [oldest, out / "by-hand"]
     assert all(file.exists() for file in strangers)
     assert not plain.exists()
 
@@ -94,13 +93,16 @@ def test_a_damaged_run_is_replaced_by_a_new_one(train, out):
     assert Path(train().result()) == latest(out) != first
 
 
-def test_a_second_writer_is_refused(train, out):
-    with claim(Location(str(out))):
+def test_a_second_training_is_refused(train, out, monkeypatch):
+    monkeypatch.setattr("hch_storage.folder.build.TRAINING_PATIENCE", 0.1)
+    with claim(Location(str(out)), name=TRAINING_CLAIM):
         assert "another process is writing" in train().message
     assert runs(out) == []
 
 
-@pytest.mark.parametrize(("name", "fault"), [("run.json", "a single run"), ("latest", "not a pointer")])
+@pytest.mark.parametrize(
+    ("name", "fault"), [("run.json", "not the record of an HCH run"), ("latest", "not a pointer")]
+)
 def test_a_folder_that_is_no_series_is_left_alone(train, out, name, fault):
     out.mkdir()
     (out / name).write_text("mine")
@@ -116,7 +118,13 @@ def test_a_series_works_on_s3_and_prefect_hears_no_credentials(train, api, bucke
     states = [train(**given, seed=seed) for seed in (0, 1, 1)]
     folder = states[1].result()
     assert states[2].result() == folder == str(open_reader(Location(f"{url}/runs")).folder)
-    assert Location(f"{url}/runs").names() == [Location(folder).name, "latest"]
+    assert Location(f"{url}/runs").names() == [
+        Location(folder).name,
+        "fragments",
+        "latest",
+        "run.json",
+        "versions",
+    ]
     states.append(train(**given | {"source": f"{url}/absent.npy"}))
     assert "absent.npy" in states[-1].message
     for state in states:

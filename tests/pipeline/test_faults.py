@@ -128,7 +128,7 @@ def test_damaged_scratch_data_is_named_and_overwrite_starts_afresh(shards, tmp_p
     command = (shards.path, "--out", tmp_path / "run", "--workers", 1, *shards.flags)
     with training_until("features: started", *command):
         pass
-    next((tmp_path / "run").glob("scratch/*/graphs/0.bin")).write_bytes(b"")
+    next((tmp_path / "run").glob("*/scratch/*/graphs/0.bin")).write_bytes(b"")
     assert "graphs/0.bin: is empty" in hch("train", *command, status=2).stderr
     hch("train", *command, "--overwrite")
     np.testing.assert_array_equal(open_run(tmp_path / "run").codes, shards.codes)

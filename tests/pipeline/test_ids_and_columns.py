@@ -9,6 +9,7 @@ import pytest
 
 from hch_core.arrays import TEXT
 from hch_core.errors import InputError
+from hch_pipeline import add, train
 from hch_pipeline.inputs import repeats
 from hch_pipeline.inputs.opening import open_inputs
 from hch_pipeline.inputs.streaming import Stream
@@ -77,10 +78,11 @@ def test_repeated_ids_are_counted_and_one_is_shown(warnings, dtype):
 
 
 def test_added_ids_are_compared_with_the_stored_across_types(warnings):
-    stored = [InMemoryColumn(np.array([1, 2])), InMemoryColumn(np.array(["x"], TEXT))]
-    repeats.warn_of_known_ids("a", InMemoryColumn(np.array(["y"], TEXT)), stored)
+    train(ROWS, "run", ids=range(len(ROWS)), preset="neighbors", bits=4)
+    add("run", ROWS[:1], ids=["x"])
+    add("run", ROWS[:1], ids=["y"])
     assert not warnings
-    repeats.warn_of_known_ids("a", InMemoryColumn(np.array(["2", "x", "y"], TEXT)), stored)
+    add("run", ROWS[:3], ids=["2", "x", "z"])
     assert "2 row(s) of the run" in warnings[0]
 
 

@@ -15,6 +15,7 @@ from hch_pipeline import add, search, train, vacuum
 from hch_storage import open_run
 from tests.pipeline.operations.conftest import without_cluster
 from tests.processes import hch_here
+from tests.run_files import data_of
 
 ROWS = 30
 VECTORS = np.random.default_rng(0).standard_normal((ROWS, 5)).round(3)
@@ -88,7 +89,7 @@ def test_json_arrays_and_partitions_give_metadata_too(tmp_path):
     np.savez(tmp_path / "x.npz", vectors=VECTORS, zip=COLUMNS["zip"], **arrays)
     train(tmp_path / "x.npz", tmp_path / "npz", metadata="day,price,zip", **QUICK)
     assert kept(tmp_path / "npz") == {name: COLUMNS[name] for name in ("day", "price", "zip")}
-    stored = zarr.open_array(tmp_path / "npz" / "data.zarr" / "metadata_0")[:]
+    stored = zarr.open_array(data_of(tmp_path / "npz") / "metadata_0")[:]
     np.testing.assert_array_equal(stored, arrays["day"])
 
     pq.write_to_dataset(TABLE.select(["id", "day", "embedding"]), tmp_path / "hive", partition_cols=["day"])
@@ -183,7 +184,7 @@ def test_a_column_named_as_one_of_the_hits_gets_a_prefix_and_workers_find_the_sa
 
 
 def test_a_column_is_read_only_when_it_is_used(run, tmp_path):
-    (tmp_path / "run" / "data.zarr" / "metadata_0" / "c.0").unlink()
+    (data_of(tmp_path / "run") / "metadata_0" / "c.0").unlink()
     hits = open_run(run).search(VECTORS[0], where="price > 1")
     with pytest.raises(InputError, match="metadata_0"):
         hits.metadata["count"]

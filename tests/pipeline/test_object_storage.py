@@ -24,9 +24,9 @@ def test_a_run_lives_on_s3_in_few_requests_and_shows_no_credentials(shards, buck
     requests = re.findall(r"(GET|PUT|HEAD|POST) /", bucket.log.read_text()[before:])  # Ceph deletes singly
     assert len(requests) < 600 + 50 * 5  # a fixed part, and one for each shard
     assert not list(tmp_path.iterdir())
-    assert not bucket.files.exists(f"{bucket.url}/run/scratch")
+    assert not bucket.files.glob(f"{bucket.url}/run/*/scratch/**")
 
-    shown = done.stdout + done.stderr + bucket.files.cat(f"{bucket.url}/run/run.json").decode()
+    shown = done.stdout + done.stderr + str(bucket.files.cat(f"{bucket.url}/run/**/*.json"))
     shown += hch("search", f"{url}/absent", "digits", "--debug", env=env, status=2).stderr
     assert not re.search("user(-|%2D)key", shown)
     assert "secret" not in shown

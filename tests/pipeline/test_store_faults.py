@@ -2,6 +2,7 @@
 
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,11 @@ import psutil
 import pytest
 
 from hch_core.errors import DamageError, InputError, ResourceError
+from hch_pipeline import add, rollback, train
 from hch_pipeline.execution.remote import StorageProbe
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
 from hch_storage import open_run
-from hch_storage.folder.build import building
-from hch_storage.folder.record import Record
 from hch_storage.objects import claim as claims
 from hch_storage.objects import stores
 from hch_storage.objects.faults import storage_faults
@@ -149,22 +149,31 @@ def test_an_object_that_ends_before_the_wanted_rows_is_called_damaged(run, kept)
 def test_a_worker_that_meets_an_outage_is_not_called_blind(run, proxy):
     proxy.fail(503)
     with pytest.raises(ResourceError, match="no answer"):
-        StorageProbe(run / "run.json", "id").check()
+        StorageProbe(run / "run.json", "id", run).check()
 
 
-def test_a_store_that_cannot_copy_still_replaces_a_run(bucket, proxy, digits_run):
-    for folder in ("run", "run/.next"):
-        bucket.files.put(f"{digits_run}/", f"{bucket.url}/{folder}", recursive=True)
-    bucket.files.pipe(f"{bucket.url}/run/scratch/notes.txt", b"mine")
-    out, staged = Location(f"{bucket.url}/run"), Record.read(Location.of(digits_run))
-    staged.id = "0123456789ab"
-    staged.write(out / ".next")
+def test_a_store_that_cannot_copy_still_gets_the_copy_of_the_codes(run, bucket, proxy):
     proxy.fail(501, "PUT", "x-amz-copy-source")
-    with building(out, Record("source", staged.request, staged.code), overwrite=True) as build:
-        build.finish()
-    assert proxy.struck and Record.read(out).id == staged.id
-    np.testing.assert_array_equal(open_run(out.url).codes, open_run(digits_run).codes)
-    assert ".next" not in out.names() and (out / "scratch/notes.txt").read() == b"mine"
+    trained = train(ROWS, run.url, preset="neighbors", bits=8)
+    assert proxy.struck
+    assert (run / "codes.zarr/c.0.0").read()[: len(ROWS)] == trained.codes.tobytes()
+
+
+@pytest.mark.parametrize("status", [500, HANG_UP])
+def test_a_commit_whose_answer_was_lost_is_made_once(run, proxy, status):
+    train(ROWS, run.url, preset="neighbors", bits=8)
+    proxy.fail(status, "PUT", "versions/2.json", times=1, applied=True)
+    add(run.url, ROWS[:1])
+    assert (proxy.struck, open_run(run.url).version, len(open_run(run.url))) == (1, 2, 61)
+
+
+def test_on_a_store_threads_take_turns_and_a_rollback_keeps_their_rows(run):
+    train(ROWS, run.url, preset="compact", bits=8)
+    with ThreadPoolExecutor(3) as threads:
+        list(threads.map(lambda row: add(run.url, ROWS[row : row + 1] + 1), range(6)))
+    train(ROWS, run.url, preset="compact", bits=16, overwrite=True, keep_changes=True)
+    assert rollback(run.url, to=1) == (9, 0, 66)
+    assert open_run(run.url).search(ROWS[:6] + 1, 1, rescore="exact").distances.max() == 0
 
 
 def test_an_export_to_a_mistyped_bucket_creates_none(bucket, digits_run):

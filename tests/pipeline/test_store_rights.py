@@ -10,7 +10,8 @@ from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
 from hch_storage import open_run
 from hch_storage.folder.build import building
-from hch_storage.folder.record import DATA, Record
+from hch_storage.folder.names import OLDER_DATA
+from hch_storage.folder.record import Record
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.outputs.targets import output_file
@@ -34,7 +35,7 @@ WRITERS = {
         ("npy", "data/*.npy"),
         ("parquet", "data"),
         ("parquet", "data/rows.parquet"),
-        ("zarr", DATA),
+        ("zarr", OLDER_DATA),
     ],
 )
 def test_a_source_needs_no_rights_above_its_folder(bucket, proxy, tmp_path, form, source):
@@ -46,7 +47,7 @@ def test_a_source_needs_no_rights_above_its_folder(bucket, proxy, tmp_path, form
     np.testing.assert_array_equal(read_all(checked.inputs.source.rows.vectors), ROWS)
 
 
-@pytest.mark.parametrize("folder", [DATA, "latest"])
+@pytest.mark.parametrize("folder", [OLDER_DATA, "latest"])
 def test_an_output_needs_no_rights_above_its_folder(bucket, proxy, folder):
     proxy.allow_only(folder)
     output_file(f"{bucket.url}/{folder}/codes.npy").write(b"codes")
@@ -55,8 +56,8 @@ def test_an_output_needs_no_rights_above_its_folder(bucket, proxy, folder):
 
 def test_a_run_needs_no_rights_above_its_folder(bucket, proxy, digits_run):
     proxy.allow_only("run")
-    out, trained = Location(f"{bucket.url}/run"), Record.read(Location.of(digits_run))
-    with building(out, Record("source", trained.request, trained.code), overwrite=False):
+    out = Location(f"{bucket.url}/run")
+    with building(out, Record("source", {"options": {}}, ""), overwrite=False):
         pass
     bucket.files.put(f"{digits_run}/", out.url, recursive=True)
     np.testing.assert_array_equal(open_run(out.url).codes, open_run(digits_run).codes)

@@ -15,6 +15,7 @@ from hch_core.settings import PRESETS
 from hch_pipeline import train
 from hch_storage import open_run
 from tests.processes import hch
+from tests.run_files import data_of
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +29,7 @@ def test_the_pipeline_gives_the_estimators_codes(digits, digits_file, tmp_path, 
     run = train(digits_file, tmp_path / "run", preset=preset, bits=20, seed=5, workers=1)
     np.testing.assert_array_equal(run.codes, HCH(20, preset, 5).fit_transform(digits["train"]))
     np.testing.assert_array_equal(zarr.open_array(tmp_path / "run" / "codes.zarr")[:], run.codes)
-    assert not (tmp_path / "run" / "scratch").exists()
+    assert not list(tmp_path.rglob("scratch"))
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -44,7 +45,7 @@ def test_rows_left_out_across_shards_keep_every_id_right(shards, tmp_path):
     np.save(tmp_path / "rows.npy", rows)
     options = shards.settings | {"skip_invalid": True, "holdout": 300, "train_rows": 5000}
     run = train(tmp_path / "rows.npy", tmp_path / "run", **options)
-    data = zarr.open_group(tmp_path / "run" / "data.zarr")
+    data = zarr.open_group(data_of(tmp_path / "run"))
     held = data["query_ids"][:]
     assert sorted([*run.ids, *held, *invalid]) == list(range(len(rows)))
     np.testing.assert_array_equal(data["queries"][:], rows[held])

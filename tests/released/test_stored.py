@@ -1,8 +1,9 @@
 """What a release has stored must open in every later one. Never write these files again: add new ones.
 
-v1 is commit e1dd5d0's, and v2 is 1991194's. All are made from `rows.csv`. `added` was trained on its first 40
-rows, and given the other 10 with `hch add`. So was each `changed-` run, whose first 5 rows were then replaced
-and 3 others removed; `vacuumed` is one of those. `hits.json` has the hits of the first 8 rows plus 0.25.
+v1 is commit e1dd5d0's, v2 is 1991194's and v3 is 3520ae9's. All are made from `rows.csv`. `added` was trained
+on its first 40 rows, and given the other 10 with `hch add`. So was each `changed-` run of v2, whose first 5
+rows were then replaced and 3 others removed; `vacuumed` is one of those. `hits.json` has the hits of the
+first 8 rows plus 0.25.
 """
 
 import json
@@ -40,6 +41,7 @@ CHANGED = [*(f"changed-{preset}" for preset in [*PRESETS, "compact"]), "vacuumed
 RUNS = [
     *(("v1", name) for name in [*PRESETS, "added", "series"]),
     *(("v2", name) for name in [*PRESETS, "compact", "compact-cosine", "series", *CHANGED]),
+    *(("v3", name) for name in [*PRESETS, "compact", "metadata", "series"]),
 ]
 
 
@@ -128,7 +130,7 @@ def test_an_unfinished_run_of_another_version_starts_afresh(release, caplog):
     begun = json.loads((release / "unfinished/run.json").read_text())["id"]
     run = train("rows.csv", "unfinished", bits=12, workers=1)
     assert "starts afresh" in caplog.text
-    assert json.loads((release / "unfinished/run.json").read_text())["id"] != begun
+    assert open_reader(Location("unfinished")).record.id != begun
     np.testing.assert_array_equal(run.codes, train("store", "from-store", bits=12, workers=1).codes)
 
 

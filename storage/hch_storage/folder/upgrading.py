@@ -107,8 +107,6 @@ def _in_own_folder(reader: RunReader) -> RunReader:
         for file in (MODEL, TRUTH):
             (old.path / file).copy_to(training.path / file)
     if isinstance(first.codes, StoredArray):
-        target = training.path / CODES / training.record.part_name
-        first.codes.location.copy_to(target)
-        first = replace(first, codes=replace(first.codes, location=target))
+        first = replace(first, codes=first.codes.copied(training.path / CODES / training.record.part_name))
     moved = replace(reader, training=training, fragments=(first, *reader.fragments[1:]))
     return moved.with_facts(training=name)

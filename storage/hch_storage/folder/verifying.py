@@ -21,7 +21,7 @@ def verify(reader: RunReader, run: Map) -> int:
         checks += [partial(Fragment.read, reader.root, fragment.file)] if fragment.file else []
     checks += [piece.read for piece in (*reader.deletions.pieces, *reader.edits.pieces) if piece.file]
     if reader.trained:
-        checks += [reader.training.read_model, *_array_checks(reader.training.truth)]
+        checks += [reader.training.read_model, *array_checks(reader.training.truth)]
     if reader.index:
         checks += reader.index.checks()
     run_checks(checks, run)
@@ -30,7 +30,7 @@ def verify(reader: RunReader, run: Map) -> int:
 
 def fragment_checks(fragment: Fragment, has_vectors: bool = True) -> list[Check]:
     arrays = [array for name, array in fragment.data.arrays.items() if has_vectors or name != "vectors"]
-    checks = [check for array in (*arrays, fragment.codes) for check in _array_checks(array)]
+    checks = [check for array in (*arrays, fragment.codes) for check in array_checks(array)]
     if fragment.id_index is not None and isinstance(fragment.id_lookup, StoredIdIndex):
         checks.append(fragment.id_lookup.check)
     return checks
@@ -41,7 +41,7 @@ def run_checks(checks: list[Check], run: Map) -> None:
         raise DamageError("\n".join(faults))
 
 
-def _array_checks(array: object) -> list[Check]:
+def array_checks(array: object) -> list[Check]:
     if not isinstance(array, StoredArray):
         return []
     return [array.check_metadata, *(partial(array.shard, shard) for shard in array.shards)]

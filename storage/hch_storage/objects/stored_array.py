@@ -74,7 +74,9 @@ class StoredArray:
     def write_shard(self, shard: int, rows: Array) -> int:
         """Store a shard's rows, and return its digest."""
         is_text = self.dtype == TEXT
-        stored, digest = text_shard(rows, self.shard_chunks) if is_text else self._number_shard(rows)
+        stored, digest = (
+            text_shard(rows, self.chunk_rows, self.shard_chunks) if is_text else self._number_shard(rows)
+        )
         self.object_of(shard).write(*stored)
         return digest
 
@@ -116,6 +118,15 @@ class StoredArray:
             first = shard * self.shard_rows
             yield self.shard(shard)[max(start - first, 0) : stop - first]
 
+    def copied(self, location: Location) -> "StoredArray":
+        """Its description comes last, so that a Zarr library never reads a part of it."""
+        names = [self.object_of(shard).name for shard in self.shards]
+        if isinstance(self.digests, int):
+            names.append(DIGESTS)
+        for name in (*names, "zarr.json"):
+            (self.location / name).copy_to(location / name)
+        return replace(self, location=location)
+
     def check_metadata(self) -> None:
         if stored_bytes(self.location / "zarr.json") != self._metadata():
             raise damaged(self.location / "zarr.json", "is not what was written")
@@ -133,7 +144,7 @@ class StoredArray:
     def chunk_rows(self) -> int:
         """A power of two; an array of few rows gets a small chunk."""
         if self.dtype == TEXT:
-            return TEXT_CHUNK_ROWS
+            return min(TEXT_CHUNK_ROWS, self.shard_rows)
         fitting = 1 << max((_CHUNK_BYTES // self.row_bytes).bit_length() - 1, 0)
         return min(fitting, self.shard_rows, 1 << (self.shape[0] - 1).bit_length())
 

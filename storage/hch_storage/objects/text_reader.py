@@ -6,7 +6,7 @@ from hch_core.arrays import TEXT, Array, Vector, group_indices
 from hch_core.numerics.threads import on_threads
 from hch_storage.objects.checksums import stored_bytes
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.objects.text_shards import TEXT_CHUNK_ROWS, TextIndex, read_index, tail_bytes
+from hch_storage.objects.text_shards import TextIndex, read_index, tail_bytes
 
 _REQUESTS = 32  # at once, to a store
 _CHUNKS_READ_APART = 64  # at most; for more, their whole shard is read
@@ -38,7 +38,7 @@ class TextReader:
             if shard not in self._unchunked_shards:
                 self._unchunked_shards[shard] = array.shard(shard)
             return self._unchunked_shards[shard][rows]
-        chunks, chunk_of = np.unique(rows // TEXT_CHUNK_ROWS, return_inverse=True)
+        chunks, chunk_of = np.unique(rows // array.chunk_rows, return_inverse=True)
         if len(chunks) > _CHUNKS_READ_APART:
             return array.shard(shard)[rows]
         path, index = array.object_of(shard), self._index(shard)
@@ -48,7 +48,7 @@ class TextReader:
             return index.decoded(path, chunk, stored_bytes(path, start, start + index.lengths[chunk]))
 
         decoded = np.stack(list(on_threads(self._thread_count(len(chunks)))(read, chunks.tolist())))
-        return decoded[chunk_of, rows % TEXT_CHUNK_ROWS]
+        return decoded[chunk_of, rows % array.chunk_rows]
 
     def _index(self, shard: int) -> TextIndex:
         if shard not in self._indexes:

@@ -11,6 +11,7 @@ from hch_pipeline.series import Policy, open_series
 from hch_pipeline.training import open_training
 from hch_storage import open_run
 from hch_storage.objects.location import Location
+from hch_storage.run import Run
 
 QUICK = {"preset": "neighbors", "bits": 8, "iterations": 0, "landmarks": 2, "metadata": ["note"]}
 
@@ -21,9 +22,9 @@ def frame(rows):
     return pd.DataFrame({"id": list(rows), "embedding": list(vectors), "note": notes})
 
 
-def contents(path):
+def contents(run):
     """{id: (vector, note)}, as a search finds them."""
-    run = open_run(path)
+    run = run if isinstance(run, Run) else open_run(run)
     ids, corners = run.ids.tolist(), np.vstack([np.zeros(run.model.columns), np.eye(run.model.columns)])
     hits = run.search(corners, len(run), rescore="exact", shortlist=len(run))
     assert len(set(ids)) == len(ids)

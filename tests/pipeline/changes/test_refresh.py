@@ -25,12 +25,12 @@ def test_an_open_run_moves_only_when_it_is_refreshed(schedule, rows):
     assert earlier.metadata["note"][0].tolist() == [rows[key][1] for key in earlier.ids[0]]
 
 
-def test_a_refresh_that_finds_nothing_reads_two_small_files(schedule, rows, monkeypatch):
+def test_a_refresh_that_finds_nothing_reads_three_small_files(schedule, rows, monkeypatch):
     schedule.train(rows)
     run, read, names = open_run(schedule.out), Location.read, []
     monkeypatch.setattr(Location, "read", lambda self, *more: (names.append(self.name), read(self, *more))[1])
     assert not run.refresh()
-    assert names == ["latest", "run.json"]
+    assert names == ["2.json", "1.json", "latest"]
 
 
 def test_no_search_fails_or_mixes_versions_while_they_come_and_go(schedule):

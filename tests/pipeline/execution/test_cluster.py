@@ -21,7 +21,6 @@ from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress
 from hch_storage import open_run
 from hch_storage.folder.finding import open_reader
-from hch_storage.folder.record import RECORD
 from hch_storage.objects.location import Location
 from tests.processes import free_port, hch, listening, running, wait_until
 
@@ -158,7 +157,7 @@ def test_a_worker_that_cannot_see_the_run_folder_is_named():
 
 def test_very_many_items_share_tasks_and_come_back_in_order(digits_run):
     reader = open_reader(Location.of(digits_run))
-    probe = StorageProbe(reader.folder / RECORD, reader.record.id)
+    probe = StorageProbe.of(reader)
     with open_cluster(Compute(workers=1), probe, Progress(), 1) as cluster:
         assert list(cluster(abs, range(-3001, 0))) == list(range(3001, 0, -1))
 
@@ -166,7 +165,7 @@ def test_very_many_items_share_tasks_and_come_back_in_order(digits_run):
 def test_a_local_worker_that_is_slow_to_restart_is_not_given_up(digits_run, monkeypatch):
     monkeypatch.setenv("HCH_WORKER_WAIT", "20")
     reader = open_reader(Location.of(digits_run))
-    probe = StorageProbe(reader.folder / RECORD, reader.record.id)
+    probe = StorageProbe.of(reader)
 
     def own_id(_):
         return os.getpid()

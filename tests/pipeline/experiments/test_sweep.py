@@ -106,5 +106,5 @@ def test_the_printed_command_trains_the_winner(saved, small, scheduler, tmp_path
         hch("sweep", source, "--out", tmp_path / "out", *options, "--scheduler", scheduler).stdout
     )["best"]
     hch(*shlex.split(best["command"])[1:], "--scheduler", scheduler, cwd=tmp_path)
-    record = json.loads((tmp_path / "runs/best/run.json").read_text())
+    record = json.loads(next(tmp_path.glob("runs/best/*/run.json")).read_text())
     assert record["stages"]["evaluate"]["summary"]["scores"]["map"] == pytest.approx(best["test"]["map"])

@@ -17,10 +17,11 @@ from hch_storage.folder.verifying import verify
 from hch_storage.objects.location import Location
 from tests.pipeline.index.conftest import COUNT, EVERY_LIST, QUERIES, ROWS, recall
 from tests.processes import hch_here
+from tests.run_files import index_of
 
 
 def index_files(folder):
-    (part,) = (Path(folder) / "index").iterdir()
+    part = index_of(folder)
     return {str(path.relative_to(part)): path.read_bytes() for path in part.rglob("*") if path.is_file()}
 
 
@@ -46,7 +47,7 @@ def cut(path):
 def test_damage_is_named_and_hch_index_mends_it(copied, name, harm):
     way = {"nprobe": EVERY_LIST, "label": range(0, 1000, 2)}
     expected, whole = open_run(folder := copied()).search(QUERIES[:9], **way), index_files(folder)
-    harm((next((folder / "index").iterdir()) / name).resolve())
+    harm((index_of(folder) / name).resolve())
     run = open_run(folder)
     with pytest.raises(InputError, match=f"index is damaged: build it again with `hch index {folder}`"):
         run.search(QUERIES[:9], **way)
@@ -88,7 +89,7 @@ def test_a_shuffle_through_many_tasks_and_files_gives_the_same_hits(copied, monk
     expected = open_run(folder := copied()).search(QUERIES, nprobe=4)
     monkeypatch.setattr("hch_storage.folder.index_packing._TASK_BYTES", 200_000)
     monkeypatch.setattr("hch_storage.folder.index_packing._FILE_BYTES", 50_000)
-    shutil.rmtree(folder / "index")
+    shutil.rmtree(index_of(folder))
     index(folder)
     assert len(index_files(folder)) > 15
     np.testing.assert_array_equal(open_run(folder).search(QUERIES, nprobe=4), expected)
@@ -128,7 +129,7 @@ def test_whatever_needs_the_vectors_says_so(indexed, tmp_path):
 
 def test_without_vectors_the_index_is_built_again_from_the_codes(copied):
     expected = recall(open_run(folder := copied(no_vectors=True)).search(QUERIES).ids)
-    shutil.rmtree(folder / "index")
+    shutil.rmtree(index_of(folder))
     index(folder)
     assert recall(open_run(folder).search(QUERIES).ids) == pytest.approx(expected, abs=0.01)
 

@@ -9,12 +9,13 @@ from hch_pipeline import add, remove, search, train, vacuum
 from hch_storage import open_run
 from tests.pipeline.index.conftest import COUNT, EVERY_LIST, LABELS, QUERIES, ROWS, distances, recall
 from tests.pipeline.operations.conftest import without_cluster
+from tests.run_files import index_of
 
 METRICS = [{}, {"metric": "cosine"}, {"metric": "dot"}]
 
 
 def lists_of_rows(folder):
-    return zarr.open_array(next((folder / "index").iterdir()) / "lists.zarr", mode="r")[:]
+    return zarr.open_array(index_of(folder) / "lists.zarr", mode="r")[:]
 
 
 @pytest.mark.parametrize("options", [*METRICS, {"no_spill": True, "lists": 7}])
@@ -84,13 +85,12 @@ def test_changes_go_through_the_lists_and_a_vacuum_changes_no_hit(copied):
     remove(folder, [*range(0, COUNT, 3), COUNT + 5])
     add(folder, QUERIES[200:])
     run, rows = open_run(folder), np.vstack([ROWS, QUERIES])
-    assert len(list((folder / "index").iterdir())) == 3
     expected = distances(QUERIES[::9], rows[run.ids]).argsort(axis=1)[:, :5]
     np.testing.assert_array_equal(run.search(QUERIES[::9], 5, rescore="exact").ids, run.ids[expected])
     ways = [{}, {"nprobe": 2}, {"recall": 0.9}, {"label": [1, 2, 3]}]
     before = [run.search(QUERIES, **way) for way in ways]
     vacuum(folder)
-    assert len(list((folder / "index").iterdir())) == 1
+    assert len(list(folder.glob("*/index/*"))) == 1
     for way, hits in zip(ways, before, strict=True):
         np.testing.assert_array_equal(open_run(folder).search(QUERIES, **way), hits)
 
@@ -124,7 +124,7 @@ def test_workers_whose_cache_holds_few_lists_find_the_same(indexed, tmp_path, mo
 @pytest.mark.slow
 def test_from_a_store_a_query_fetches_only_ranges_of_its_lists(indexed, bucket, proxy):
     bucket.files.put(indexed(), f"{bucket.url}/run", recursive=True)
-    proxy.fail(403, "GET", r"codes\.zarr|\A(?![\s\S]*range:)\S*blocks-")
+    proxy.fail(403, "GET", r"/codes|\A(?![\s\S]*range:)\S*blocks-")
     remote, local = open_run(f"{bucket.url}/run"), open_run(indexed())
     for way in ({"nprobe": 3}, {"recall": 0.95}, {"label": 3}):
         np.testing.assert_array_equal(remote.search(QUERIES[:5], **way), local.search(QUERIES[:5], **way))

@@ -2,8 +2,6 @@
 
 import pickle
 import shutil
-from contextlib import suppress
-from functools import partialmethod
 from itertools import count
 
 import numpy as np
@@ -21,9 +19,11 @@ from hch_storage.folder.finding import open_reader
 from hch_storage.folder.verifying import verify
 from hch_storage.objects.location import Location
 from hch_storage.sources.read_options import ReadOptions
+from tests.kills import killed_at
 from tests.pipeline.operations.conftest import COLUMNS, random_rows, saved
 from tests.processes import hch
 from tests.released.conftest import RELEASED
+from tests.run_files import all_files, training_of
 
 
 def by_codes(model, queries, vectors):
@@ -117,7 +117,15 @@ def test_removed_rows_reach_no_score_or_training_and_a_vacuum_erases_their_bytes
     assert scores(folder) == before
     assert before["rows"] == len(rows)
     assert early.search(rows["n1"][0], 1, rescore="exact").ids == "n1"  # an open run follows a vacuum
-    names = {"codes.zarr", "data.zarr", "history", "model.npz", "run.json"}
+    names = {
+        "codes.zarr",
+        "edits",
+        "fragments",
+        "model.npz",
+        "run.json",
+        "versions",
+        training_of(folder).name,
+    }
     assert {path.name for path in folder.iterdir()} == names
 
 
@@ -165,7 +173,7 @@ def test_row_numbers_stay_ids_through_a_vacuum_and_are_never_used_again(tmp_path
     ):
         with pytest.raises(InputError, match=message):
             add(folder, tmp_path / name, replace=True)
-    assert not (folder / "added").exists()
+    assert len(list(folder.glob("fragments/*"))) == 2  # the rows, and their description
 
 
 def test_rows_without_labels_stay_so_through_a_vacuum(copied, tmp_path):
@@ -183,14 +191,10 @@ def test_rows_without_labels_stay_so_through_a_vacuum(copied, tmp_path):
         vacuum(folder)
 
 
-class Crash(BaseException):
-    pass
-
-
 @pytest.mark.parametrize("change", ["remove", "replace", "vacuum"])
 @pytest.mark.slow
-def test_a_change_that_is_cut_off_at_any_step_shows_the_rows_before_or_after(tmp_path, monkeypatch, change):
-    """On a run of format 1. After the cut, nothing more is written, as after a kill."""
+def test_a_change_that_is_cut_off_at_any_step_shows_the_rows_before_or_after(tmp_path, change):
+    """On a run that began in format 1."""
     table, start = (
         pd.read_csv(RELEASED / "rows.csv"),
         shutil.copytree(RELEASED / "v1/added", tmp_path / "start"),
@@ -205,25 +209,17 @@ def test_a_change_that_is_cut_off_at_any_step_shows_the_rows_before_or_after(tmp
     before = [f"row{n}" for n in range(1, 50)]
     after = before if change == "vacuum" else before[:4] + before[8:] + before[4:8] * (change == "replace")
     for step in count():
-        folder, steps, done = shutil.copytree(start, tmp_path / str(step)), count(), None
-
-        def counted(location, method, *given, last=step, steps=steps, **named):
-            if next(steps) >= last:
-                raise Crash
-            return method(location, *given, **named)
-
-        with monkeypatch.context() as patch, suppress(Crash):
-            for name in ("write", "remove_file", "copy_to"):
-                patch.setattr(Location, name, partialmethod(counted, getattr(Location, name)))
-            done = act(folder)
+        folder = shutil.copytree(start, tmp_path / str(step))
+        with killed_at(step) as kill:
+            act(folder)
         run = open_run(folder)
         assert run.ids.tolist() in (before, after)
         vectors = table.set_index("id").filter(like="f").loc[run.ids.tolist()].to_numpy()
         assert run.search(vectors, 1, rescore="exact").ids[:, 0].tolist() == run.ids.tolist()
         act(folder)
         assert open_run(folder).ids.tolist() == after
-        assert not (folder / ".next").exists()
-        if done:
+        assert not (folder / ".unsettled").exists()
+        if not kill.struck:
             break
     assert step > 2
 
@@ -255,7 +251,7 @@ def test_ids_come_one_to_a_line_or_in_any_format(copied, tmp_path, name, content
 def test_ids_of_the_wrong_type_are_named_and_an_empty_list_changes_nothing(copied, tmp_path):
     folder, _ = copied("neighbors", int)
     (tmp_path / "words.txt").write_text("7\nseven\n")
-    before = (folder / "run.json").read_bytes()
+    before = all_files(folder)
     for name, content in {"empty.txt": "", "empty.csv": "id,why\n", "empty.json": "[]"}.items():
         (tmp_path / name).write_text(content)
         assert remove(folder, tmp_path / name) == (0, 0, 400)
@@ -268,7 +264,7 @@ def test_ids_of_the_wrong_type_are_named_and_an_empty_list_changes_nothing(copie
         remove(folder, tmp_path / "words.txt")
     with pytest.raises(InputError, match=r"holds '7\.5', which is no id"):
         remove(folder, [7.5])
-    assert (folder / "run.json").read_bytes() == before
+    assert all_files(folder) == before
     assert remove(folder, ["7", 14.0, np.uint8(21), "28.0"]).removed == 4
     assert remove(folder, tmp_path / "series.csv", header="yes") == (2, 0, 394)
 
@@ -296,4 +292,4 @@ def test_the_commands_change_and_search_a_run_on_s3(trained, bucket, tmp_path):
     ]
     twice = "--exclude", tmp_path / "ids.txt", "--exclude", more
     assert "given 2 times" in hch("search", run, "--self", *twice, env=bucket.env, status=2).stderr
-    assert not bucket.files.find(f"{run}/added")
+    assert not bucket.files.find(f"{run}/deletions")

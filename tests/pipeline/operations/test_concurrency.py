@@ -57,13 +57,14 @@ def test_a_search_at_any_step_of_a_change_sees_the_run_before_or_after(
     before, opened, seen = hits(open_run(folder), WAYS[1]), [open_run(folder)], []
 
     def then_search(location, original, *given, **named):
-        original(location, *given, **named)
+        result = original(location, *given, **named)
         opened.append(open_run(folder))  # it loads nothing until the next step
         for run in (opened[0], opened[-2], open_run(folder)):
             seen.append(hits(run, WAYS[1]))
+        return result
 
     with monkeypatch.context() as patch:
-        for name in ("write", "copy_to", "remove_file"):
+        for name in ("write", "create", "copy_to", "remove_file"):
             patch.setattr(Location, name, partialmethod(then_search, getattr(Location, name)))
         if change == "add":
             add(folder, more, replace=True)

@@ -8,6 +8,7 @@ from hch_core import InputError
 from hch_pipeline import add, remove, train, vacuum
 from hch_pipeline.training import Training
 from hch_storage import open_run
+from tests.run_files import data_of
 
 BYTES = np.random.default_rng(0).integers(0, 256, (40, 6), dtype=np.uint8)
 LABELS = np.arange(40) % 3
@@ -24,7 +25,7 @@ def folder(tmp_path):
 def test_a_vacuum_keeps_the_stored_type_and_every_value(folder, value, merged):
     add(folder, row := np.full((1, 6), value), labels=[0])
     vacuum(folder)
-    stored = zarr.open_array(folder / "data.zarr/vectors")
+    stored = zarr.open_array(data_of(folder) / "vectors")
     assert (stored.dtype, stored.shape[0]) == (np.uint8, merged)
     hits = open_run(folder).search(np.vstack([BYTES, row]), k=1, rescore="exact")
     assert hits.ids[:, 0].tolist() == list(range(41))

@@ -3,19 +3,21 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from hch_core import InputError
-from hch_pipeline import add
+from hch_pipeline import add, remove, train
 from hch_pipeline.experiments.folder import Manifest, claimed
 from hch_pipeline.experiments.session import open_session
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
-from hch_pipeline.series import _remove
 from hch_storage.folder.build import building
 from hch_storage.folder.record import Record
 from hch_storage.objects.location import Location
+from tests.kills import killed_at
+from tests.run_files import reader_of
 
 RELEASED = Path(__file__).parents[2] / "released"
 USERS = {
@@ -26,6 +28,8 @@ USERS = {
     "added/1-march/rows.npy",
     "data.zarr/README",
     "codes.zarr/film.mp4.partial",
+    "fragments/1-march/rows.npy",
+    "versions/notes.json",
     ".next/cache/page.js",
     "data/raw.csv",
     "data/202401011200/raw.csv",
@@ -51,49 +55,46 @@ def released(name, folder):
     return Location.of(folder)
 
 
-def finish(out, like, overwrite=False):
-    stored = Record.read(Location.of(like))
-    with building(out, Record("source", stored.request, stored.code), overwrite) as build:
-        build.finish()
+def retrain(out):
+    train(RELEASED / "rows.csv", out, preset="neighbors", bits=8, overwrite=True, keep=1)
 
 
-def test_finishing_removes_what_killed_processes_left_and_nothing_else(tmp_path):
-    out = released("paper", tmp_path)
-    before = files(tmp_path)
-    shutil.copytree(RELEASED / "v1/unfinished/scratch", tmp_path / "scratch", dirs_exist_ok=True)
-    put(tmp_path, [f"{name}.0a1b2c3d.partial" for name in ("run.json", "model.npz", "data.zarr/ids/c.0")])
-    finish(out, tmp_path)
-    assert files(tmp_path) == before
+def unnamed(folder):
+    """The files that are neither a user's, nor of the latest version, nor kept for other programs."""
+    manifest = reader_of(folder).manifest
+    own = {"run.json", "model.npz", "codes.zarr/", f"versions/{manifest.version}.json", *manifest.paths}
+    own.add(f"{manifest.training}/run.json")
+    return {name for name in files(folder) - USERS if not name.startswith(tuple(own))}
 
 
 @pytest.mark.parametrize("old", ["added", "unfinished"])
 def test_replacing_a_run_removes_all_of_it_and_nothing_else(tmp_path, old):
-    out, new = released(old, tmp_path), RELEASED / "v1/paper"
-    shutil.copytree(new, tmp_path / ".next", dirs_exist_ok=True)
-    finish(out, new, overwrite=True)
-    assert files(tmp_path) == USERS | files(new)
-
-
-@pytest.mark.parametrize("name", ["added", "unfinished"])
-def test_a_series_prunes_all_of_a_run_and_nothing_else(tmp_path, name):
-    _remove(RunReader.find(released(name, tmp_path)))
-    assert files(tmp_path) == USERS
+    out = released(old, tmp_path)
+    shutil.copytree(RELEASED / "v1/paper", tmp_path / ".next", dirs_exist_ok=True)
+    put(tmp_path, [f"{name}.0a1b2c3d.partial" for name in ("run.json", "model.npz", "data.zarr/ids/c.0")])
+    for _ in range(2):
+        retrain(out)
+        assert files(tmp_path) >= USERS
+        assert unnamed(tmp_path) == set()
 
 
 def test_a_link_in_a_run_is_not_followed(tmp_path):
     shutil.copytree(RELEASED / "v1/paper", tmp_path / "run")
     (tmp_path / "run/data.zarr").rename(tmp_path / "shared")
     (tmp_path / "run/data.zarr").symlink_to(tmp_path / "shared")
-    _remove(RunReader.find(Location.of(tmp_path / "run")))
+    retrain(tmp_path / "run")
     assert files(tmp_path / "shared") == files(RELEASED / "v1/paper/data.zarr")
-    assert not (tmp_path / "run").exists()
+    assert not (tmp_path / "run/data.zarr").exists()
 
 
-def test_adding_rows_removes_a_killed_addition_and_nothing_else(tmp_path):
-    out = released("paper", tmp_path)
-    killed = shutil.copytree(RELEASED / "v1/added/added/1-673022", tmp_path / "added/1-673022")
-    add(out, str(RELEASED / "rows.csv"))
-    assert files(tmp_path) >= USERS and not killed.exists()
+def test_the_next_writer_removes_a_large_addition_that_was_killed_and_nothing_else(tmp_path):
+    retrain(out := released("paper", tmp_path))
+    before = files(tmp_path)
+    with killed_at(4):
+        add(out, np.ones((5000, 6)), ids=range(5000))
+    assert any("vectors" in name for name in files(tmp_path) - before)
+    remove(out, ["nobody"])
+    assert files(tmp_path) == before
 
 
 def test_replacing_an_experiment_removes_all_of_it_and_nothing_else(tmp_path):
@@ -110,7 +111,7 @@ def test_replacing_an_experiment_removes_all_of_it_and_nothing_else(tmp_path):
 @pytest.mark.parametrize(
     ("record", "opened"),
     [
-        ("run.json", lambda out: building(out, Record("source", {}, ""), False)),
+        ("run.json", lambda out: building(out, Record("source", {"options": {}}, ""), False)),
         ("experiment.json", lambda out: claimed(out, Manifest("sweep", {}), False)),
     ],
 )

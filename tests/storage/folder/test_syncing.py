@@ -1,4 +1,4 @@
-"""A power cut keeps only what was synced. So when a record is written, all that it names must have been."""
+"""A power cut keeps only what was synced. So when a manifest is created, all that it names must have been."""
 
 import os
 import shutil
@@ -6,7 +6,7 @@ import stat
 from pathlib import Path
 
 from hch_pipeline import add, train
-from hch_storage.folder.record import Record
+from hch_storage.folder.manifest import Manifest
 from hch_storage.objects.location import Location
 
 ROWS = Path(__file__).parents[2] / "released/rows.csv"
@@ -33,27 +33,29 @@ class Disk:
         return whole and names.get(path.name) == facts.st_ino
 
 
-def test_all_that_a_record_names_is_on_the_disk_before_it_and_the_record_before_the_next_step(
+def test_all_that_a_version_names_is_on_the_disk_before_it_and_the_manifest_before_the_next_step(
     tmp_path, monkeypatch
 ):
-    disk, write, records = Disk(), Record.write, []
+    disk, create, versions = Disk(), Manifest.create, []
 
     def at_risk():
-        paths = (path for path in tmp_path.rglob("*") if not {"scratch", ".claim"} & set(path.parts))
+        paths = (
+            path for path in tmp_path.rglob("*") if not {"scratch", ".claim", ".training"} & set(path.parts)
+        )
         return [path for path in paths if not disk.keeps(path) and (path.is_file() or any(path.iterdir()))]
 
-    def checked_write(record, folder):
+    def checked_create(manifest, root):
         assert at_risk() == []
-        write(record, folder)
+        create(manifest, root)
         assert at_risk() == []
-        records.append(record.folder)
+        versions.append(manifest.version)
 
     monkeypatch.setattr(os, "fsync", disk.note)
-    monkeypatch.setattr(Record, "write", checked_write)
+    monkeypatch.setattr(Manifest, "create", checked_create)
     out = tmp_path / "runs/first"
     train(ROWS, out, preset="neighbors", bits=8)
     add(Location.of(out), str(ROWS))
     train(ROWS, out, preset="neighbors", bits=12, overwrite=True)
-    assert records[-2:] == [".next", ""]
+    assert versions == [1, 2, 3]
     shutil.copy(ROWS, out)
     assert at_risk() == [out / ROWS.name]

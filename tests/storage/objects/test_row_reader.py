@@ -8,8 +8,8 @@ from hch_core.errors import DamageError
 from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer
 from hch_core.search.keys import split_keys
-from hch_storage.folder.live_rows import LiveRows
 from hch_storage.objects import row_reader
+from hch_storage.objects.held_array import HeldArray
 from hch_storage.objects.location import Location
 from hch_storage.objects.row_reader import RowReader, take_rows
 from hch_storage.objects.stored_array import StoredArray
@@ -90,12 +90,12 @@ def test_a_store_is_asked_only_for_the_chunks_that_are_wanted(monkeypatch):
 def test_exact_distances_are_scipys_for_every_type_and_across_parts(tmp_path, metric, dtype):
     rng = np.random.default_rng(0)
     rows, queries = (rng.integers(0, 3, (90, 37)) * 1.5).astype(dtype), rng.standard_normal((5, 37))
-    parts = [rows[:70], np.float32(rows[70:])]
+    parts = [rows[:70], np.float32(rows[70:80])]
     arrays = [
         StoredArray(Location.of(tmp_path / str(len(p))), p.shape, p.dtype, 16).written(p) for p in parts
     ]
     normalizer, shortlists = Normalizer.fit(rows, METRICS[metric]), rng.integers(0, 90, (5, 40))
-    exact = ExactRows([LiveRows(array, np.empty(0, int)) for array in arrays], normalizer)
+    exact = ExactRows([*map(RowReader, arrays), HeldArray(rows[80:])], normalizer)
     distances, found = split_keys(exact.rescored(queries, shortlists), normalizer)
     assert (found == shortlists).all()
     expected = np.take_along_axis(cdist(queries, np.float64(rows), metric), shortlists, axis=1)

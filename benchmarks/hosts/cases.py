@@ -107,11 +107,16 @@ def scheduler_killed(site: Site, command: Command) -> str:
 
 
 def driver_superseded(site: Site, command: Command) -> str:
-    """The first returns while the second works. A search holds no claim, so there both finish."""
+    """The first returns while the second works. A search holds no claim, so there both finish.
+
+    The first loses only the store. Without the scheduler too, it could stop for that, and test no claim.
+    """
     first = command.under_way(PATIENT)
-    site.network.cut("driver-1")
+    site.network.cut("driver-1", "store")
     second = command.start("driver-2")
     second.wait_for("Resuming after" if command.trains else command.midway)
+    if command.trains and not (first.is_running and site.network.dropped("driver-1")):
+        raise TrialError("the first driver was not waiting for the store when the second took over")
     site.network.heal("driver-1")
     second.finish()
     first.finish(status=1 if command.trains else 0)

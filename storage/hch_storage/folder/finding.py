@@ -34,6 +34,11 @@ def open_reader(
 ) -> RunReader:
     """A finished version, by default the latest. `known` is one that was the latest here before."""
     reader = find_reader(location, known) if version is None else open_version(root_of(location), version)
+    return checked(reader, trained)
+
+
+def checked(reader: RunReader, trained: bool = True) -> RunReader:
+    """Refuses one that is unfinished, or that has no model and must be `trained`."""
     if not is_finished(reader):
         done = ", ".join(reader.record.stages) or "none"
         raise InputError(

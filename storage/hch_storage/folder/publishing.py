@@ -8,10 +8,17 @@ from dataclasses import replace
 from hch_core.errors import DamageError, ResourceError
 from hch_storage.folder.collecting import collect
 from hch_storage.folder.copies import update_copies
-from hch_storage.folder.finding import find_reader, latest_version, open_reader, root_of
+from hch_storage.folder.finding import (
+    checked,
+    find_reader,
+    latest_version,
+    open_reader,
+    root_of,
+    warn_if_pointer_differs,
+)
 from hch_storage.folder.loading import loaded, saved
 from hch_storage.folder.manifest import Step, new_id, timestamp, version_numbers
-from hch_storage.folder.names import ASIDE, UNSETTLED, part_name
+from hch_storage.folder.names import ASIDE, LATEST, RECORD, UNSETTLED, part_name
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import has_versions, mark_as_versioned
 from hch_storage.folder.upgrading import upgrade
@@ -138,12 +145,13 @@ def changing(run: Location) -> Iterator[tuple[Change, RunReader]]:
     run = run.absolute()
     with storage_faults(run):
         root = root_of(run)
-        seen = open_reader(run, known=_last_seen.get(root))  # what is no run is refused, and not claimed
-    if run == root:
-        _last_seen[root] = seen
+        if run != root or not ((root / RECORD).exists() or (root / LATEST).exists()):
+            open_reader(run)  # what is no run is refused, and not claimed
     with writing(root) as change:
         latest = change.latest()
-        if latest and (run == root or latest.manifest.training == run.name):
+        if run == root or (latest and latest.manifest.training == run.name):
+            latest = checked(latest or find_reader(root))
+            warn_if_pointer_differs(latest)
             yield change, latest
             return
         aside = _set_aside(change, run)

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 from urllib.parse import unquote
@@ -60,6 +60,11 @@ def _s3_filesystem(url: str) -> tuple[Any, str]:
 def _as_path(path: str) -> Path:
     """Parsing it anew at each use would be a good part of a small change."""
     return Path(path)
+
+
+@cache
+def _local_filesystem() -> Any:
+    return fsspec.filesystem("file")
 
 
 def _partial_name(path: object) -> str:
@@ -122,7 +127,7 @@ class Location:
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and the path within it."""
         if self.local:
-            return fsspec.filesystem("file"), str(self.local.absolute())
+            return _local_filesystem(), str(self.local.absolute())
         try:
             is_s3 = self.url.startswith(("s3://", "s3a://"))
             return _s3_filesystem(self.url) if is_s3 else fsspec.core.url_to_fs(self.url)
@@ -133,6 +138,8 @@ class Location:
             ) from None
 
     def exists(self) -> bool:
+        if path := self.local:
+            return os.path.exists(path)  # noqa: PTH110  (a Path raises where a folder may not be read)
         filesystem, path = self.filesystem()
         return prefixes.exists(filesystem, path)
 
@@ -176,6 +183,8 @@ class Location:
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         """As on a disk, a range beyond the end holds no bytes."""
+        if start is None and stop is None and (local := self.local):
+            return local.read_bytes()
         filesystem, path = self.filesystem()
         try:
             return filesystem.cat_file(path, start=start, end=stop)
@@ -195,7 +204,7 @@ class Location:
         partial = _partial_name(path)
         self.sibling("").make_folder(durable)
         try:
-            with filesystem.open(partial, "wb") as file:
+            with Path(partial).open("wb") if self.local else filesystem.open(partial, "wb") as file:
                 yield file
             if self.local:
                 disk.replace(Path(partial), Path(path), durable)
@@ -236,10 +245,11 @@ class Location:
 
     def make_folder(self, durable: bool = True) -> None:
         """Never a bucket."""
+        if local := self.local:
+            disk.make_folder(local.absolute(), durable)
+            return
         filesystem, path = self.filesystem()
-        if self.local:
-            disk.make_folder(Path(path), durable)
-        elif stores.has_folders(filesystem):
+        if stores.has_folders(filesystem):
             filesystem.makedirs(path, exist_ok=True)
 
     def copy_to(self, target: "Location") -> None:

@@ -65,7 +65,8 @@ class RowColumn:
         row_shape = next((array.shape[1:] for array in arrays if array), ())
         values, known = np.zeros((count, *row_shape), self.dtype), np.zeros(count, bool)
         if start is not None:
-            values[:done], known[:done] = start.values, True if start.known is None else start.known
+            values = _lengthened(start.values, count)
+            known[:done] = True if start.known is None else start.known
         for fragment, array, first in zip(self._reader.fragments, arrays, self._reader.firsts, strict=False):
             offset = first - self._span.start
             wanted = slice(max(done - offset, 0), min(count - offset, fragment.rows))
@@ -79,6 +80,15 @@ class RowColumn:
             ):
                 known[offset + row :][: len(piece)] = piece
         return Values(values, None if known.all() else known)
+
+
+def _lengthened(values: Array, count: int) -> Array:
+    """With zeros after them. Room is left for later versions, which then need no copy."""
+    room = values.base
+    if not isinstance(room, np.ndarray) or len(room) < count:
+        room = np.zeros((count + count // 8, *values.shape[1:]), values.dtype)
+        room[: len(values)] = values
+    return room[:count]
 
 
 def with_none(found: Values, lacking: Array) -> Array:

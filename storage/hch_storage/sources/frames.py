@@ -171,7 +171,10 @@ def _is_storable(column: Any) -> bool:
     import pyarrow as pa
     import pyarrow.parquet
 
-    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+    is_plain_list = isinstance(column.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    items = column.type.value_type if is_plain_list and not column.null_count else column.type
+    plain_kinds = pa.types.is_floating, pa.types.is_integer, pa.types.is_string, pa.types.is_large_string
+    if any(is_kind(items) for is_kind in plain_kinds):
         return True
     if isinstance(column.type, pa.ListViewType | pa.LargeListViewType | pa.RunEndEncodedType):
         return False

@@ -13,6 +13,7 @@ import numpy as np
 from hch_core.arrays import TEXT, Array
 from hch_core.checks import widened
 from hch_core.errors import InputError
+from hch_core.lazy import PickledBare, cached
 from hch_storage.objects.location import Location, Place
 from hch_storage.sources.columns import Deferred, Stored
 from hch_storage.sources.entries import exact_entries
@@ -20,6 +21,8 @@ from hch_storage.sources.frames import Flaws, as_arrow, storable
 from hch_storage.sources.refusals import converting, shown
 from hch_storage.tables.columns import InMemoryColumn, all_pieces
 from hch_storage.tables.table import Given, InMemory, Readable
+
+_SMALL_BYTES = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +37,32 @@ class InMemoryArray(InMemory):
 
 
 @dataclass(frozen=True, eq=False)
-class InMemoryTable(InMemory):
+class InMemoryTable(InMemory, PickledBare):
     """A DataFrame as Parquet, so that the rules for a file's columns serve it too."""
 
     parquet: Any = field(repr=False)  # an Arrow buffer
     flaws: Flaws = field(default_factory=dict)
     partitions: tuple[str, ...] = ()  # the columns that its files are sorted into folders by
 
-    @property
-    def column_names(self) -> list[str]:
+    @cached
+    def file(self) -> Any:
+        """For its schema and statistics. Threads that read rows each open their own."""
         from pyarrow import parquet
 
-        return parquet.ParquetFile(self.parquet).schema_arrow.names
+        return parquet.ParquetFile(self.parquet)
+
+    @cached
+    def small_batch(self) -> Any:
+        """All its rows, read once, if they are few: each reading of Parquet would slow a small add."""
+        names = self.column_names
+        if len(self.parquet) > _SMALL_BYTES or len(set(names)) < len(names):
+            return None
+        batches = self.file.read(use_threads=False).to_batches()
+        return batches[0] if len(batches) == 1 else None
+
+    @cached
+    def column_names(self) -> list[str]:
+        return self.file.schema_arrow.names
 
     def digest(self) -> str:
         return hashlib.sha256(self.parquet).hexdigest()

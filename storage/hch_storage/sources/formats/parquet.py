@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import accumulate, chain
 from typing import Any
@@ -33,7 +34,9 @@ class ParquetSheet:
 
     def __init__(self, location: Location | InMemoryTable) -> None:
         self._location = location
-        with opened(location, 1) as file:
+        with (
+            nullcontext(location.file) if isinstance(location, InMemoryTable) else opened(location, 1) as file
+        ):
             self._schema, self._metadata = file.schema_arrow, file.metadata
         self._repeated = {name for name, count in Counter(self._schema.names).items() if count > 1}
         self._flaws = dict.fromkeys(self._repeated, "repeats a name, which two columns have")

@@ -43,6 +43,16 @@ class ParquetColumn:
 
     def batches(self, start: int, stop: int, size: int) -> Iterator[tuple[int, Any]]:
         """Arrow batches that cover the rows, each with the number of its first row."""
+        with reading(self.location):
+            whole = self.location.small_batch if isinstance(self.location, InMemoryTable) else None
+        if whole is None:
+            yield from self._read_batches(start, stop, size)
+            return
+        chosen = whole.select(list(self.names))
+        for row in range(start, stop := min(stop, len(whole)), size):
+            yield row, chosen.slice(row, min(size, stop - row))
+
+    def _read_batches(self, start: int, stop: int, size: int) -> Iterator[tuple[int, Any]]:
         end = 0
         with reading(self.location), opened(self.location, len(self.names)) as file:
             for group, count in enumerate(self.group_rows):

@@ -15,8 +15,8 @@ from benchmarks.sets import SearchSet
 from hch_core.arrays import Vector
 from hch_pipeline import train
 from hch_storage import open_run
-from hch_storage.folder.finding import open_reader
-from hch_storage.folder.summaries import IngestSummary
+from hch_storage.folder.manifest import Step
+from hch_storage.folder.publishing import changing
 from hch_storage.objects.location import Location
 from hch_storage.run import Run
 
@@ -61,11 +61,11 @@ def preparing(
 
 def without_metadata(run: Path, twin: Path) -> Path:
     shutil.rmtree(twin, ignore_errors=True)
-    reader = open_reader(Location.of(shutil.copytree(run, twin, copy_function=os.link)))
-    summary = reader.record.summaries[IngestSummary]
-    arrays = {name: each for name, each in summary.data["arrays"].items() if "metadata" not in name}
-    data = summary.data | {"arrays": arrays, "metadata_names": []}
-    reader.record.with_summary(replace(summary, data=data)).write(reader.folder)
+    with changing(Location.of(shutil.copytree(run, twin, copy_function=os.link))) as (change, reader):
+        (fragment,) = reader.fragments
+        arrays = {name: each for name, each in fragment.data.arrays.items() if "metadata" not in name}
+        bare = replace(fragment, data=replace(fragment.data, arrays=arrays, metadata_names=()), file=None)
+        change.publish(replace(reader, fragments=(bare,)), Step("train"))
     return twin
 
 

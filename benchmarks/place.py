@@ -45,7 +45,7 @@ def compare_scoring(run: Path) -> None:
     codes, peer = opened.model.encode(queries.vectors), faiss.IndexBinaryFlat(64)
     peer.add(opened.codes)
     theirs = timed(lambda: peer.search(codes, 100), 2)[0]
-    ours = timed(lambda: score_labels(reader, queries, codes, on_threads(_THREADS)), 2)[0]
+    ours = timed(lambda: score_labels(reader, queries, opened.model, on_threads(_THREADS)), 2)[0]
     versus("mAP of 4,100 queries, from storage", ours, "faiss's top 100", theirs)
     whole = timed(lambda: subprocess.run(hch("evaluate", run), capture_output=True, check=True), 2)[0]
     versus("all of `hch evaluate`: start-up, mAP, recall, rescoring", whole, "faiss's top 100", theirs)

@@ -14,16 +14,16 @@ from hch_core.method.metric import EUCLIDEAN
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.compiled import lean_kernel
 from hch_core.numerics.threads import in_batches
+from hch_core.search.block_ranges import UNREAD, BlockRanges, read_ranges
 from hch_core.search.blocks import Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, as_keys, batch_size, ranked_hits, rows_of
 from hch_core.search.list_scan import scan_lists
 from hch_core.search.routing import Router, near_cell_count, preparation, route
-from hch_core.search.runs import UNREAD, Runs, read_runs
+from hch_core.search.scan_jobs import ALL_CELLS, SKIP
 from hch_core.search.tables import Decoders, QueryModel
-from hch_core.search.turns import ALL_CELLS, SKIP
 
 _TABLE_BYTES = 16 << 20  # of the queries that are scanned together
-_TURNS = 1 << 22  # likewise
+_JOBS = 1 << 22  # likewise
 _VISITS = 1 << 21  # of the queries that are routed together
 _HIT_WORK = 100
 _LEAST_FILTERED = 2048  # entries that a filter leaves a search, if it scanned so many without
@@ -128,7 +128,7 @@ class ListIndex:
     def _allow(self, allowed: Vector | None) -> None:
         self._count = self._store.rows if allowed is None else int(np.count_nonzero(allowed))
         self._allowed = np.packbits(np.empty(0, bool) if allowed is None else allowed, bitorder="little")
-        self._runs = Runs.unread(self._store.resident, self._list_cells)
+        self._ranges = BlockRanges.unread(self._store.resident, self._list_cells)
         estimate = None
         if allowed is not None:
             estimate = self._store.estimated_sizes(allowed, self._count)
@@ -187,10 +187,10 @@ class ListIndex:
         if self._list_cells > 1:
             cells = route(*self._decoders.cell_router, vectors, *self._preparing, reach.cells + 1)[1]
         are_enough, are_ready, has_zero = _examine(
-            vectors, visits, self._sizes, reach.entries, lists.loaded, self._runs.spans
+            vectors, visits, self._sizes, reach.entries, lists.loaded, self._ranges.spans
         )
         if are_enough and are_ready and len(queries) == 1:
-            keys = scan_lists(lists, self._runs, decoders, queries, visits, cells, k)
+            keys = scan_lists(lists, self._ranges, decoders, queries, visits, cells, k)
         else:
             visits = visits if are_enough else self._widened(vectors, reach.lists, reach.entries)
             keys = self._scan_in_passes(decoders, queries, visits, cells, k)
@@ -216,13 +216,13 @@ class ListIndex:
         """A pass takes the lists that fit in memory together."""
         numbers = np.where(visits == SKIP, len(self._sizes), rows_of(visits))
         wanted = np.flatnonzero(np.bincount(numbers.ravel(), minlength=len(self._sizes) + 1)[:-1])
-        turns = visits.shape[1] * max(len(self._runs.table) // len(self._sizes), 1)  # a query's, at most
-        together = max(min(self._tables, _TURNS // turns), 1)
+        jobs = visits.shape[1] * max(len(self._ranges.table) // len(self._sizes), 1)  # a query's, at most
+        together = max(min(self._tables, _JOBS // jobs), 1)
         groups, keys = list(spans(len(queries), together)), None
         for lists, held in self._store.load(wanted):
-            read_runs(lists, held, decoders.stride, self._allowed, self._runs)
+            read_ranges(lists, held, decoders.stride, self._allowed, self._ranges)
             some = visits if len(held) == len(wanted) else np.where(np.isin(numbers, held), visits, SKIP)
-            scan = partial(scan_lists, lists, self._runs, decoders)
+            scan = partial(scan_lists, lists, self._ranges, decoders)
             found = np.vstack([scan(queries[group], some[group], cells[group], k) for group in groups])
             keys = found if keys is None else _merged(keys, found)
         assert keys is not None
@@ -244,7 +244,7 @@ def _merged(keys: Matrix, others: Matrix) -> Matrix:
 
 @lean_kernel
 def _examine(
-    vectors: Matrix, visits: Matrix, sizes: Vector, least: int, loaded: Vector, run_spans: Matrix
+    vectors: Matrix, visits: Matrix, sizes: Vector, least: int, loaded: Vector, range_spans: Matrix
 ) -> tuple[bool, bool, bool]:
     """Whether each query's lists hold `least` entries, whether all are ready, and whether a query is zero."""
     are_enough, are_ready, has_zero = True, True, False
@@ -252,7 +252,7 @@ def _examine(
         entries, nonzero = 0, 0
         for visit in visits[query]:
             entries += sizes[visit & ROW_MASK]
-            are_ready &= loaded[visit & ROW_MASK] & (run_spans[visit & ROW_MASK, 1] != UNREAD)
+            are_ready &= loaded[visit & ROW_MASK] & (range_spans[visit & ROW_MASK, 1] != UNREAD)
         for column in range(vectors.shape[1]):
             nonzero += vectors[query, column] != 0
         are_enough &= entries >= least

@@ -15,14 +15,14 @@ from hch_core.numerics.lanes import load, prefetch, store, view, zeros
 from hch_core.numerics.nearest_lanes import lowest_lane
 from hch_core.numerics.scan_lanes import at_most, converted, halves_added, joined, lane_sum, look_up, read
 from hch_core.numerics.vector_products import WIDE
+from hch_core.search.block_ranges import BLOCKS, CELL, FIRST_BLOCK, LIST, PIECE, BlockRanges
 from hch_core.search.blocks import BLOCK, LINE, NO_LIST, ROWS, SPILL_LISTS, Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, key_of, score_of, select_smallest
-from hch_core.search.runs import BLOCKS, CELL, FIRST_BLOCK, LIST, PIECE, Runs
+from hch_core.search.scan_jobs import PRIORITIES, deal_jobs, mark_priorities, sort_visits
 from hch_core.search.tables import Decoders, Tables, fill_tables, reduce_query
-from hch_core.search.turns import WAVES, deal_turns, mark_waves, sort_visits
 
 _PREFETCH_BYTES = 3072
-_PREFETCH_TURNS = 24
+_PREFETCH_JOBS = 24
 _BLOCKS_PER_PASS = 16
 _SHORTS = LINE // 2
 _MARGIN = np.float32(1e-5)  # what a bound may be off by, for its size
@@ -41,20 +41,26 @@ class _Best(NamedTuple):
 
 
 def scan_lists(
-    lists: Lists, runs: Runs, decoders: Decoders, queries: Matrix, visits: Matrix, cells: Matrix, k: int
+    lists: Lists,
+    ranges: BlockRanges,
+    decoders: Decoders,
+    queries: Matrix,
+    visits: Matrix,
+    cells: Matrix,
+    k: int,
 ) -> Matrix:
     """Each query's best `k` keys, in no order; last comes a NO_KEY for each that its lists lack.
 
     A query meets only the rows of its `cells`, which are keys too. With ALL_CELLS it meets all, and then no
     list may hold rows of two cells.
     """
-    return _scan_lists(lists[:], runs[:], decoders[:], queries, visits, cells, k)
+    return _scan_lists(lists[:], ranges[:], decoders[:], queries, visits, cells, k)
 
 
 @strict_kernel
 def _scan_lists(
     of_lists: tuple[Any, ...],
-    of_runs: tuple[Any, ...],
+    of_ranges: tuple[Any, ...],
     of_decoders: tuple[Any, ...],
     queries: Matrix,
     visits: Matrix,
@@ -62,16 +68,16 @@ def _scan_lists(
     k: int,
 ) -> Matrix:
     """It takes plain tuples: numba would read every field's name at every call, which a lone query feels."""
-    lists, runs, decoders = Lists(*of_lists), Runs(*of_runs), Decoders(*of_decoders)
+    lists, ranges, decoders = Lists(*of_lists), BlockRanges(*of_ranges), Decoders(*of_decoders)
     count, (cell_count, width), list_count = len(queries), decoders.centres.shape, len(lists.loaded)
     ordered = np.empty(visits.size, np.int64)
     list_ends = np.zeros(list_count + 1 if count > 1 else 0, np.int64)
     ordered = ordered[: sort_visits(visits, list_ends, ordered)]
-    waves = np.empty((len(cells), cell_count + 1), np.uint8)
-    mark_waves(cells, waves)
-    ends = np.zeros(WAVES * (cell_count + 1) + 2, np.int64)
-    turns = np.empty(deal_turns(runs, ordered, waves, ends, ordered[:0]) + 1, np.int64)
-    deal_turns(runs, ordered, waves, ends, turns)
+    priorities = np.empty((len(cells), cell_count + 1), np.uint8)
+    mark_priorities(cells, priorities)
+    ends = np.zeros(PRIORITIES * (cell_count + 1) + 2, np.int64)
+    jobs = np.empty(deal_jobs(ranges, ordered, priorities, ends, ordered[:0]) + 1, np.int64)
+    deal_jobs(ranges, ordered, priorities, ends, jobs)
     tables = Tables(
         np.empty((count + 1, width), np.float32),
         np.empty(2 * width, np.uint8),
@@ -88,17 +94,17 @@ def _scan_lists(
         k,
     )
     found = np.empty((count, k), np.int64)
-    _scan_all(lists, runs, decoders, queries, turns[:-1], tables, best, found)
+    _scan_all(lists, ranges, decoders, queries, jobs[:-1], tables, best, found)
     return found
 
 
 @strict_subkernel
 def _scan_all(
     lists: Lists,
-    runs: Runs,
+    ranges: BlockRanges,
     decoders: Decoders,
     queries: Matrix,
-    turns: Vector,
+    jobs: Vector,
     tables: Tables,
     best: _Best,
     found: Matrix,
@@ -107,28 +113,30 @@ def _scan_all(
         reduce_query(decoders, queries[query], tables, query)
         best.states[query, 0], best.states[query, 1], best.states[query, 2] = 0, NO_KEY, -1
     stride = decoders.stride
-    next_run = 0  # the first turn of the next run
-    for number in range(len(turns)):
-        query, line = turns[number] >> 32, turns[number] & ROW_MASK
-        run = runs.table[line]
-        prefetch(runs.table, (turns[min(number + _PREFETCH_TURNS, len(turns) - 1)] & ROW_MASK) * len(run), 1)
-        is_first = number == next_run
+    next_range = 0  # the first job of the next range
+    for number in range(len(jobs)):
+        query, line = jobs[number] >> 32, jobs[number] & ROW_MASK
+        block_range = ranges.table[line]
+        prefetch(
+            ranges.table, (jobs[min(number + _PREFETCH_JOBS, len(jobs) - 1)] & ROW_MASK) * len(block_range), 1
+        )
+        is_first = number == next_range
         if is_first:
-            while next_run < len(turns) and turns[next_run] & ROW_MASK == line:
-                next_run += 1
-            later = runs.table[turns[min(next_run, len(turns) - 1)] & ROW_MASK]
+            while next_range < len(jobs) and jobs[next_range] & ROW_MASK == line:
+                next_range += 1
+            later = ranges.table[jobs[min(next_range, len(jobs) - 1)] & ROW_MASK]
             prefetch(
                 lists.memory, _address(lists, later, stride), min(later[BLOCKS] * stride, _PREFETCH_BYTES)
             )
-        if best.states[query, 2] != run[CELL]:
-            best.states[query, 2] = run[CELL]
-            fill_tables(decoders, run[CELL], tables, query)
+        if best.states[query, 2] != block_range[CELL]:
+            best.states[query, 2] = block_range[CELL]
+            fill_tables(decoders, block_range[CELL], tables, query)
             for word in range(best.scanned.shape[1]):
                 best.scanned[query, word] = 0
-        masks = runs.masks[run[FIRST_BLOCK] : run[FIRST_BLOCK] + run[BLOCKS]]
-        start = _address(lists, run, stride)
-        _scan_run(lists.memory, start, masks, is_first, decoders, tables, best, query)
-        best.scanned[query, run[LIST] >> 6] |= 1 << (run[LIST] & 63)
+        masks = ranges.masks[block_range[FIRST_BLOCK] : block_range[FIRST_BLOCK] + block_range[BLOCKS]]
+        start = _address(lists, block_range, stride)
+        _scan_range(lists.memory, start, masks, is_first, decoders, tables, best, query)
+        best.scanned[query, block_range[LIST] >> 6] |= 1 << (block_range[LIST] & 63)
     for query in range(len(found)):
         keys, count = best.keys[query], best.states[query, 0]
         select_smallest(keys, count, best.k)
@@ -137,13 +145,13 @@ def _scan_all(
 
 
 @inlined
-def _address(lists: Lists, run: Vector, stride: int) -> int:
-    piece = lists.pieces[run[PIECE]]
-    return piece[0] + (run[FIRST_BLOCK] - piece[2]) * stride
+def _address(lists: Lists, block_range: Vector, stride: int) -> int:
+    piece = lists.pieces[block_range[PIECE]]
+    return piece[0] + (block_range[FIRST_BLOCK] - piece[2]) * stride
 
 
 @inlined
-def _scan_run(
+def _scan_range(
     memory: Vector,
     first: int,
     masks: Vector,

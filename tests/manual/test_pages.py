@@ -53,7 +53,9 @@ def serve(stack, code, port, is_ready):
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs_and_its_removal_outlives_a_training(sentence_model, tmp_path, monkeypatch):
+def test_the_tutorial_runs_and_its_removal_outlives_a_training_and_a_rollback(
+    sentence_model, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     prefect, service, printed = free_port(), free_port(), []
@@ -75,9 +77,11 @@ def test_the_tutorial_runs_and_its_removal_outlives_a_training(sentence_model, t
                 found = stack.enter_context(postgres())(code)
             else:
                 printed.append(output_of(language, code))
-    before, after = (json.loads(text.splitlines()[-1]) for text in printed[-3:-1])
+    before, after, rolled_back = (json.loads(text.splitlines()[-1]) for text in printed[-4:-1])
     assert next(iter(before)) == "shutil.rmtree" not in after
     assert [name.partition(".")[0] for name in after] == ["shutil"] * 3
+    assert rolled_back == after
+    assert "as version 4" in printed[-2]
     assert len(list(tmp_path.glob("runs/live/*/run.json"))) == 2
     own = [line.split() for line in printed[-1].splitlines()[-5:]]
     assert [int(distance) for _, distance in found] == [int(hit[3]) for hit in own]

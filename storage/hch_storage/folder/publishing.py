@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from hch_core.errors import DamageError, ResourceError
+from hch_core.errors import DamageError, InputError, ResourceError
 from hch_storage.folder.collecting import collect
 from hch_storage.folder.copies import update_copies
 from hch_storage.folder.finding import (
@@ -28,6 +28,7 @@ from hch_storage.objects.location import Location
 
 PATIENCE = 60  # seconds that a writer waits for its turn
 _REMEMBERED_RUNS = 4
+_log = logging.getLogger("hch")
 
 # The version that this process last saw of each run that it has changed, with its model and index of ids.
 _last_seen: dict[Location, RunReader] = {}
@@ -42,6 +43,7 @@ class Change:
         self._made: list[Location] = []
         self._must_settle = self._is_marked = (root / UNSETTLED).exists()
         self._is_in_doubt = False  # whether a commit was sent, and no answer came
+        self._has_added = False
 
     def latest(self) -> RunReader | None:
         """None where nothing has been published."""
@@ -86,12 +88,21 @@ class Change:
         self._is_in_doubt = True
         reader.manifest.create(self.root)
         self._saw(reader)
-        self._is_in_doubt = False
+        self._is_in_doubt, self._has_added = False, bool(step.added)
         return reader
 
     def end(self) -> None:
-        if self._is_in_doubt:
-            return
+        """Clear up. Once rows are added, a fault here must not make the user add them again."""
+        try:
+            with storage_faults(self.root):
+                if not self._is_in_doubt:
+                    self._clear_up()
+        except (InputError, ResourceError) as error:
+            if not self._has_added:
+                raise
+            _log.warning(f"{self.root}: the rows are added, and the next writer will clear up. {error}")
+
+    def _clear_up(self) -> None:
         needed = self._latest.manifest.paths if self._latest else set()
         for location in self._made:
             if location.path_from(self.root) not in needed:
@@ -133,7 +144,7 @@ def writing(root: Location, patience: float | None = None) -> Iterator[Change]:
         try:
             yield change
         except BaseException:
-            with suppress(OSError, ResourceError):  # the first fault is the one to tell
+            with suppress(InputError, ResourceError):  # the first fault is the one to tell
                 change.end()
             raise
         change.end()
@@ -155,7 +166,7 @@ def changing(run: Location) -> Iterator[tuple[Change, RunReader]]:
             yield change, latest
             return
         aside = _set_aside(change, run)
-    logging.getLogger("hch").warning(
+    _log.warning(
         f"{run}: is not the latest of its series, so this change reaches no later version. "
         f"For that, make it in {root}."
     )

@@ -1,4 +1,4 @@
-"""What a filter leaves of the lists. A run is a stretch of blocks of one list and one cell."""
+"""What a filter leaves of the lists, as ranges of blocks that are each of one list and one cell."""
 
 from typing import NamedTuple
 
@@ -10,19 +10,19 @@ from hch_core.numerics.scan_lanes import read
 from hch_core.search import blocks
 from hch_core.search.blocks import BLOCK, NO_ROW, Lists
 
-CELL, LIST, PIECE, FIRST_BLOCK, BLOCKS = range(5)  # the columns of `Runs.table`
+CELL, LIST, PIECE, FIRST_BLOCK, BLOCKS = range(5)  # the columns of `BlockRanges.table`
 UNREAD = -1
 
 
-class Runs(NamedTuple):
+class BlockRanges(NamedTuple):
     """A list is read when it is first visited. Threads that read one at once write the same numbers."""
 
-    table: Matrix  # a line for each run with a row that may be found
+    table: Matrix  # a line for each range with a row that may be found
     spans: Matrix  # (lists, 2): each list's first line, and the count of its lines or UNREAD
     masks: Vector  # for each block, a bit for each row that may be found
 
     @classmethod
-    def unread(cls, lists: Lists, cell_count: int) -> "Runs":
+    def unread(cls, lists: Lists, cell_count: int) -> "BlockRanges":
         block_counts = lists.pieces[:, 1]
         firsts = np.append(0, np.minimum(block_counts, cell_count).cumsum())[lists.first_pieces]
         spans = np.column_stack([firsts[:-1], np.full(len(firsts) - 1, UNREAD)])
@@ -30,24 +30,24 @@ class Runs(NamedTuple):
 
 
 @lean_kernel
-def read_runs(lists: Lists, numbers: Vector, stride: int, allowed: Vector, runs: Runs) -> None:
+def read_ranges(lists: Lists, numbers: Vector, stride: int, allowed: Vector, ranges: BlockRanges) -> None:
     """Of those lists. `allowed` has a bit for each row, or is empty to allow all."""
     for number in numbers:
-        if runs.spans[number, 1] != UNREAD:
+        if ranges.spans[number, 1] != UNREAD:
             continue
-        line = runs.spans[number, 0]
+        line = ranges.spans[number, 0]
         for piece in range(lists.first_pieces[number], lists.first_pieces[number + 1]):
             end, block = lists.pieces[piece, 0] + stride, lists.pieces[piece, 2]
             while block < lists.pieces[piece, 2] + lists.pieces[piece, 1]:
                 count = np.int64(read(lists.memory, end + blocks.RUN, np.uint32))
-                if _fill_masks(lists.memory, end, stride, allowed, runs.masks[block : block + count]):
-                    run = runs.table[line]
-                    run[CELL] = read(lists.memory, end + blocks.CELL, np.uint32)
-                    run[LIST], run[PIECE] = number, piece
-                    run[FIRST_BLOCK], run[BLOCKS] = block, count
+                if _fill_masks(lists.memory, end, stride, allowed, ranges.masks[block : block + count]):
+                    block_range = ranges.table[line]
+                    block_range[CELL] = read(lists.memory, end + blocks.CELL, np.uint32)
+                    block_range[LIST], block_range[PIECE] = number, piece
+                    block_range[FIRST_BLOCK], block_range[BLOCKS] = block, count
                     line += 1
                 end, block = end + count * stride, block + count
-        runs.spans[number, 1] = line - runs.spans[number, 0]
+        ranges.spans[number, 1] = line - ranges.spans[number, 0]
 
 
 @subkernel

@@ -10,7 +10,7 @@ import pytest
 from hch_storage.folder import publishing
 from hch_storage.objects.location import Location
 
-WRITES = ("write", "create", "copy_to", "remove", "remove_file")
+WRITES = ("write", "create", "copy_file_to", "remove", "remove_file")
 
 
 class Killed(BaseException):

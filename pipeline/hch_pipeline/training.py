@@ -189,8 +189,10 @@ class Training:
             with patient_turn(build.root) as change:
                 build.check_claim()
                 if not build.is_published:
-                    publish_training(change, build.name, self._checked, request.keep_changes)
-                prune(change, request.keep if build.is_published else request.keep or _KEPT_TRAININGS)
+                    published = publish_training(change, build.name, self._checked, request.keep_changes)
+                    prune(change, request.keep or _KEPT_TRAININGS)
+                    return published.now
+                prune(change, request.keep)
         return open_reader(build.root, trained=False)
 
     @cached

@@ -76,7 +76,7 @@ def test_bad_input_is_not_retried_and_leaves_no_run(train, api, out, source, dig
     (failed,) = wait_until(lambda: [t for t in api.of_run("task_runs", run) if t["state_name"] == "Failed"])
     assert (failed["name"], failed["run_count"]) == ("ingest", 1)
     assert not any("Traceback" in message for message in messages(api, state))
-    assert list(out.iterdir()) == []
+    assert not out.exists()
 
 
 def test_a_library_s_error_is_logged_without_the_credentials_that_it_quotes(train, api):

@@ -67,13 +67,15 @@ def test_added_rows_are_found_by_a_run_that_is_opened_again(digits, folder, tmp_
     np.testing.assert_array_equal(found.ids[:, 0], 1500 + np.arange(len(digits["test"])))
 
 
-def test_a_run_that_is_replaced_under_a_reader_gives_an_error(digits, folder, tmp_path):
-    fresh, warm, used = (open_run(folder) for _ in range(3))
+def test_a_reader_keeps_its_version_until_that_is_removed_and_then_says_so(digits, folder, tmp_path):
+    kept, fresh, warm = (open_run(folder) for _ in range(3))
+    before = open_run(folder).search(digits["test"], rescore="exact")
     warm.search(digits["test"])
-    used.search(digits["test"], rescore="exact")
     np.save(tmp_path / "other.npy", digits["train"][::-1])
-    train(tmp_path / "other.npy", folder, preset="compact", workers=1, overwrite=True)
-    for run in (fresh, warm, used):
+    train(tmp_path / "other.npy", folder, preset="compact", overwrite=True)
+    np.testing.assert_array_equal(kept.search(digits["test"], rescore="exact"), before)
+    train(tmp_path / "other.npy", folder, preset="compact", keep=1)
+    for run in (fresh, warm):
         with pytest.raises(InputError, match="replaced or removed since it was opened"):
             run.search(digits["test"], rescore="exact")
 

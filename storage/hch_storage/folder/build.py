@@ -89,7 +89,9 @@ def building(root: Location, fresh: Record, overwrite: bool) -> Iterator[Build]:
             f"{root}: holds other things than a run, such as {names[0]}. Choose a new or empty folder."
         )
     with claimed_for_training(root) as check_claim:
-        with watched(_chosen(root, fresh, overwrite, check_claim)) as build:
+        is_new = not lasting_names(root, RECORD)
+        chosen = begun(root, fresh, check_claim) if is_new else _chosen(root, fresh, overwrite, check_claim)
+        with watched(chosen) as build:
             yield build
 
 

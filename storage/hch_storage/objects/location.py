@@ -253,17 +253,19 @@ class Location:
             filesystem.makedirs(path, exist_ok=True)
 
     def copy_to(self, target: "Location") -> None:
-        """Copy this file or folder within its file system, durably; on a disk, by hard links if it can."""
-        filesystem, path = self.filesystem()
-        for found in filesystem.find(path):
-            copy = target / found.removeprefix(path).lstrip("/")
-            copy.sibling("").make_folder()
-            if not copy.local:
-                passed_fences(copy.url)
-                stores.copy(filesystem, found, copy.filesystem()[1])
-            elif not disk.link(Path(found), Path(_partial_name(copy.local)), copy.local):
-                with Path(found).open("rb") as original, copy.writer() as file:
-                    shutil.copyfileobj(original, file)
+        """Copy this file or folder within its file system, if it exists."""
+        for name in self.files():
+            (self / name).copy_file_to(target / name)
+
+    def copy_file_to(self, target: "Location") -> None:
+        """Durably; on a disk, by a hard link if it can."""
+        target.sibling("").make_folder()
+        if not (self.local and target.local):
+            passed_fences(target.url)
+            stores.copy(*self.filesystem(), target.filesystem()[1])
+        elif not disk.link(self.local, Path(_partial_name(target.local)), target.local):
+            with self.open() as original, target.writer() as file:
+                shutil.copyfileobj(original, file)
 
     def remove(self) -> None:
         """Delete this file, or this folder with all that it holds, if it exists."""

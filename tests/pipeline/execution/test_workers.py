@@ -70,7 +70,7 @@ def test_a_paused_worker_is_named_its_tasks_move_and_alone_it_is_given_up(tmp_pa
     ):
         client.wait_for_workers(2)
         first, second = client.nthreads()
-        probe = StorageProbe(Location.of(tmp_path / "probe"), "token")
+        probe = StorageProbe(Location.of(tmp_path / "probe"), "token", Location.of(tmp_path))
         cluster = clusters.Cluster(client, address, probe, Progress())
         stranded = cluster._workers.stranded_tasks
         set_status("paused", second)

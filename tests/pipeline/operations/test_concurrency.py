@@ -64,7 +64,7 @@ def test_a_search_at_any_step_of_a_change_sees_the_run_before_or_after(
         return result
 
     with monkeypatch.context() as patch:
-        for name in ("write", "create", "copy_to", "remove_file"):
+        for name in ("write", "create", "copy_file_to", "remove_file"):
             patch.setattr(Location, name, partialmethod(then_search, getattr(Location, name)))
         if change == "add":
             add(folder, more, replace=True)

@@ -150,8 +150,8 @@ def test_a_lost_worker_changes_no_hit(trained, tmp_path, small_tasks):
                 ).kill()
                 self.killed = True
 
-    path, killer, others = trained("compact", cells=32)[0], Killer(), psutil.Process().children()
-    options = {"rescore": "exact", "shortlist": 20, "probe": 2}
+    path, killer, others = trained("neighbors")[0], Killer(), psutil.Process().children()
+    options = {"rescore": "exact", "shortlist": 20}
     search(path, self=True, out=tmp_path / "one.jsonl", **options)
     searching.Search(
         SearchRequest.of(run=path, each_row=True, workers=2, **options), tmp_path / "two.jsonl"

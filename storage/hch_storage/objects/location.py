@@ -138,8 +138,8 @@ class Location:
             ) from None
 
     def exists(self) -> bool:
-        if path := self.local:
-            return os.path.exists(path)  # noqa: PTH110  (a Path raises where a folder may not be read)
+        if local := self.local:
+            return os.path.exists(local)  # noqa: PTH110  (a Path raises where a folder may not be read)
         filesystem, path = self.filesystem()
         return prefixes.exists(filesystem, path)
 

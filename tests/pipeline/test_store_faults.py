@@ -176,6 +176,23 @@ def test_on_a_store_threads_take_turns_and_a_rollback_keeps_their_rows(run):
     assert open_run(run.url).search(ROWS[:6] + 1, 1, rescore="exact").distances.max() == 0
 
 
+def test_a_claim_outlasts_a_passing_denial_to_read_it_and_reports_a_lasting_one(run, monkeypatch):
+    read, denials = Location.read, [PermissionError("Access denied")] * 2
+
+    def denying(location, *arguments):
+        if denials:
+            raise denials.pop()
+        return read(location, *arguments)
+
+    monkeypatch.setattr(Location, "read", denying)
+    with claims.claim(run) as check:
+        check()
+    assert not denials
+    denials += [PermissionError("Access denied")] * 100
+    with pytest.raises(PermissionError), claims.claim(run):
+        pass
+
+
 def test_an_export_to_a_mistyped_bucket_creates_none(bucket, digits_run):
     out = "s3://typo/codes.npy"
     said = hch("export", digits_run, "--out", out, env=bucket.env, status=2).stderr

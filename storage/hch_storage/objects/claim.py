@@ -21,6 +21,7 @@ from hch_storage.objects.processes import process_state, this_process
 CLAIM = ".claim"
 TRAINING_CLAIM = ".training"  # held for as long as a training lasts, while others may still change the run
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.002, 0.2  # seconds
+_DENIAL_PAUSES = (0.02, 0.1, 0.5)
 _BEAT_SECONDS = 10.0
 _MISSED_BEATS = 3
 _held_tokens = set[str]()  # of the leases that this process is using
@@ -176,6 +177,15 @@ def _alive(lease: Location, holder: dict[str, Any]) -> bool:
 
 
 def _read(lease: Location) -> dict[str, Any] | None:
+    """Ceph denies access to an object at the moment when another writer deletes it."""
+    for pause in _DENIAL_PAUSES:
+        with suppress(PermissionError):
+            return _read_once(lease)
+        time.sleep(pause)
+    return _read_once(lease)
+
+
+def _read_once(lease: Location) -> dict[str, Any] | None:
     try:
         return json.loads(lease.read())
     except FileNotFoundError:

@@ -1,7 +1,8 @@
 """How recall grows with the lists that a search visits and the shortlist that it rescores."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,8 @@ class Curve:
     nprobe: int  # the default
     plain_nprobe: int  # that for up to 10 hits by the codes alone, which would miss many anyway
     rescored: float  # the recall of the default search with exact rescoring
+    list_rules: dict[str, Any] | None = None  # a `ListRules`; None without lists, and up to run format 3
+    caution: list[float] = field(default_factory=list)  # of `judge`: see `stages/stopping.py`; empty likewise
 
     @classmethod
     def of(cls, rows: int, nprobes: list[int], costs: Vector, visited: Matrix, found: Array) -> "Curve":
@@ -65,6 +68,17 @@ class Curve:
         growth = max(k / TRUE_NEIGHBORS, 1) * max(rows / self.rows, 1) ** _SHORTLIST_GROWTH
         return nprobe_for(k, self.nprobes[breadth]), math.ceil(self.shortlists[depth] * growth)
 
+    def shortlist_recall(self, length: float) -> float:
+        """Of a shortlist from all the lists."""
+        return float(np.interp(length, self.shortlists, self.recalls[-1]))
+
+    def shortlist_for(self, recall: float) -> int:
+        """From all the lists; the longest, where none reaches it."""
+        reaching = (
+            length for length, own in zip(self.shortlists, self.recalls[-1], strict=True) if own >= recall
+        )
+        return next(reaching, self.shortlists[-1])
+
     def for_other_lists(self, count: int) -> "Curve":
         """What still holds where the lists were made anew, and nothing can be measured: visit them all."""
         return replace(
@@ -74,6 +88,7 @@ class Curve:
             recalls=self.recalls[-1:],
             nprobe=count,
             plain_nprobe=count,
+            list_rules=None,
         )
 
     def _recalls(self, rescoring: bool) -> Matrix:

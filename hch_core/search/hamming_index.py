@@ -47,7 +47,7 @@ class HammingIndex:
     def _hold(self, groups: Array, count: int, code_bytes: int) -> None:
         self._groups, self._count, self._bytes = groups, count, code_bytes
         self._allowed = _as_bits(np.ones(self._count, bool))
-        self._allowed_count = self._count
+        self.allowed_count = self._count
         self._tables: tuple[int, MultiIndex] | None = None  # with the largest radius that it serves
         self._scans = 0
 
@@ -58,7 +58,7 @@ class HammingIndex:
         """An index of the same codes, which finds only the rows where `allowed` is true."""
         filtered = copy(self)
         filtered._allowed = _as_bits(allowed)
-        filtered._allowed_count = int(np.count_nonzero(allowed))
+        filtered.allowed_count = int(np.count_nonzero(allowed))
         return filtered
 
     def search(self, queries: Codes, k: int = 10, n_jobs: int | None = None) -> tuple[Matrix, Matrix]:
@@ -66,7 +66,7 @@ class HammingIndex:
 
         `queries` are codes of shape (queries, bytes). `n_jobs` counts threads, by default one for each core.
         """
-        k, words = min(whole_number("k", k, 1), self._allowed_count), self._words(queries)
+        k, words = min(whole_number("k", k, 1), self.allowed_count), self._words(queries)
         if not (k and len(words)):
             return split_hits(np.empty((len(words), k), np.int64))
         work = len(words) * (self._groups.size + _HEAP_WORK * k)
@@ -104,7 +104,7 @@ class HammingIndex:
         hits, counts = zip(*in_batches(find, len(words), work, n_jobs, _BATCH), strict=True)
         offsets = np.concatenate([[0], *counts]).cumsum()
         distances, rows = split_hits(np.concatenate(hits))
-        if self._allowed_count == self._count:
+        if self.allowed_count == self._count:
             return offsets, distances, rows
         kept = self._allowed[rows // GROUP] >> rows % GROUP & 1 == 1
         return np.append(0, kept.cumsum())[offsets], distances[kept], rows[kept]

@@ -16,6 +16,9 @@ class HammingSearch:
         self._model = model
         self._index = HammingIndex(codes)
 
+    def __len__(self) -> int:
+        return self._index.allowed_count
+
     def search(
         self, vectors: Matrix, k: int, probe: int | None = None, n_jobs: int | None = None
     ) -> tuple[Matrix, Matrix]:

@@ -12,6 +12,9 @@ from hch_core.search.hamming_search import HammingSearch
 class Index(Protocol):
     """A model's codes, searched with float queries. Ties rank by row number, and threads may share it."""
 
+    def __len__(self) -> int:
+        """The rows that it may find."""
+
     def search(
         self, vectors: Matrix, k: int, probe: int | None = None, n_jobs: int | None = None
     ) -> tuple[Matrix, Matrix]:

@@ -31,6 +31,11 @@ def rows_of(keys: Array) -> Array:
     return keys & ROW_MASK
 
 
+def scores_of(keys: Array) -> Array:
+    bits = (keys >> 32).astype(np.int32)
+    return (bits ^ (bits >> 31 & 0x7FFFFFFF)).view(np.float32)
+
+
 def smallest_keys(k: int, *keys: Matrix) -> Matrix:
     """Each query's best `k` among several rankings of different rows, in order."""
     return np.sort(np.hstack(keys), axis=1)[:, :k]

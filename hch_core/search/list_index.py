@@ -18,8 +18,9 @@ from hch_core.search.block_ranges import UNREAD, BlockRanges, read_ranges
 from hch_core.search.blocks import Lists
 from hch_core.search.keys import NO_KEY, ROW_MASK, as_keys, batch_size, ranked_hits, rows_of
 from hch_core.search.list_scan import scan_lists
-from hch_core.search.routing import Router, near_cell_count, preparation, route
+from hch_core.search.routing import QUERIES_PER_PASS, Router, near_cell_count, preparation, route
 from hch_core.search.scan_jobs import ALL_CELLS, SKIP
+from hch_core.search.stopping import NO_EDGES
 from hch_core.search.tables import Decoders, QueryModel
 
 _TABLE_BYTES = 16 << 20  # of the queries that are scanned together
@@ -47,7 +48,7 @@ class ListStore(Protocol):
         """Bring these lists to hand, as many at a time as fit."""
 
 
-class _Reach(NamedTuple):
+class Reach(NamedTuple):
     """How far a search goes."""
 
     lists: int  # at least, with that of the zero vectors
@@ -72,6 +73,11 @@ class ListIndex:
     def __len__(self) -> int:
         return self._count
 
+    @property
+    def list_count(self) -> int:
+        """Those that hold a row that may be found."""
+        return self._filled
+
     def search(
         self, vectors: Matrix, k: int = 10, probe: int | None = None, n_jobs: int | None = None
     ) -> tuple[Matrix, Matrix]:
@@ -81,10 +87,12 @@ class ListIndex:
         cells, and more if those hold fewer than `k` rows. `n_jobs` counts threads, all cores by default.
         """
         queries, k = self._model.checked_rows("queries", vectors), whole_number("k", k, 1)
-        count = self._fixed_reach.lists if self._fixed_reach else self._probe_count(probe)
+        count = self._probe_count(probe)
+
+        reach = self.reach(k, probe)
 
         def search_span(span: slice) -> Matrix:
-            return self._keys(self._decoders.exact, queries[span], k, k, probe)
+            return self.scan(queries[span], k, k, reach, estimates=False)[0]
 
         words = self._entries * count // max(self._filled, 1) * -(-self._model.signs // 64)
         work = len(queries) * (words + _HIT_WORK * (k + 50))
@@ -95,7 +103,7 @@ class ListIndex:
         self, queries: Matrix, k: int, length: int, probe: int | None, n_jobs: int | None
     ) -> Matrix:
         needed = k if self._store.mixes_cells else length
-        return self._keys(self._decoders.for_shortlists, queries, needed, length, probe)
+        return self.scan(queries, needed, length, self.reach(needed, probe), estimates=True)[0]
 
     def search_radius(
         self, vectors: Matrix, radius: int, n_jobs: int | None
@@ -114,16 +122,30 @@ class ListIndex:
         other._allow(None)
         return other
 
-    def reaching(self, k: int, probe: int | None, usual_probe: int, live_rows: int) -> Self:
-        """An index for `k` hits, which visits `probe` lists; by default the usual, or more if filtered."""
-        least = 0
-        if probe is None and 4 * self._count < 3 * live_rows:  # the nearest rows lie farther out
-            usual = usual_probe * self._store.copies * live_rows / (len(self._sizes) - 1)
-            share = self._count / live_rows
-            least = max(int(usual * share**0.5), int(min(usual, _LEAST_FILTERED)))
-        reaching = copy(self)
-        reaching._fixed_reach = self._reach(k, probe or usual_probe, least)
-        return reaching
+    def thinned_nprobe(self, nprobe: int, rows: int) -> int:
+        """Where to begin, for what suits so many `rows`. Among fewer, the nearest lie in more lists."""
+        if 4 * self._count < 3 * rows:
+            usual = nprobe * self._store.copies * rows / (len(self._sizes) - 1)
+            entries = max(usual * (self._count / rows) ** 0.5, min(usual, _LEAST_FILTERED))
+            nprobe = max(nprobe, int(entries * self._filled / max(self._entries, 1)))
+        return max(min(nprobe, self._filled), 1)
+
+    def list_scores(self, vectors: Matrix) -> tuple[Matrix, Matrix]:
+        """Each query's score for every list, infinite for those that it need not choose; and its edges."""
+        vectors, scores, edges = self._normalizer.as_floats(vectors), [], []
+        for span in spans(len(vectors), QUERIES_PER_PASS):
+            _, _, own_edges, own_scores = route(*self._router, vectors[span], *self._preparing, 1)
+            scores.append(np.where(np.isfinite(own_scores), own_scores, np.inf))
+            edges.append(own_edges)
+        return np.concatenate(scores), np.concatenate(edges)
+
+    def lists_below(self, vectors: Matrix, limits: Vector) -> Vector:
+        """For each query, how many lists score below its limit."""
+        vectors, counts = self._normalizer.as_floats(vectors), np.empty(len(vectors), np.int64)
+        for span in spans(len(vectors), QUERIES_PER_PASS):
+            scores = route(*self._router, vectors[span], *self._preparing, 1)[3]
+            counts[span] = (scores < limits[span, None]).sum(axis=1) - bool(self._zero_rows)
+        return counts
 
     def _allow(self, allowed: Vector | None) -> None:
         self._count = self._store.rows if allowed is None else int(np.count_nonzero(allowed))
@@ -137,7 +159,6 @@ class ListIndex:
 
     def _route_by(self, sizes: Vector) -> None:
         """Empty lists are never visited, and that of the zero vectors always."""
-        self._fixed_reach: _Reach | None = None
         self._zero_rows = int(sizes[-1])
         self._sizes = np.append(sizes[:-1], 0)
         self._entries = int(self._sizes.sum())
@@ -149,27 +170,30 @@ class ListIndex:
             probe = self._model.default_probe(self._entries)
         return min(whole_number("probe", probe, 1), self._filled)
 
-    def _reach(self, k: int, probe: int | None, least_entries: int = 0) -> _Reach:
+    def reach(self, k: int, probe: int | None) -> Reach:
         count, filled = self._probe_count(probe), max(self._filled, 1)
-        least = min(max(self._store.copies * (k - 1) + 1, least_entries), self._entries)
+        least = min(self._store.copies * (k - 1) + 1, self._entries)
         cells = near_cell_count(self._model, max(count, least * filled // max(self._entries, 1)), filled)
-        return _Reach(count + bool(self._zero_rows), least, cells)
+        return Reach(count + bool(self._zero_rows), least, cells)
 
-    def _keys(self, decoders: Decoders, vectors: Matrix, needed: int, k: int, probe: int | None) -> Matrix:
-        """The best `k` in no order, of which at least the `needed` are rows; or as many as there are."""
-        reach = self._fixed_reach or self._reach(needed, probe)
+    def scan(
+        self, vectors: Matrix, needed: int, k: int, reach: Reach, estimates: bool
+    ) -> tuple[Matrix, Matrix]:
+        """The keys of the best `k` in no order, of which at least the `needed` are rows, or as many as there
+        are; and each query's edges, as `route` gives them."""
+        decoders = self._decoders.for_shortlists if estimates else self._decoders.exact
         needed, k = min(needed, self._count), min(k, self._count)
         if not (k and len(vectors)):
-            return np.empty((len(vectors), k), np.int64)
+            return np.empty((len(vectors), k), np.int64), NO_EDGES
         vectors = self._normalizer.as_floats(vectors)
-        keys = self._scan(decoders, vectors, k, reach)
+        keys, edges = self._scan(decoders, vectors, k, reach)
         while NO_KEY in keys[:, -1].tolist() and (wider := self._wider(reach)):
             if not (short := np.count_nonzero(keys < NO_KEY, axis=1) < needed).any():
                 break
-            keys[short] = self._scan(decoders, vectors[short], k, reach := wider)
-        return keys
+            keys[short] = self._scan(decoders, vectors[short], k, reach := wider)[0]
+        return keys, edges
 
-    def _wider(self, reach: _Reach) -> _Reach | None:
+    def _wider(self, reach: Reach) -> Reach | None:
         """For a query that met too few rows: in the near cells, or in lists whose sizes were estimates."""
         if reach.cells < self._list_cells:
             return reach._replace(cells=self._list_cells)
@@ -177,12 +201,11 @@ class ListIndex:
             return reach._replace(entries=min(8 * reach.entries, self._entries))
         return None
 
-    def _scan(self, decoders: Decoders, vectors: Matrix, k: int, reach: _Reach) -> Matrix:
+    def _scan(self, decoders: Decoders, vectors: Matrix, k: int, reach: Reach) -> tuple[Matrix, Matrix]:
         if self._allowed.size and len(vectors) > (most := max(_VISITS // len(self._sizes), 1)):
-            return np.vstack(
-                [self._scan(decoders, vectors[span], k, reach) for span in spans(len(vectors), most)]
-            )
-        queries, visits = route(*self._router, vectors, *self._preparing, reach.lists)
+            each = [self._scan(decoders, vectors[span], k, reach) for span in spans(len(vectors), most)]
+            return np.vstack([keys for keys, _ in each]), np.vstack([edges for _, edges in each])
+        queries, visits, edges, _ = route(*self._router, vectors, *self._preparing, reach.lists)
         cells, lists = ALL_CELLS, self._store.resident
         if self._list_cells > 1:
             cells = route(*self._decoders.cell_router, vectors, *self._preparing, reach.cells + 1)[1]
@@ -196,7 +219,7 @@ class ListIndex:
             keys = self._scan_in_passes(decoders, queries, visits, cells, k)
         if has_zero and self._normalizer.metric != EUCLIDEAN:
             keys[~vectors.any(axis=1)] = self._first_rows(k, decoders.right_angle)
-        return keys
+        return keys, edges
 
     def _widened(self, vectors: Matrix, count: int, least: int) -> Matrix:
         """At least `count` visits for each query, and more until they hold `least` entries."""

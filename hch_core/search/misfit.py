@@ -13,14 +13,19 @@ _LEAST = 1e-9  # below this, errors are rounding
 
 
 def misfits(model: Model, rows: Matrix, codes: Codes) -> Vector:
-    """In the normalizer's units. The worst hundredth count as the next worst, so wild rows move no mean."""
+    """The worst hundredth count as the next worst, so wild rows move no mean."""
+    errors = squared_errors(model, rows, codes)
+    return np.clip(errors, _LEAST, max(np.quantile(errors, _TAME_SHARE, method="higher"), _LEAST))
+
+
+def squared_errors(model: Model, rows: Matrix, codes: Codes) -> Vector:
+    """In the normalizer's units."""
     if isinstance(model, CompactModel):
         decoded = model.normalizer(model.decode(codes))
     else:
         assert isinstance(model, HammingModel) and model.decoder is not None
         decoded = signs_and_one(codes, model.bits) @ model.decoder
-    errors = np.square(model.normalizer(rows) - decoded, dtype=np.float64).sum(axis=1)
-    return np.clip(errors, _LEAST, max(np.quantile(errors, _TAME_SHARE, method="higher"), _LEAST))
+    return np.square(model.normalizer(rows) - decoded, dtype=np.float64).sum(axis=1)
 
 
 def optimism(model: Model, fitted_rows: int) -> float:

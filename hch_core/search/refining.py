@@ -16,8 +16,8 @@ Scorer: TypeAlias = Callable[
     [Matrix, Matrix], Matrix
 ]  # queries and their shortlists, to finer keys of those rows
 
-_PAIR_WORK = 100
-_QUERY_WORK = 20_000
+PAIR_WORK = 100
+QUERY_WORK = 20_000
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Refiner:
         def best(span: slice) -> tuple[Matrix, Matrix]:
             return ranked_hits(self.shortlists(queries[span], 1)[1], self.k, self.normalizer)
 
-        work = len(queries) * (_PAIR_WORK * self.length + _QUERY_WORK)
+        work = len(queries) * (PAIR_WORK * self.length + QUERY_WORK)
         distances, rows = zip(
             *in_batches(best, len(queries), work, n_jobs, batch_size(self.length)), strict=True
         )

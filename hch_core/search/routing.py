@@ -15,9 +15,10 @@ from hch_core.numerics.nearest_lanes import lowest_lane, smaller
 from hch_core.numerics.scan_lanes import at_most
 from hch_core.numerics.vector_products import WIDE, Quantized, dot, panel_product, quantize, widened
 from hch_core.search.keys import ROW_MASK, key_of, score_of, select_smallest
+from hch_core.search.stopping import FIRST, GAIN, NEXT, OFFSET
 
 NEAR_LISTS = 4  # a query scans so many before its others, since they leave the fewest rows to rank
-_QUERIES_PER_PASS = 32  # queries that pass over a panel of centres while it is in the cache
+QUERIES_PER_PASS = 32  # queries that pass over a panel of centres while it is in the cache
 _REACH = 3.0  # standard deviations
 _LARGEST = np.finfo(np.float32).max
 
@@ -88,10 +89,11 @@ def near_cell_count(model: CompactModel, nprobe: int, lists: int) -> int:
     return min(max(near, math.ceil(4 * model.cell_count * nprobe / lists)), model.cell_count)
 
 
-def preparation(normalizer: Normalizer) -> tuple[Vector, float, bool, bool]:
+def preparation(normalizer: Normalizer) -> tuple[Vector, Vector, float, bool, bool]:
     """What `route` needs to normalize the queries."""
     metric = normalizer.metric
-    return normalizer.query_centre, 1 / normalizer.radius, metric.unit_length, metric.inner_product
+    origin = (normalizer.centre / normalizer.radius).astype(np.float32)
+    return normalizer.query_centre, origin, 1 / normalizer.radius, metric.unit_length, metric.inner_product
 
 
 @strict_kernel
@@ -102,30 +104,48 @@ def route(
     offsets: Vector,
     vectors: Matrix,
     centre: Vector,
+    origin: Vector,
     scale: float,
     unit_length: bool,
     inner_product: bool,
     count: int,
-) -> tuple[Matrix, Matrix]:
-    """The normalized queries, filled up with zeros, and the keys of each one's `count` best lists.
+) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """The normalized queries, filled up with zeros; the keys of each one's `count` best lists; their edges;
+    and all the lists' scores, of the last queries that passed together.
 
-    The very best comes first, and then the next few. At least `count` offsets must be finite.
+    The very best list comes first, and then the next few. At least `count` offsets must be finite.
+    A query's edges are the scores of its first list and of the next that it does not visit, an offset to
+    add to those, and a gain for its hits' scores. With these two, the scores of lists and of hits compare.
     """
     columns = vectors.shape[1] + -vectors.shape[1] % WIDE
     queries, visits = np.zeros((len(vectors), columns), np.float32), np.empty((len(vectors), count), np.int64)
     normalize(vectors, unit_length, centre, scale, queries)
-    together = min(_QUERIES_PER_PASS, len(vectors))
+    together = min(QUERIES_PER_PASS, len(vectors))
     integers, factors = np.empty((together, 2 * columns), np.uint8), np.empty((together, 2), np.float64)
     scores, keys = np.empty((together, len(offsets)), np.float32), np.empty(len(offsets), np.int64)
-    minima = np.empty(len(offsets), np.float32)
-    for first in range(0, len(vectors), _QUERIES_PER_PASS):
-        some = queries[first : first + _QUERIES_PER_PASS]
+    minima, edges = np.empty(len(offsets), np.float32), np.empty((len(vectors), 4), np.float32)
+    for first in range(0, len(vectors), QUERIES_PER_PASS):
+        some = queries[first : first + QUERIES_PER_PASS]
         _score_lists(
             Quantized(panels, scales, in_bytes), offsets, some, inner_product, integers, factors, scores
         )
         for query in range(len(some)):
-            _keep_best(scores[query], minima, keys, visits[first + query])
-    return queries, visits
+            _keep_best(scores[query], minima, keys, visits[first + query], edges[first + query])
+            _fill_units(some[query], origin, inner_product, edges[first + query])
+    return queries, visits, edges, scores
+
+
+@strict_subkernel
+def _fill_units(query: Vector, origin: Vector, inner_product: bool, edges: Vector) -> None:
+    """Scores become squared distances, or minus twice the products with the query at unit length."""
+    squares = dot(query, query)
+    edges[OFFSET], edges[GAIN] = squares, 1
+    if inner_product:
+        along = np.float32(0)
+        for column in range(len(origin)):
+            along += query[column] * origin[column]
+        edges[GAIN] = 2 / max(np.sqrt(squares), np.float32(1e-30))
+        edges[OFFSET] = -along * edges[GAIN]
 
 
 @strict_subkernel
@@ -151,9 +171,9 @@ def _score_lists(
 
 
 @strict_subkernel
-def _keep_best(scores: Vector, minima: Vector, keys: Vector, best: Vector) -> None:
+def _keep_best(scores: Vector, minima: Vector, keys: Vector, best: Vector, edges: Vector) -> None:
     """The lists are dealt into buckets. The best of enough buckets set a limit that few more lists meet."""
-    count, limit = len(best), _LARGEST
+    count, limit = len(best) + 1, _LARGEST
     buckets = (2 * count + WIDE - 1) // WIDE * WIDE
     if 2 * buckets <= len(scores):
         for first in range(0, buckets, WIDE):
@@ -173,8 +193,12 @@ def _keep_best(scores: Vector, minima: Vector, keys: Vector, best: Vector) -> No
             keys[np.uint64(found)] = key_of(scores[np.uint64(number)], number)
             found += 1
             passing &= passing - 1
-    select_smallest(keys, found, count)
+    select_smallest(keys, found, min(count, found))
+    edges[FIRST], edges[NEXT] = np.inf, score_of(keys[count - 1]) if found >= count else np.inf
+    count -= 1
     select_smallest(keys, count, min(NEAR_LISTS, count))
     select_smallest(keys, min(NEAR_LISTS, count), 1)
     for rank in range(count):
         best[rank] = keys[rank]
+        if score_of(keys[rank]) > -np.inf:  # which is the zero vectors' list
+            edges[FIRST] = min(edges[FIRST], score_of(keys[rank]))

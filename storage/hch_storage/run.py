@@ -1,5 +1,6 @@
 """A finished run, opened for search."""
 
+import logging
 from copy import deepcopy
 from typing import Any
 
@@ -18,6 +19,7 @@ from hch_storage.search.by_id import Rows, get_rows, stored_queries
 from hch_storage.search.following import Follower
 from hch_storage.search.hits import Hits, RadiusHits
 from hch_storage.search.options import SearchOptions
+from hch_storage.search.plan import doubt_about_recall
 from hch_storage.search.searcher import Asked, PreparedSearch, Searcher
 
 
@@ -44,6 +46,7 @@ class Run:
 
     def __init__(self, reader: RunReader, place: Location | None = None, is_pinned: bool = False) -> None:
         self._open = Follower(reader, place or reader.root, is_pinned)
+        self._has_told_doubt = False
 
     def __reduce__(self) -> tuple[type, tuple[RunReader, Location, bool]]:
         """A copy reads the same files, and loads what it needs for itself."""
@@ -154,9 +157,9 @@ class Run:
                 vectors. That is Euclidean, 1 - cos, or minus the inner product, by the run's metric.
             shortlist: Its length; by default 1,000 or 10 k.
             probe: Under `compact`, scan so many of the model's cells in memory, and use no stored index.
-            nprobe: Under `compact`, the lists of the index that a query visits; by default as measured.
-            recall: The share of the true neighbours to find, such as 0.95. It chooses `nprobe`, `rescore`
-                and `shortlist` from what training measured.
+            nprobe: Under `compact`, the lists of the index that a query visits; by default as it needs.
+            recall: The share of the true neighbours to find, such as 0.95. Each query then visits and
+                rescores as much as it needs.
             n_jobs: Threads; by default one for each core.
 
         Returns:
@@ -176,6 +179,8 @@ class Run:
         if like is not None or only is not None or exclude is not None or label is not None:
             like, only, exclude, label = map(repeatable, (like, only, exclude, label))
         options = SearchOptions(k, rescore, shortlist, probe, nprobe, recall)
+        if recall is not None and not self._has_told_doubt:
+            self._tell_doubt()
 
         def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
             wanted = searcher.attributes.filter(only, exclude, label, where)
@@ -227,6 +232,12 @@ class Run:
 
         searcher, (offsets, distances, rows, ids) = self._open.call(find)
         return RadiusHits(offsets, distances, ids).found_in(searcher, rows)
+
+    def _tell_doubt(self) -> None:
+        """Once for an open run, since a service asks again and again."""
+        self._has_told_doubt = True
+        if doubt := doubt_about_recall(self._reader):
+            logging.getLogger("hch").warning(doubt)
 
     def _query_vectors(self, given: Any) -> Any:
         if isinstance(given, np.ndarray) or given is None:

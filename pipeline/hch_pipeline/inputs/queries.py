@@ -65,6 +65,19 @@ class Queries:
         own_labels = gather_live(labels, rows, run) if labels else None
         return cls(gather_live(vectors, rows, run), own_labels, own_rows=rows)
 
+    def with_added_rows(self, reader: RunReader, run: Map) -> "Queries":
+        """The source's queries may meet none of the added rows, so those ask too, by their share of all rows.
+
+        A query that is no stored row then has -1 as its own.
+        """
+        rows = scored_rows(reader.rows)
+        added = rows[rows >= reader.positions_of(reader.manifest.trained_rows)]
+        if self.own_rows is not None or not len(added):
+            return self
+        old = self.at_most(len(rows) - len(added)).vectors
+        vectors = np.concatenate([old, gather_live(reader.vectors, added, run)])
+        return Queries(vectors, own_rows=np.concatenate([np.full(len(old), -1), added]))
+
     def for_recall(self, rows: int) -> Vector:
         """The queries to measure recall on: all, unless an exact search of `rows` costs too much."""
         count, columns = self.vectors.shape
@@ -79,6 +92,11 @@ class Queries:
             return self
         chosen = np.sort(np.random.default_rng(0).choice(count, wanted, replace=False))
         return self._only(chosen)
+
+    def at_most(self, count: int) -> "Queries":
+        """Evenly spaced."""
+        kept = min(count, len(self.vectors))
+        return self._only(np.arange(kept) * len(self.vectors) // max(kept, 1))
 
     def unlearned(self, reader: RunReader) -> "Queries":
         """Those that have a label, and one that the run's training never saw."""

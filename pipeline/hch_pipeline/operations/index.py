@@ -89,7 +89,7 @@ def _is_up_to_date(reader: RunReader) -> bool:
     is_measured = (
         reader.manifest.indexed_content == reader.manifest.content or not reader.record.keeps_vectors
     )
-    if not (reader.curve and is_measured):
+    if not (reader.curve and is_measured and (reader.curve.caution or not reader.record.keeps_vectors)):
         return False
     with suppress(DamageError):
         for check in reader.index.checks() if reader.index else ():
@@ -101,7 +101,8 @@ def _is_up_to_date(reader: RunReader) -> bool:
 def _measured(reader: RunReader, run: Map) -> EvaluateSummary:
     curve = reader.curve
     if reader.record.keeps_vectors:
-        curve = measure_curve(reader, Queries.of_changed(reader, run), None, run)
+        queries = Queries.of_changed(reader, run).with_added_rows(reader, run)
+        curve = measure_curve(reader, queries, None, run)
     elif curve and reader.index:
         log.warning(
             f"{reader.folder}: without its vectors, nothing tells how few lists a search needs. "

@@ -28,7 +28,7 @@ from hch_storage.objects.location import Location, Place
 from hch_storage.outputs.hit_files import HitStream, hits_format, write_hits
 from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.search.by_id import stored_queries
-from hch_storage.search.plan import Plan
+from hch_storage.search.plan import Plan, doubt_about_recall
 from hch_storage.search.searcher import Asked, Searcher
 from hch_storage.tables.columns import Joined, even_pieces
 
@@ -101,6 +101,8 @@ class Search:
             self._searcher = Searcher(self._reader)
             self._model, self._attributes = self._reader.model, self._searcher.attributes
             plan = Plan.of(request.options, self._reader)
+            if request.options.recall and (doubt := doubt_about_recall(self._reader)):
+                log.warning(doubt)
             self._stream = self._open_queries()
             self.target = None if out is None else self._checked_target(out)
             only = self._listed_ids("only", request.only)
@@ -200,10 +202,11 @@ class Search:
             log.warning("There are no hits. Check that some row passes the filters.")
 
     def _stretches(self) -> list[Stretch]:
-        """Hamming codes are shared out. Under `compact`, a task meets all rows, and loads what it needs."""
+        """Hamming codes are shared out. With lists or a recall, a query must meet all rows in one task."""
         reader, manifest = self._reader, self._reader.manifest
         code_bytes = reader.stored_rows * max(-(-self._model.bits // 8), 8)
-        count = -(-code_bytes // _STRETCH_BYTES) if self._model.ranked_by == "hamming" else 1
+        is_shared = self._model.ranked_by == "hamming" and not self._question.plan.stopping
+        count = -(-code_bytes // _STRETCH_BYTES) if is_shared else 1
         version = reader.folder, manifest.version, manifest.content
         return [Stretch(*version, span.start, span.stop) for span in even_spans(reader.stored_rows, count)]
 

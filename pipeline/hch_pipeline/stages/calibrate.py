@@ -8,11 +8,9 @@ import numpy as np
 
 from hch_core.arrays import Array, Codes, Matrix, Vector, spans
 from hch_core.metrics import distance_histograms
-from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map
 from hch_core.search.curve import LONGEST_SHORTLIST, Curve, shortlist_steps, steps
 from hch_core.search.keys import rows_of
-from hch_core.search.routing import cell_router, near_cell_count
 from hch_core.training.reserved import reserved_rows
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import (
@@ -22,6 +20,8 @@ from hch_pipeline.stages.ranking import (
     read_stretch,
     true_neighbors_in,
 )
+from hch_pipeline.stages.stopping import with_stopping
+from hch_pipeline.stages.visits import Visits
 from hch_storage.folder.live_rows import Shard, take_live
 from hch_storage.folder.reader import RunReader
 from hch_storage.search.plan import Plan
@@ -44,13 +44,14 @@ def measure_curve(reader: RunReader, queries: Queries, truth: Matrix | None, run
     truth = true_neighbors_in(reader, queries, run) if truth is None else truth
     asked = queries.for_recall(reader.rows)
     usable = queries.have_neighbors(asked, reader.model.normalizer.metric)
-    if queries.own_rows is not None and reader.index:
+    if queries.own_rows is not None and queries.own_rows.min() >= 0 and reader.index:
         unseen = usable & np.isin(queries.own_rows[asked], reserved_rows(reader.rows))
         usable = unseen if unseen.any() else usable
     chosen = np.flatnonzero(usable)[:: -(-usable.sum() // _MOST_QUERIES)]
     own_rows = None if queries.own_rows is None else queries.own_rows[asked[chosen]]
     asking = Queries(queries.vectors[asked[chosen]], None, truth[chosen], own_rows)
-    return _through_lists(reader, asking, run) if reader.index else _by_hamming(reader, asking, run)
+    curve = _through_lists(reader, asking, run) if reader.index else _by_hamming(reader, asking, run)
+    return with_stopping(curve, reader, asking, run)
 
 
 def _by_hamming(reader: RunReader, queries: Queries, run: Map) -> Curve:
@@ -59,7 +60,8 @@ def _by_hamming(reader: RunReader, queries: Queries, run: Map) -> Curve:
     model = reader.model
     codes = model.encode(queries.vectors)
     (counts,) = folded(partial(_count_codes, model.bits), [codes], code_stretches(reader.codes), add, run)
-    counts[:, 0] -= queries.own_rows is not None
+    if queries.own_rows is not None:
+        counts[:, 0] -= queries.own_rows >= 0
     true_codes = take_live(reader.codes, queries.truth.ravel()).reshape(*queries.truth.shape, -1)
     distances = np.bitwise_count(true_codes ^ codes[:, None]).sum(axis=2, dtype=np.int64)
     tied = np.take_along_axis(counts, distances, axis=1)[..., None]
@@ -93,19 +95,8 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
     them, and how many rank before it. One broad search tells that of all the narrower ones."""
     assert queries.truth is not None and queries.own_rows is not None
     truth, searcher = queries.truth, Searcher(reader, slice(0, reader.stored_rows))
-    sizes = searcher.lists.sizes(None)
-    list_ranks = searcher.lists.router.without_empty(sizes).ranks(
-        searcher.reader.model.normalizer, queries.vectors
-    )
-    list_ranks = list_ranks[:, : len(sizes)] - bool(sizes[-1])  # the zero vectors are always visited
-
-    def visits_before(asking: Vector, positions: Matrix) -> Matrix:
-        lists = searcher.lists.lists_of(reader.rows_at(positions.ravel().clip(0)))
-        lists = np.where(lists < len(sizes), lists, lists[:, :1]).reshape(*positions.shape, 2)
-        return list_ranks[asking[:, None, None], lists].min(axis=2)
-
-    needed = visits_before(open_queries := np.arange(len(truth)), truth)
-    needed = np.maximum(needed, _visits_before_cell(searcher, int(np.count_nonzero(sizes[:-1])), queries))
+    visits, open_queries = Visits(searcher, queries.vectors), np.arange(len(truth))
+    needed = visits.before_meeting(truth)
     visited = needed[..., None] < nprobes
     ranks = np.full(visited.shape, LONGEST_SHORTLIST)
     index = searcher.prepare(Plan(1, uses_lists=True)).filtered
@@ -114,11 +105,11 @@ def _rank_truth(reader: RunReader, nprobes: Vector, queries: Queries) -> tuple[M
             breadth = max(int(needed[some].max()), 0) + 1
             keys = np.sort(index.shortlists(queries.vectors[some], length, length, breadth, 1), axis=1)
             rows = _up_to_truth(reader.positions_of(rows_of(keys)), truth[some])
-            for query, ranked, visits in zip(some, rows, visits_before(some, rows), strict=True):
+            for query, ranked, before in zip(some, rows, visits.before_list(some, rows), strict=True):
                 others = ranked != queries.own_rows[query]
-                ranks[query] = _ranks_among(ranked[others], visits[others], truth[query], nprobes)
+                ranks[query] = _ranks_among(ranked[others], before[others], truth[query], nprobes)
         open_queries = np.flatnonzero((ranks[..., -1] == LONGEST_SHORTLIST).any(axis=1))
-    entries = sizes[np.argsort(list_ranks, axis=1)].cumsum(axis=1)[:, nprobes - 1]
+    entries = visits.sizes[np.argsort(visits.list_ranks, axis=1)].cumsum(axis=1)[:, nprobes - 1]
     return entries, visited, np.where(visited, ranks, LONGEST_SHORTLIST)
 
 
@@ -126,17 +117,6 @@ def _up_to_truth(ranked: Matrix, truth: Matrix) -> Matrix:
     """Rows beyond a query's last true one tell nothing. They become -1, and need no lists looked up."""
     are_true = np.array([np.isin(rows, true_rows) for rows, true_rows in zip(ranked, truth, strict=True)])
     return np.where(np.logical_or.accumulate(are_true[:, ::-1], axis=1)[:, ::-1], ranked, -1)
-
-
-def _visits_before_cell(searcher: Searcher, lists: int, queries: Queries) -> Matrix:
-    """For each true row, the largest nprobe at which its cell is still too far to be met."""
-    model, truth = searcher.reader.model, queries.truth
-    assert isinstance(model, CompactModel) and truth is not None
-    codes = take_live(searcher.reader.codes, truth.ravel())
-    cells = np.where(model.are_zero(codes), model.cell_count, model.cells_of(codes)).reshape(truth.shape)
-    cell_ranks = cell_router(model, np.int16).ranks(model.normalizer, queries.vectors)
-    met = [near_cell_count(model, nprobe, lists) for nprobe in range(1, lists + 1)]
-    return np.searchsorted(met, np.take_along_axis(cell_ranks, cells.astype(np.int64), axis=1))
 
 
 def _ranks_among(ranked: Vector, visits_before: Vector, truth: Vector, nprobes: Vector) -> Matrix:

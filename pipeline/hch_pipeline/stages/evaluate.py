@@ -20,6 +20,7 @@ from hch_core.model.base import Model
 from hch_core.numerics.threads import Map
 from hch_core.search.curve import Curve
 from hch_core.search.index import index_for
+from hch_core.search.keys import rows_of
 from hch_core.settings import TRUE_NEIGHBORS
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import (
@@ -56,8 +57,7 @@ def evaluate(
     if reader.index:
         first, found = _through_lists(reader, curve, vectors, run)
     else:
-        task = partial(_nearest_codes, reader.training.path / MODEL, model.default_probe(reader.rows))
-        first = found = ranked(task, vectors, code_stretches(reader.codes), RECALL_DEPTH + 1, run)
+        first = found = nearest_by_codes(reader, curve, vectors, RECALL_DEPTH + 1, run)
     counted = queries.have_neighbors(asked, model.normalizer.metric)
     scores = {
         "rows": reader.rows,
@@ -75,6 +75,15 @@ def evaluate(
     if model.ranked_by == "hamming":
         scores |= score_labels(reader, for_labels or queries, model, run, top_k)
     return scores
+
+
+def nearest_by_codes(reader: RunReader, curve: Curve | None, queries: Matrix, k: int, run: Map) -> Matrix:
+    """The positions of each query's first `k`, as the codes rank them."""
+    if reader.index:
+        plan = Plan(k, uses_lists=True, usual_probe=default_nprobe(reader, curve, TRUE_NEIGHBORS, True))
+        return _listed(reader, [plan], queries, run)[0]
+    task = partial(_nearest_codes, reader.training.path / MODEL, reader.model.default_probe(reader.rows))
+    return rows_of(ranked(task, queries, code_stretches(reader.codes), k, run))
 
 
 def score_rescoring(
@@ -147,6 +156,10 @@ def _through_lists(reader: RunReader, curve: Curve | None, queries: Matrix, run:
     for k, is_rescored in ((TRUE_NEIGHBORS, False), (RECALL_DEPTH, True)):
         nprobe = default_nprobe(reader, curve, TRUE_NEIGHBORS, is_rescored)
         plans.append(Plan(k + 1, uses_lists=True, usual_probe=nprobe))
+    return _listed(reader, plans, queries, run)
+
+
+def _listed(reader: RunReader, plans: list[Plan], queries: Matrix, run: Map) -> list[Matrix]:
     batches = [queries[span] for span in listed_batches(reader, len(queries))]
     results = run(partial(_nearest_listed, reader, plans), batches)
     return [np.concatenate(found) for found in zip(*results, strict=True)]

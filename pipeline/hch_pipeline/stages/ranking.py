@@ -26,6 +26,7 @@ _CODE_BYTES_PER_TASK = 8 << 20
 _MOST_SHARDS = 32  # that a task names
 _LISTED_QUERIES = 256
 _LISTED_PAIRS = 1 << 31  # of a query and a row, for a task
+_DIFFERENCES = 1 << 17  # values at a time
 _PRODUCT_QUERIES = 64  # at a time
 
 
@@ -44,11 +45,17 @@ def true_neighbors(
     """For the recall queries: those that came with the source, else the nearest of all `rows`."""
     if queries.truth is not None:
         return queries.truth
-    asked, columns = queries.for_recall(rows), len(normalizer.centre)
+    asked = queries.for_recall(rows)
+    keys = nearest_keys(shards, normalizer, queries.vectors[asked], TRUE_NEIGHBORS + 1, run)
+    return queries.others(rows_of(keys), asked, TRUE_NEIGHBORS)
+
+
+def nearest_keys(shards: Sequence[Rows], normalizer: Normalizer, vectors: Matrix, k: int, run: Map) -> Matrix:
+    """Of each query's nearest `k` by an exact search, in order."""
+    columns = len(normalizer.centre)
     together = max(_VALUES_PER_TASK // (shard_rows(columns) * columns), 1)
     stretches = [shards[span] for span in spans(len(shards), min(together, _MOST_SHARDS))]
-    task, normalized = partial(_nearest_rows, normalizer), normalizer.queries(queries.vectors[asked])
-    return queries.others(ranked(task, normalized, stretches, TRUE_NEIGHBORS + 1, run), asked, TRUE_NEIGHBORS)
+    return ranked(partial(_nearest_rows, normalizer), normalizer.queries(vectors), stretches, k, run)
 
 
 def true_neighbors_in(reader: RunReader, queries: Queries, run: Map) -> Matrix:
@@ -88,11 +95,11 @@ def folded(
 def ranked(
     task: Callable[..., Matrix], queries: Matrix, stretches: Sequence[Any], k: int, run: Map
 ) -> Matrix:
-    """The rows of each query's best `k`, from a `task(k, (batch, stretch))` that gives keys."""
+    """The keys of each query's best `k`, from a `task(k, (batch, stretch))` that gives such."""
     size = max(min(QUERIES_PER_TASK, QUERY_VALUES // queries.shape[1]), 64)
     batches = [queries[span] for span in spans(len(queries), size)]
     folds = folded(partial(task, k), batches, stretches, partial(smallest_keys, k), run)
-    return rows_of(np.concatenate(list(folds)))
+    return np.concatenate(list(folds))
 
 
 def _nearest_rows(normalizer: Normalizer, k: int, task: tuple[Matrix, Sequence[Rows]]) -> Matrix:
@@ -115,8 +122,11 @@ def _nearest_in(shard: Rows, normalizer: Normalizer, queries: Matrix, k: int) ->
         rows, numbers = rows[~zero], numbers[~zero]
     if len(rows):
         found = nearest(queries, rows, k)[1]
-        differences = rows[found] - queries[:, None]  # anew, so that equal rows tie whatever their shards
-        yield as_keys(np.square(differences, out=differences).sum(axis=2), numbers[found])
+        squares = np.empty(found.shape, np.float32)
+        for span in spans(len(queries), max(_DIFFERENCES // (k * rows.shape[1]), 1)):
+            differences = rows[found[span]] - queries[span, None]  # anew, so that equal rows tie in any shard
+            squares[span] = np.square(differences, out=differences).sum(axis=2)
+        yield as_keys(squares, numbers[found])
 
 
 def _largest_products(rows: Matrix, queries: Matrix, k: int) -> Matrix:

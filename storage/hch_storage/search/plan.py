@@ -6,11 +6,20 @@ from hch_core.checks import whole_number
 from hch_core.errors import InputError
 from hch_core.model.compact import FEW_ROWS
 from hch_core.search.curve import Curve
+from hch_core.search.list_rules import ListRules, stricter
 from hch_core.search.rescoring import SHORTLIST
+from hch_core.search.stopping import ListRule, Stopping
 from hch_storage.folder.reader import RunReader
+from hch_storage.folder.summaries import EvaluateSummary
 from hch_storage.search.options import SearchOptions
 
 DEFAULT_K = 10
+_DEFAULT_MISSED = 0.05  # of the true rows, by the lists of a search that asks for no recall
+_LEAST_PART = 0.2  # of the rows that may be missed, which either the lists or the shortlist get
+_LEAST_MISSED = 0.001
+_SPARE_ROWS = 6  # beyond k, without which a shortlist tells nothing of the rows after it
+_SAME_ROWS = 0.1  # within this share of the rows that were measured, a run counts as the same
+_UNMEASURED_CAUTION = (1.0, 4.0)
 
 
 @dataclass(frozen=True)
@@ -20,28 +29,89 @@ class Plan:
     shortlist: int | None = None  # None without rescoring
     uses_lists: bool = False  # of the stored index; else the codes are loaded
     probe: int | None = None  # the lists or cells that the user named
-    usual_probe: int | None = None  # else so many lists, and more under a filter
+    usual_probe: int | None = None  # else so many lists at first
+    stopping: Stopping | None = None  # where each query decides how much further to go
 
     @classmethod
-    def of(cls, options: SearchOptions, reader: RunReader) -> "Plan":
+    def of(cls, options: SearchOptions, reader: RunReader, is_filtered: bool = False) -> "Plan":
         options.check()
         _check_run(options, reader)
         k, rescore, shortlist = int(options.k or DEFAULT_K), options.rescore, options.shortlist
         if shortlist is not None:
             shortlist = whole_number("shortlist", shortlist, k)
         k = min(k, max(reader.stored_rows, DEFAULT_K))
-        usual = default_nprobe(reader, reader.curve, k, rescore == "exact")
+        is_strict = _is_strict(reader, is_filtered)
         if options.recall is not None:
-            usual, shortlist = _cheapest(reader, options.recall, k)
-            rescore = "exact" if reader.record.keeps_vectors else None
+            return _for_recall(reader, options.recall, k, is_strict)
         plan = cls(k, rescore, (shortlist or max(SHORTLIST, 10 * k)) if rescore else None)
         if options.probe is not None or not reader.index:
             return replace(plan, probe=options.probe)
-        return replace(plan, uses_lists=True, probe=options.nprobe, usual_probe=usual)
+        if options.nprobe is not None:
+            return replace(plan, uses_lists=True, probe=options.nprobe)
+        rule = _list_rule(reader, k, _DEFAULT_MISSED, is_strict)[1]
+        stopping = Stopping(rule, error=_code_error(reader) if is_strict and rescore != "exact" else 0.0)
+        usual = default_nprobe(reader, reader.curve, k, rescore == "exact")
+        return replace(plan, uses_lists=True, usual_probe=usual, stopping=stopping)
 
     def with_own_row(self) -> "Plan":
         """For queries that are stored rows, and will each find itself."""
         return replace(self, k=self.k + 1, shortlist=self.shortlist and self.shortlist + 1)
+
+
+def doubt_about_recall(reader: RunReader) -> str | None:
+    """Why a search of this run may find less than the recall that it is asked for."""
+    if not reader.record.keeps_vectors:
+        return (
+            f"{reader.folder}: keeps no vectors, so nothing can check the recall of a search. It holds only"
+            " for 10 hits, without a filter, and with rows and queries like those of the training."
+        )
+    if reader.curve and not reader.curve.caution:
+        return (
+            f"{reader.folder}: an earlier release measured it, so a search may miss the recall that it is"
+            f" asked for, or take longer than it must. Run `hch index {reader.folder}` once."
+        )
+    return None
+
+
+def _is_strict(reader: RunReader, is_filtered: bool) -> bool:
+    """Whether other rows are searched than were measured."""
+    measured = reader.curve.rows if reader.curve else reader.rows
+    return is_filtered or abs(reader.rows - measured) > _SAME_ROWS * measured
+
+
+def _for_recall(reader: RunReader, recall: float, k: int, is_strict: bool) -> Plan:
+    nprobe, length = _cheapest(reader, recall, k)
+    curve, missed = reader.curve, max(1 - recall, _LEAST_MISSED)
+    assert curve
+    plan = Plan(k, uses_lists=bool(reader.index), usual_probe=nprobe or None)
+    if not reader.record.keeps_vectors:
+        rule = _list_rule(reader, k, min(missed, _DEFAULT_MISSED), is_strict)[1] if reader.index else None
+        return replace(plan, stopping=rule and Stopping(rule, error=_code_error(reader)))
+
+    by_shortlist, rule = missed, None
+    if reader.index:
+        measured = 1 - curve.shortlist_recall(curve.cheapest(recall, True, DEFAULT_K, curve.rows)[1])
+        by_shortlist = min(max(measured, _LEAST_PART * missed), (1 - _LEAST_PART) * missed)
+        first, rule = _list_rule(reader, k, missed - by_shortlist, is_strict)
+        plan = replace(plan, usual_probe=first or nprobe)
+    usual, rare = curve.caution or _UNMEASURED_CAUTION
+    caution = max(usual, 1) / 2 if is_strict else max(rare, 3)
+    length = max(length, k + _SPARE_ROWS) * (2 if is_strict and reader.index else 1)
+    return replace(plan, rescore="exact", shortlist=length, stopping=Stopping(rule, caution * by_shortlist))
+
+
+def _list_rule(reader: RunReader, k: int, missed: float, is_strict: bool) -> tuple[int | None, ListRule]:
+    """The lists of the first round, where they were measured, and the rule for going on."""
+    inner_product = reader.model.normalizer.metric.inner_product
+    if not (reader.curve and reader.curve.list_rules):
+        return None, stricter(None, k, missed, inner_product)
+    first, rule = ListRules(**reader.curve.list_rules).chosen(k, missed)
+    return first, stricter(rule, k, missed, inner_product) if is_strict else rule
+
+
+def _code_error(reader: RunReader) -> float:
+    summary = reader.record.summaries.get(EvaluateSummary)
+    return 0.0 if reader.model.normalizer.metric.inner_product or not summary else summary.error or 0.0
 
 
 def _check_run(options: SearchOptions, reader: RunReader) -> None:

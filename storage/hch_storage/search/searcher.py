@@ -13,7 +13,8 @@ from hch_core.search.decoder import decoder_scorer
 from hch_core.search.hamming_search import HammingSearch
 from hch_core.search.index import Index, index_for
 from hch_core.search.list_index import ListIndex
-from hch_core.search.refining import Refiner
+from hch_core.search.refining import Refiner, Scorer
+from hch_core.search.widening import Widening
 from hch_storage.folder.live_rows import between
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.single_rows import single_rows
@@ -23,6 +24,7 @@ from hch_storage.search.filters import Filter
 from hch_storage.search.options import SearchOptions
 from hch_storage.search.plan import Plan
 from hch_storage.search.stored_lists import StoredLists, open_lists
+from hch_storage.search.strays import stray_rows
 from hch_storage.tables.columns import Joined, read_span
 
 _PREPARED_SEARCHES = 128
@@ -40,14 +42,14 @@ class Asked(NamedTuple):
 class PreparedSearch(NamedTuple):
     plan: Plan
     filtered: Index  # of the live rows that pass the filter
-    reaching: Index  # the same, set to reach as far as the plan says
-    refiner: Refiner | None  # None where the index's own ranking is the one asked for
+    refiner: Refiner | None  # for a shortlist of a fixed length
+    widening: Widening | None  # where each query decides how far to go
     model: Model
 
     def search(self, vectors: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix]:
-        if self.refiner:
-            return self.refiner.search(self.model.checked_rows("queries", vectors), n_jobs)
-        return self.reaching.search(vectors, self.plan.k, self.plan.probe, n_jobs)
+        if finder := self.widening or self.refiner:
+            return finder.search(self.model.checked_rows("queries", vectors), n_jobs)
+        return self.filtered.search(vectors, self.plan.k, self.plan.probe or self.plan.usual_probe, n_jobs)
 
 
 class Searcher:
@@ -80,7 +82,7 @@ class Searcher:
         """A service asks the same few things again and again, so the last ones are kept."""
         with suppress(KeyError, TypeError):  # an option that cannot be hashed is refused below
             return self._prepared[asked]
-        plan = Plan.of(asked.options, self.reader)
+        plan = Plan.of(asked.options, self.reader, asked.filter is not None)
         search = self.prepare(plan.with_own_row() if asked.by_stored_rows else plan, asked.filter)
         with self._lock:
             self._prepared[asked._replace(filter=asked.filter and asked.filter.copy())] = search
@@ -90,23 +92,32 @@ class Searcher:
 
     def prepare(self, plan: Plan, wanted: Filter | None = None) -> PreparedSearch:
         """A plan that uses lists needs all the rows as the span."""
-        index = filtered = self._filtered(plan.uses_lists, wanted)
-        if isinstance(index, ListIndex) and plan.usual_probe:
-            index = index.reaching(plan.k, plan.probe, plan.usual_probe, self.reader.rows)
-        return PreparedSearch(plan, filtered, index, self._refiner(index, plan), self.reader.model)
+        index, model, scorer = self._filtered(plan.uses_lists, wanted), self.reader.model, self._scorer(plan)
+        length = min(plan.shortlist, self.span.stop + 1) if plan.shortlist and scorer else plan.k
+        if not plan.stopping:
+            refiner = Refiner(index, scorer, model.normalizer, plan.k, length, plan.probe) if scorer else None
+            return PreparedSearch(plan, index, refiner, None, model)
+        nprobe, curve = plan.usual_probe or 0, self.reader.curve
+        if plan.uses_lists and isinstance(index, ListIndex):
+            nprobe = index.thinned_nprobe(nprobe, curve.rows if curve else self.reader.rows)
+        strays = self._strays if plan.stopping.missed < np.inf else np.empty(0, np.int64)
+        if wanted and len(strays):
+            strays = strays[self.attributes.allowed(wanted)[strays]]
+        widening = Widening(index, scorer, model.normalizer, plan.k, nprobe, length, plan.stopping, strays)
+        return PreparedSearch(plan, index, None, widening, model)
 
     def successor(self, reader: RunReader) -> "Searcher":
         """Of another version, with all loaded that this one has needed. What they share is not read again."""
         new, used = Searcher(reader), vars(self)
         is_same_model = reader.training is self.reader.training
         extends = reader.manifest.numbering == self.reader.manifest.numbering
-        if "_list_index" in used and reader.index and is_same_model:
-            vars(new)["_list_index"] = self._list_index.over(new.lists.router, new.lists)
-        elif "_list_index" in used and reader.index:
-            _ = new._list_index
+        if "list_index" in used and reader.index and is_same_model:
+            vars(new)["list_index"] = self.list_index.over(new.lists.router, new.lists)
+        elif "list_index" in used and reader.index:
+            _ = new.list_index
         if isinstance(loaded := used.get("_loaded_index"), HammingSearch) and extends:
             vars(new)["_loaded_index"] = loaded.extended(new._read_codes(self.span.stop))
-        elif loaded:
+        elif loaded is not None:
             _ = new._loaded_index
         if "attributes" in used:
             new.attributes.load_as(self.attributes, extends)
@@ -116,11 +127,12 @@ class Searcher:
         for asked, search in self._prepared.copy().items():
             if search.plan.uses_lists == uses_lists and asked.filter == wanted:
                 return search.filtered
-        index = self._list_index if uses_lists else self._loaded_index
-        allowed = self._allowed(wanted)
+        index = self.list_index if uses_lists else self._loaded_index
+        allowed = self.allowed(wanted)
         return index if allowed is None else index.filtered(allowed)
 
-    def _allowed(self, wanted: Filter | None) -> Vector | None:
+    def allowed(self, wanted: Filter | None) -> Vector | None:
+        """For each stored row, whether it is live and passes the filter; None if all do."""
         removed = between(self.reader.removed, self.span.start, self.span.stop)
         if not (wanted or len(removed)):
             return None
@@ -135,18 +147,14 @@ class Searcher:
         values = sum(each.size + self.reader.stored_rows // 16 for each in filters)
         return len(self._prepared) > _PREPARED_SEARCHES or values > _PREPARED_VALUES
 
-    def _refiner(self, index: Index, plan: Plan) -> Refiner | None:
-        if plan.shortlist is None:
-            return None
-        model, is_exact = self.reader.model, plan.rescore == "exact"
-        scorer = self._exact_rows.rescored if is_exact else decoder_scorer(model, lambda: self._stored_codes)
-        if scorer is None:
-            return None
-        length = min(plan.shortlist, self.span.stop + 1)
-        return Refiner(index, scorer, model.normalizer, plan.k, length, plan.probe)
+    def _scorer(self, plan: Plan) -> Scorer | None:
+        """None where the index's own ranking is the one asked for."""
+        if plan.rescore == "exact":
+            return self.exact_rows.rescored
+        return decoder_scorer(self.reader.model, lambda: self._stored_codes) if plan.rescore else None
 
     @cached
-    def _list_index(self) -> ListIndex:
+    def list_index(self) -> ListIndex:
         assert isinstance(self.reader.model, CompactModel)
         return ListIndex(self.reader.model, self.lists.router, self.lists)
 
@@ -158,11 +166,15 @@ class Searcher:
         )
 
     @cached
+    def _strays(self) -> Vector:
+        return stray_rows(self.reader)
+
+    @cached
     def _stored_codes(self) -> Codes:
         return self._read_codes(self.span.start)
 
     @cached
-    def _exact_rows(self) -> ExactRows:
+    def exact_rows(self) -> ExactRows:
         parts: list = [
             single_rows(fragment.data.vectors, True) if self._low_memory else fragment.single_rows("vectors")
             for fragment in self.reader.fragments

@@ -5,13 +5,25 @@ from typing import Annotated, Any
 
 import typer
 
-from hch_cli.options import READING, Json, Nprobe, Probe, RunArgument, Shortlist, TopK, with_options
+from hch_cli.options import (
+    FILTERS,
+    READING,
+    Json,
+    Nprobe,
+    Probe,
+    RunArgument,
+    Shortlist,
+    TopK,
+    pop_filters,
+    with_options,
+)
 from hch_cli.terminal import show, table
+from hch_core.errors import InputError
 from hch_pipeline.options import pop_options
 from hch_storage.sources.read_options import ReadOptions
 
 
-@with_options(*READING)
+@with_options(*FILTERS, *READING)
 def evaluate(
     run: RunArgument,
     as_json: Json = False,
@@ -26,17 +38,39 @@ def evaluate(
     nprobe: Nprobe = None,
     probe: Probe = None,
     top_k: TopK = None,
+    recall: Annotated[
+        float | None,
+        typer.Option(metavar="R", help="Only check a search for this recall against an exact search."),
+    ] = None,
     **options: Any,
 ) -> None:
     """Score a run: mAP, precision, and recall of the true neighbours."""
-    from hch_cli.summary import score_summary
-    from hch_pipeline.operations.score import score_run
+    from hch_cli.summary import recall_summary, score_summary
+    from hch_pipeline.operations.score import score_recall, score_run
     from hch_storage.folder.finding import finished_run
 
+    filters = pop_filters(options)
+    scoring = {"query-labels": query_labels, "shortlist": shortlist, "no-rescore": not rescore}
+    scoring |= {"nprobe": nprobe, "probe": probe, "top-k": top_k}
+    if recall is None and (flag := _first_given(filters)):
+        raise InputError(f"--{flag} is for the check of a recall. Give --recall too.")
+    if recall is not None and (flag := _first_given(scoring)):
+        raise InputError(f"--{flag} is for the scores that --recall leaves out. Give only one.")
     with finished_run(run) as reader:
         reading = pop_options(ReadOptions, options)
-        scores = score_run(reader, queries, query_labels, reading, shortlist, rescore, probe, top_k, nprobe)
-    show(json.dumps(scores) if as_json else score_summary(scores, reader.record.settings["preset"]))
+        if recall is None:
+            scores = score_run(
+                reader, queries, query_labels, reading, shortlist, rescore, probe, top_k, nprobe
+            )
+            summary = score_summary(scores, reader.record.settings["preset"])
+        else:
+            scores = score_recall(reader, queries, reading, recall, filters)
+            summary = recall_summary(scores)
+    show(json.dumps(scores) if as_json else summary)
+
+
+def _first_given(options: dict[str, Any]) -> str | None:
+    return next((name for name, value in options.items() if value or value == ""), None)
 
 
 def info(run: RunArgument, as_json: Json = False) -> None:

@@ -141,6 +141,26 @@ COMPUTE = [
 ]
 
 
+FILTERS = [
+    option("only", list[str], "A file of ids: find only these rows.", "Filters", metavar="FILE"),
+    option("exclude", list[str], "A file of ids: never find these rows.", "Filters", metavar="FILE"),
+    option("label", list[str], "Find only rows with this label; repeatable.", "Filters", metavar="VALUE"),
+    option(
+        "where",
+        list[str],
+        'A condition on the metadata: "day >= 2024-10-20 and lang in (en, de)".',
+        "Filters",
+        metavar="CONDITION",
+    ),
+]
+
+
+def pop_filters(options: dict[str, Any]) -> dict[str, Any]:
+    filters = {each.name: options.pop(each.name) for each in FILTERS}
+    filters |= {name: once(f"--{name}", filters[name]) for name in ("only", "exclude")}
+    return filters | {"where": once("--where", filters["where"], "Join the conditions with `and`")}
+
+
 def once(flag: str, files: list[str] | None, remedy: str = "Put all the ids in one file") -> str | None:
     """Of a repeated option, the parser would keep the last without a word."""
     if files and len(files) > 1:

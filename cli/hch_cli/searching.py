@@ -7,6 +7,7 @@ import typer
 
 from hch_cli.options import (
     COMPUTE,
+    FILTERS,
     RANKING,
     READING,
     Nprobe,
@@ -14,32 +15,20 @@ from hch_cli.options import (
     Probe,
     RunArgument,
     Shortlist,
-    once,
     option,
+    pop_filters,
     with_options,
 )
 from hch_cli.terminal import progress, show, table, tell
 from hch_core.errors import InputError
 from hch_pipeline.searching.request import SearchRequest
 
-_FILTERS = [
-    option("only", list[str], "A file of ids: find only these rows.", "Filters", metavar="FILE"),
-    option("exclude", list[str], "A file of ids: never find these rows.", "Filters", metavar="FILE"),
-    option("label", list[str], "Find only rows with this label; repeatable.", "Filters", metavar="VALUE"),
-    option(
-        "where",
-        list[str],
-        'A condition on the metadata: "day >= 2024-10-20 and lang in (en, de)".',
-        "Filters",
-        metavar="CONDITION",
-    ),
-    option(
-        "within", float, "With --recall or --rescore exact, keep only hits so near.", "Filters", metavar="D"
-    ),
-]
+_WITHIN = option(
+    "within", float, "With --recall or --rescore exact, keep only hits so near.", "Filters", metavar="D"
+)
 
 
-@with_options(*_FILTERS, *COMPUTE, *READING)
+@with_options(*FILTERS, _WITHIN, *COMPUTE, *READING)
 def search(
     run: RunArgument,
     queries: Annotated[
@@ -88,8 +77,7 @@ def search(
     """Find the rows nearest to each query. With --workers or --scheduler, the work is shared on Dask."""
     options |= dict(k=k, radius=radius, rescore=rescore, shortlist=shortlist, ids=ids)
     options |= dict(probe=probe, nprobe=nprobe, recall=recall)
-    options |= {name: once(f"--{name}", options[name]) for name in ("only", "exclude")}
-    options["where"] = once("--where", options["where"], "Join the conditions with `and`")
+    options |= pop_filters(options)
     request = SearchRequest.of(run=run, queries=queries, like=like, each_row=each_row, **options)
     if prefect and not out:
         raise InputError("--prefect writes the hits to a file. Give --out too.")

@@ -141,6 +141,18 @@ def score_summary(scores: dict[str, Any], preset: str) -> str:
     return f"{table(lines)}\n\n{table([('True neighbours', 'in the first 10', 'in the first 100'), *ways])}"
 
 
+def recall_summary(check: dict[str, Any]) -> str:
+    kind = "rows, each against the others" if check["queries_are_rows"] else "queries"
+    found = f"{check['found']:.3f} ± {check['error']:.3f} of the true {check['k']}"
+    return table(
+        [
+            ("Recall asked", f"{check['asked']:g}"),
+            ("Recall found", f"{found}, over {check['queries']:,} {kind}"),
+            ("Rows searched", f"{check['rows']:,}"),
+        ]
+    )
+
+
 def _data_lines(reader: RunReader) -> list[Line]:
     if not (ingest := reader.record.summaries.get(IngestSummary)):
         return [("Source", reader.record.source)]

@@ -1,16 +1,14 @@
-"""What `recall=` delivers on queries that the run has never seen, and what it takes."""
+"""The fixed lists and shortlist that training finds a recall to take, and what they find for new queries."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from benchmarks.measuring import heading, line
 from benchmarks.sets import HELP, K, SearchSet
-from hch_core import InputError
 from hch_pipeline import train
 from hch_storage.folder.finding import open_reader
 from hch_storage.objects.location import Location
-from hch_storage.search.options import SearchOptions
-from hch_storage.search.plan import Plan
 
 _RECALLS = (0.8, 0.9, 0.95)
 
@@ -19,17 +17,19 @@ def report(data: SearchSet, folder: Path, preset: str, size: int) -> None:
     run = train(data.rows, folder, preset=preset, bits=8 * size, metric=data.metric)
     reader, truth = open_reader(Location.of(folder)), data.true_neighbors()
 
-    def recall(**options: float) -> str:
+    assert reader.curve
+
+    def recall(**options: Any) -> str:
         return f"{data.recall(run.search(data.queries, K, **options).ids, truth):.3f}"
 
     cells = [recall(), recall(nprobe=reader.index.summary.lists) if reader.index else ""]
     for wanted in _RECALLS:
-        try:
-            plan = Plan.of(SearchOptions(K, recall=wanted), reader)
-            lists = f"{plan.usual_probe}, " if plan.usual_probe else ""
-            cells.append(f"{recall(recall=wanted)} ({lists}{plan.shortlist:,})")
-        except InputError:
-            cells.append("refused")
+        if wanted > reader.curve.best(True):
+            cells.append("out of reach")
+            continue
+        nprobe, shortlist = reader.curve.cheapest(wanted, True, K, reader.rows)
+        found = recall(nprobe=nprobe or None, shortlist=shortlist, rescore="exact")
+        cells.append(f"{found} ({f'{nprobe}, ' if nprobe else ''}{shortlist:,})")
     line(folder.name, *cells)
 
 

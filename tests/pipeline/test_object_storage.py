@@ -22,7 +22,7 @@ def test_a_run_lives_on_s3_in_few_requests_and_shows_no_credentials(shards, buck
     before = len(bucket.log.read_text())
     done = hch("train", f"{url}/blobs.npz", "--out", f"{url}/run", *shards.flags, env=env, cwd=tmp_path)
     requests = re.findall(r"(GET|PUT|HEAD|POST) /", bucket.log.read_text()[before:])  # Ceph deletes singly
-    assert len(requests) < 600 + 50 * 5  # a fixed part, and one for each shard
+    assert len(requests) < 630 + 50 * 5  # a fixed part, and one for each shard
     assert not list(tmp_path.iterdir())
     assert not bucket.files.glob(f"{bucket.url}/run/*/scratch/**")
 

@@ -132,20 +132,23 @@ class ListIndex:
 
     def list_scores(self, vectors: Matrix) -> tuple[Matrix, Matrix]:
         """Each query's score for every list, infinite for those that it need not choose; and its edges."""
-        vectors, scores, edges = self._normalizer.as_floats(vectors), [], []
-        for span in spans(len(vectors), QUERIES_PER_PASS):
-            _, _, own_edges, own_scores = route(*self._router, vectors[span], *self._preparing, 1)
-            scores.append(np.where(np.isfinite(own_scores), own_scores, np.inf))
-            edges.append(own_edges)
-        return np.concatenate(scores), np.concatenate(edges)
+        _, passes, edges = zip(*self._scored_passes(vectors), strict=True)
+        scores = np.concatenate(passes)
+        return np.where(np.isfinite(scores), scores, np.inf), np.concatenate(edges)
 
     def lists_below(self, vectors: Matrix, limits: Vector) -> Vector:
         """For each query, how many lists score below its limit."""
-        vectors, counts = self._normalizer.as_floats(vectors), np.empty(len(vectors), np.int64)
-        for span in spans(len(vectors), QUERIES_PER_PASS):
-            scores = route(*self._router, vectors[span], *self._preparing, 1)[3]
+        counts = np.empty(len(vectors), np.int64)
+        for span, scores, _ in self._scored_passes(vectors):
             counts[span] = (scores < limits[span, None]).sum(axis=1) - bool(self._zero_rows)
         return counts
+
+    def _scored_passes(self, vectors: Matrix) -> Iterator[tuple[slice, Matrix, Matrix]]:
+        """Scores and edges, for as many queries at a time as `route` keeps the scores of."""
+        vectors = self._normalizer.as_floats(vectors)
+        for span in spans(len(vectors), QUERIES_PER_PASS):
+            _, _, edges, scores = route(*self._router, vectors[span], *self._preparing, 1)
+            yield span, scores, edges
 
     def _allow(self, allowed: Vector | None) -> None:
         self._count = self._store.rows if allowed is None else int(np.count_nonzero(allowed))

@@ -11,14 +11,17 @@ from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 from prefect.exceptions import MissingContextError
 
+from hch_core.numerics.threads import on_threads
 from hch_core.training.summaries import AlternateSummary
 from hch_pipeline.changes.drift import shown_drift
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.publishing import Published
+from hch_pipeline.stages.recall_check import recall_of_version
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import redact
 
 _UPDATE_SECONDS = 2
+_CHECKED_RECALL = 0.95
 
 
 class _ToPrefect(logging.Handler):
@@ -87,10 +90,15 @@ def report_results(reader: RunReader) -> None:
     create_table_artifact(rows, "hch-scores", f"The scores of `{reader.folder}`")
 
 
-def report_versions(published: Published) -> None:
-    """The new version beside the one before, if that was another."""
+def report_versions(published: Published, is_new: bool) -> None:
+    """The new version beside the one before, if that was another.
+
+    Checking the recall reads all vectors. So it is left out where a flow run found nothing to do.
+    """
     reader = published.now
     before, now = (_version_facts(run) if run else {} for run in (published.before, reader))
+    if is_new or reader.changed:
+        now |= _recall_facts(reader)
     now |= {f"changes carried: {name}": count for name, count in published.carried._asdict().items()}
     rows = [{"measure": name, "before": before.get(name), "now": value} for name, value in now.items()]
     create_table_artifact(rows, "hch-versions", f"`{reader.folder}` beside the version before")
@@ -101,3 +109,11 @@ def _version_facts(reader: RunReader) -> dict[str, Any]:
     facts |= {"rows": reader.rows, "recall": round(reader.scores["recall"], 4) if reader.trained else None}
     drift = shown_drift(reader)
     return facts | {"drift": drift and round(drift, 3)}
+
+
+def _recall_facts(reader: RunReader) -> dict[str, Any]:
+    check = recall_of_version(reader, _CHECKED_RECALL, on_threads())
+    return {
+        f"found by --recall {_CHECKED_RECALL}": check and round(check["found"], 3),
+        "its standard error": check and round(check["error"], 3),
+    }

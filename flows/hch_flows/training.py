@@ -74,7 +74,7 @@ def _publish(series: Series, stages: Stages, policy: Policy) -> None:
     series.check(policy)
     published = series.publish()
     with storage_faults(series.folder):
-        report_versions(published)
+        report_versions(published, is_new=not series.unchanged)
         series.prune(policy)
 
 

@@ -143,5 +143,6 @@ def test_the_flow_carries_changes_and_sets_each_version_beside_the_last(train, a
     rows = {row["measure"]: (row["before"], row["now"]) for row in table}
     assert rows["rows"] == (348, 348)
     assert (rows["changes carried: added"][1], rows["changes carried: removed"][1]) == (50, 2)
+    assert rows["found by --recall 0.95"][1] >= 0.93
     assert rows["drift"][0] == rows["drift"][1] == pytest.approx(1, abs=0.3)
     assert len(open_run(train(keep_changes=False).result())) == 300

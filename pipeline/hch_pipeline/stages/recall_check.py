@@ -14,6 +14,7 @@ from hch_core.settings import TRUE_NEIGHBORS
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.stages.ranking import nearest_keys
 from hch_storage.folder.live_rows import between, shards_of
+from hch_storage.folder.reader import RunReader
 from hch_storage.search.filters import Filter
 from hch_storage.search.options import SearchOptions
 from hch_storage.search.searcher import Asked, Searcher
@@ -54,6 +55,15 @@ def check_recall(
         "queries_are_rows": are_stored,
         "rows": passing,
     }
+
+
+def recall_of_version(reader: RunReader, recall: float, run: Map) -> dict[str, Any] | None:
+    """The check with the run's own queries; None if it cannot be made, or that recall is out of reach."""
+    if not (reader.record.keeps_vectors and reader.rows > 1 and reader.curve):
+        return None
+    if reader.curve.best(rescoring=True) < recall:
+        return None
+    return check_recall(Searcher(reader), Queries.of_changed(reader, run), recall, None, run)
 
 
 def _true_rows(searcher: Searcher, allowed: Vector, vectors: Matrix, k: int, run: Map) -> Matrix:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measuring import heading, line
-from benchmarks.sets import K, SearchSet
+from benchmarks.sets import SearchSet
 from hch_core.arrays import Vector
 from hch_pipeline import add, remove, train
 from hch_storage import open_run
@@ -23,7 +23,8 @@ _QUERIES = 300
 _CLASSES = 5  # that are left out, or kept, in turn
 _COPIES, _COPIED_ROWS = 12, 5000
 _NPROBES = [2**power for power in range(13)]
-_SHORTLISTS = [K * 2**power for power in range(1, 11)]
+_SHORTLISTS = [2**power for power in range(1, 11)]  # times k
+_LONG_SHARE = 0.01  # of the rows, which are added again three times as long
 
 
 @dataclass
@@ -41,9 +42,9 @@ class Trial:
 
     def measure(self, **way: Any) -> tuple[float, float]:
         """The recall, and the processor's seconds the second time, when all is at hand."""
-        self.run.search(self.data.queries, K, only=self._only, n_jobs=1, **way)
+        self.run.search(self.data.queries, self.data.k, only=self._only, n_jobs=1, **way)
         start = time.process_time()
-        found = self.run.search(self.data.queries, K, only=self._only, n_jobs=1, **way).ids
+        found = self.run.search(self.data.queries, self.data.k, only=self._only, n_jobs=1, **way).ids
         seconds = time.process_time() - start
         return self.data.recall(found, self._truth), seconds
 
@@ -53,17 +54,18 @@ def measure(trials: list[Trial], **way: Any) -> tuple[float, float]:
     return float(np.average(recalls, weights=[len(trial.data.queries) for trial in trials])), sum(seconds)
 
 
-def best_fixed_seconds(trials: list[Trial], wanted: float) -> float:
-    """Among settings in steps of two. More lists take longer, so a search ends where it is slower already."""
-    best = np.inf
+def best_fixed_seconds(trials: list[Trial]) -> Vector:
+    """For each recall, among settings in steps of two. The sweep ends where it can only get slower."""
+    best, k = np.full(len(_RECALLS), np.inf), trials[0].data.k
     for nprobe in _NPROBES if trials[0].run.settings["preset"] == "compact" else [None]:
-        for shortlist in _SHORTLISTS:
-            recall, seconds = measure(trials, nprobe=nprobe, shortlist=shortlist, rescore="exact")
-            if recall >= wanted:
-                best = min(best, seconds)
-            if seconds >= best or (nprobe and shortlist > 100 * K * nprobe):
+        before = -1.0
+        for times in _SHORTLISTS:
+            recall, seconds = measure(trials, nprobe=nprobe, shortlist=times * k, rescore="exact")
+            best = np.where(np.less_equal(_RECALLS, recall), np.minimum(best, seconds), best)
+            if seconds >= best.max() or (recall < before + 0.002 and times * k > 100):
                 break
-        if seconds > 2 * best and shortlist == _SHORTLISTS[0]:
+            before = recall
+        if seconds > best.max() and times == _SHORTLISTS[0]:
             break
     return best
 
@@ -79,9 +81,15 @@ class Conditions:
 
     def __iter__(self) -> Iterator[tuple[str, list[Trial]]]:
         yield "new queries", [Trial(self._run, self._data)]
+        for k in (1, 100):
+            yield f"new queries, k of {k}", [Trial(self._run, replace(self._data, k=k))]
         yield "only the far half", [self._far_half()]
         for share in (0.9, 0.99):
-            yield f"{share:.0%} removed", [self._after_removing(share)]
+            kept = np.random.default_rng(0).random(len(self._data.rows)) >= share
+            yield f"{share:.0%} removed", [trial := self._after_removing(kept)]
+            yield f"{share:.0%} removed, and trained again", [self._trained_again(trial)]
+        if self._all.metric == "dot":
+            yield from self._by_length()
         yield f"{_COPIES} near copies", [self._near_copies()]
         if "words" in self._arrays:
             words = replace(self._data, queries=np.float32(self._arrays["words"][:_QUERIES]))
@@ -106,7 +114,7 @@ class Conditions:
         unseen = self._asking(asked > middle)
         run = train(old, self._work / "half", **self._options)
         yield "topics that training never saw", [Trial(run, replace(unseen, rows=old))]
-        add(folder := self._copy_of(run, "added"), new)
+        add(folder := self._copy_of(run, "changed"), new)
         yield (
             "rows of new topics added",
             [Trial(open_run(folder), replace(unseen, rows=np.vstack([old, new])))],
@@ -118,10 +126,21 @@ class Conditions:
         middle = np.median(along := self._all.rows @ axis)
         return Trial(self._run, self._asking(self._all.queries @ axis < middle), along >= middle)
 
-    def _after_removing(self, share: float) -> Trial:
-        kept = np.random.default_rng(0).random(len(self._data.rows)) >= share
-        remove(folder := self._copy_of(self._run, f"removed-{share}"), np.flatnonzero(~kept))
+    def _after_removing(self, kept: Vector) -> Trial:
+        remove(folder := self._copy_of(self._run, "changed"), np.flatnonzero(~kept))
         return Trial(open_run(folder), self._data, kept, is_filter=False)
+
+    def _trained_again(self, trial: Trial) -> Trial:
+        run = train(self._data.rows, trial.run.path, overwrite=True, keep_changes=True, **self._options)
+        return replace(trial, run=run)
+
+    def _by_length(self) -> Iterator[tuple[str, list[Trial]]]:
+        rows = self._data.rows
+        lengths = np.linalg.norm(rows, axis=1)
+        yield "the longest tenth removed", [self._after_removing(lengths < np.quantile(lengths, 0.9))]
+        long = 3 * rows[np.random.default_rng(0).random(len(rows)) < _LONG_SHARE]
+        add(folder := self._copy_of(self._run, "changed"), long)
+        yield "long rows added", [Trial(open_run(folder), replace(self._data, rows=np.vstack([rows, long])))]
 
     def _near_copies(self) -> Trial:
         rng, rows = np.random.default_rng(0), np.float32(self._data.rows[:_COPIED_ROWS])
@@ -141,11 +160,10 @@ def main(source: Path, work: Path, with_times: bool, **options: Any) -> None:
     logging.getLogger("hch").setLevel(logging.ERROR)
     heading(source.stem, *map(str, _RECALLS))
     for name, trials in Conditions(source, work / source.stem, options):
-        cells = []
-        for wanted in _RECALLS:
+        cells, fixed = [], best_fixed_seconds(trials) if with_times else None
+        for number, wanted in enumerate(_RECALLS):
             recall, seconds = measure(trials, recall=wanted)
-            ratio = f" ({seconds / best_fixed_seconds(trials, wanted):.1f})" if with_times else ""
-            cells.append(f"{recall:.3f}{ratio}")
+            cells.append(f"{recall:.3f}" + ("" if fixed is None else f" ({seconds / fixed[number]:.1f})"))
         line(name, *cells)
 
 

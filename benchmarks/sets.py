@@ -26,6 +26,7 @@ class SearchSet:
     queries: Matrix
     metric: str
     neighbors: Matrix | None = None  # where the file has them
+    k: int = K
 
     @classmethod
     def load(cls, path: Path, metric: str | None = None, queries: int = 1000) -> "SearchSet":
@@ -57,12 +58,12 @@ class SearchSet:
         return replace(self, rows=self.rows[-count:], neighbors=None) if count else self
 
     def true_neighbors(self, allowed: Vector | None = None) -> Matrix:
-        """(queries, K) row numbers, in no order; of all rows, or of those `allowed`."""
+        """(queries, k) row numbers, in no order; of all rows, or of those `allowed`."""
         if self.neighbors is not None and allowed is None:
             return self.neighbors
         best, found = (
-            np.full((len(self.queries), K), np.inf, np.float32),
-            np.zeros((len(self.queries), K), int),
+            np.full((len(self.queries), self.k), np.inf, np.float32),
+            np.zeros((len(self.queries), self.k), int),
         )
         numbers = np.arange(len(self.rows)) if allowed is None else np.flatnonzero(allowed)
         for some in (numbers[span] for span in spans(len(numbers), 20_000)):
@@ -71,16 +72,16 @@ class SearchSet:
             for query in np.flatnonzero(scores.min(axis=1) < best.max(axis=1)):
                 nearer = np.flatnonzero(scores[query] < best[query].max())
                 both = np.append(best[query], scores[query, nearer])
-                kept = np.argpartition(both, K - 1)[:K]
+                kept = np.argpartition(both, self.k - 1)[: self.k]
                 best[query], found[query] = both[kept], np.append(found[query], some[nearer])[kept]
         return found
 
     def recall(self, found: Matrix, truth: Matrix) -> float:
-        """A hit counts if it is as near as the true tenth, so that repeated rows do no harm."""
+        """A hit counts if it is as near as the last true row, so that repeated rows do no harm."""
         valid = (found >= 0) & (found < len(self.rows))
-        tenth = self._scores(truth).max(axis=1, keepdims=True)
-        slack = _TIE * (1 if self.metric == "cosine" else np.abs(tenth) / 100)
-        return float(np.mean(valid & (self._scores(np.where(valid, found, 0)) <= tenth + slack)))
+        last = self._scores(truth).max(axis=1, keepdims=True)
+        slack = _TIE * (1 if self.metric == "cosine" else np.abs(last) / 100)
+        return float(np.mean(valid & (self._scores(np.where(valid, found, 0)) <= last + slack)))
 
     def _own_terms(self, rows: Matrix) -> Vector | float:
         return np.square(rows).sum(axis=1) / 2 if self.metric == "euclidean" else 0.0

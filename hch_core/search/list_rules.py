@@ -20,7 +20,8 @@ _LATER_ROUND_COST = 2.5  # times a first round's, since it has few queries to sh
 _FIRST_ROUNDS = (0.7, 1.0, 1.4, 2.0)  # that are tried, as shares of the lists that a fixed search needs
 _SPARE_COST = 1.2  # of a fixed search's, which a rule may spend to be safe for unlike queries
 _HALVINGS = 9
-_STRICTER = 1.04
+_STRICTER = 1.35  # times as far beyond the k-th hit as a fitted rule goes
+_UNFITTED = 1.04  # times the safe ratio, where no rule was fitted
 
 
 class Journeys(NamedTuple):
@@ -72,11 +73,13 @@ class ListRules:
 
 
 def stricter(rule: ListRule | None, k: int, missed: float, inner_product: bool) -> ListRule:
-    """For other rows than the rule was fitted to, as under a filter; or where none was fitted."""
+    """For other queries or rows than the rule was fitted to; or where none was fitted."""
     if inner_product:
         return ListRule(slack=max(rule.slack / 3, rule.slack) if rule else 0.0)
-    ratio = max(_STRICTER * rule.ratio if rule else 0.0, safe_ratio(k, missed) * (1 if rule else _STRICTER))
-    return ListRule(ratio, _STRICTER * rule.margin if rule else 0.0)
+    if rule is None:
+        return ListRule(_UNFITTED * safe_ratio(k, missed))
+    ratio = max(1 + _STRICTER * (rule.ratio - 1), safe_ratio(k, missed))
+    return ListRule(ratio, rule.margin * (1 + _STRICTER) / 2)
 
 
 class _Fit:

@@ -20,7 +20,7 @@ _LEAST_MISSED = 0.001
 _SPARE_ROWS = 6  # beyond k, without which a shortlist tells nothing of the rows after it
 _SAME_ROWS = 0.1  # within this share of the rows that were measured, a run counts as the same
 _UNMEASURED_CAUTION = (1.0, 4.0)
-_RARE_SHARE = 0.7  # of the caution that lets most like queries stop at once; more would fail unlike ones
+_CAUTION_SHARE = 0.7  # of what was measured with like queries; more would fail unlike ones
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,8 @@ def _for_recall(reader: RunReader, recall: float, k: int, is_strict: bool) -> Pl
         first, rule = _list_rule(reader, k, missed - by_shortlist, is_strict=True)
         plan = replace(plan, usual_probe=first or nprobe)
     usual, rare = curve.caution or _UNMEASURED_CAUTION
-    caution = max(usual, 1) / 2 if is_strict else _RARE_SHARE * max(rare, 3)
+    # Hamming distance tells less of the rows after a shortlist, the further those are from the query.
+    caution = _CAUTION_SHARE * (max(usual, 1) if is_strict and not reader.index else max(rare, 3))
     length = max(length, k + _SPARE_ROWS) * (2 if is_strict and reader.index else 1)
     return replace(plan, rescore="exact", shortlist=length, stopping=Stopping(rule, caution * by_shortlist))
 

@@ -4,11 +4,21 @@ from typing import Annotated, Any
 
 import typer
 
-from hch_cli.options import COMPUTE, LISTS, READING, Ids, RunArgument, SourceArgument, once, with_options
+from hch_cli.options import (
+    COMPUTE,
+    LISTS,
+    READING,
+    TYPES,
+    Ids,
+    RunArgument,
+    SourceArgument,
+    once,
+    with_options,
+)
 from hch_cli.terminal import progress, show
 
 
-@with_options(*READING)
+@with_options(TYPES, *READING)
 def add(
     run: RunArgument,
     source: SourceArgument,

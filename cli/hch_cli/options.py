@@ -123,8 +123,16 @@ LISTS = option("lists", int, "Lists of the index; by default twice the root of t
 METADATA = option(
     "metadata", list[str], "Columns to keep, for hits and --where: day,title.", "Options", metavar="NAMES"
 )
+TYPES = option(
+    "types",
+    list[str],
+    "Types of metadata that cannot be guessed: release:text,price:float.",
+    "Options",
+    metavar="PAIRS",
+)
 SEARCH_DATA = [
     METADATA,
+    TYPES,
     option("no_vectors", bool, "Drop the vectors from the finished run: no exact rescoring.", "Options"),
     LISTS,
     option("no_spill", bool, "Keep each row in one list: half the index, and slower.", _COMPACT_PANEL),

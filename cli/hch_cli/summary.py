@@ -23,7 +23,6 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
 from hch_storage.search.plan import default_nprobe
-from hch_storage.tables.metadata import type_of
 from hch_storage.tables.table import Nullable
 
 Line = tuple[str, str]
@@ -63,7 +62,7 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
 
 
 def _type_name(column: Nullable | None) -> str:
-    return "text" if (dtype := type_of(column)) == TEXT else dtype.name
+    return column.values.dtype.name if column and column.values.dtype != TEXT else "text"
 
 
 def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> str:

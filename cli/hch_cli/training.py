@@ -12,6 +12,7 @@ from hch_cli.options import (
     METHOD,
     READING,
     SEARCH_DATA,
+    TYPES,
     Overwrite,
     Prefect,
     SourceArgument,
@@ -40,7 +41,7 @@ def train(
     _build(_request(source, out, overwrite, options | {"keep_changes": keep_changes, "keep": keep}), prefect)
 
 
-@with_options(METADATA, *EVALUATION, *COMPUTE, *READING)
+@with_options(METADATA, TYPES, *EVALUATION, *COMPUTE, *READING)
 def ingest(
     source: SourceArgument,
     out: Annotated[str, typer.Option(metavar="STORE", help="The store's folder or URL.")],

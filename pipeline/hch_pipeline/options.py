@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from hch_core.errors import InputError
 from hch_core.settings import Settings
+from hch_storage.sources.declared_types import check_kept, declared_types
 from hch_storage.sources.read_options import ReadOptions
 
 if TYPE_CHECKING:
@@ -47,10 +48,13 @@ class SearchData:
     no_spill: bool = False
     no_vectors: bool = False
     metadata: list[str] | str | None = None  # the names of columns; in one text, with commas
+    types: dict[str, str] | str | None = None  # of some of those; in one text, as "release:text,price:float"
 
     def __post_init__(self) -> None:
         if self.metadata is not None:
             object.__setattr__(self, "metadata", _column_names(self.metadata) or None)
+        object.__setattr__(self, "types", types := declared_types(self.types) or None)
+        check_kept(types or {}, tuple(self.metadata or ()))
         if self.lists is not None and not (
             isinstance(self.lists, Integral) and 1 <= self.lists <= _MOST_LISTS
         ):

@@ -2,6 +2,8 @@ import csv
 import json
 import pickle
 from datetime import UTC, date, datetime, timedelta, timezone
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -205,3 +207,71 @@ def test_a_column_that_only_looks_like_numbers_or_dates_draws_a_warning(tmp_path
     train(tmp_path / "x.csv", tmp_path / "run", metadata=["note"], **QUICK)
     assert kept(tmp_path / "run")["note"][: len(cells)] == cells
     assert (f"such as {blamed!r}" in caplog.text) if blamed else "kept as text" not in caplog.text
+
+
+def test_named_types_hold_for_later_adds(tmp_path):
+    lines = [f"{row},1.10,NA,{','.join(map(str, VECTORS[row]))}" for row in range(ROWS)]
+    for name, some in (("old.csv", lines[:-1]), ("new.csv", lines[-1:])):
+        (tmp_path / name).write_text("\n".join(["id,release,country,a,b,c,d,e", *some]))
+    flags = "--preset=neighbors", "--metadata=release,country", "--types=release:text,country:text"
+    hch_here("train", tmp_path / "old.csv", "--out", run := tmp_path / "run", *flags)
+    add(run, tmp_path / "new.csv")
+    assert kept(run) == {"release": ["1.10"] * ROWS, "country": ["NA"] * ROWS}
+    assert "not among the columns" in hch_here("add", run, tmp_path / "new.csv", "--types=land:text", status=2).stderr
+
+
+def test_the_table_of_ids_gives_metadata_too(tmp_path):
+    items = pd.DataFrame({"id": range(ROWS), "zip": COLUMNS["zip"]})
+    items[:-1].to_csv(tmp_path / "items.csv", index=False)
+    train(VECTORS[:-1], run := tmp_path / "run", ids=tmp_path / "items.csv", metadata="zip", **QUICK)
+    add(run, VECTORS[-1:], ids=items[-1:])
+    assert kept(run) == {"zip": COLUMNS["zip"]}
+
+
+def test_times_with_a_zone_have_one_in_every_file_of_hits(tmp_path):
+    moment = pd.Timestamp("2025-03-01 08:00", tz="Asia/Tokyo")
+    frame = pd.DataFrame({"id": range(ROWS), "sent": moment, "v": list(VECTORS)})
+    train(frame[:-1].assign(sent=None), run := tmp_path / "run", metadata="sent", **QUICK)
+    add(run, frame[-1:])
+    vacuum(run)
+    readers = {"csv": pd.read_csv, "jsonl": partial(pd.read_json, lines=True), "parquet": pd.read_parquet}
+    for suffix, read in readers.items():
+        search(run, like=[0], where="sent is not null", out=tmp_path / f"hits.{suffix}")
+        assert list(map(pd.Timestamp, read(tmp_path / f"hits.{suffix}")["sent"])) == [moment]
+
+
+def test_a_night_without_rows_changes_nothing(run, tmp_path):
+    for name, text in {"a.jsonl": "", "b.csv": "id,a,b,c,d,e\n", "c.json": "[]", "d.npy": ""}.items():
+        (tmp_path / name).write_text(text)
+    files = [tmp_path / name for name in ("a.jsonl", "b.csv", "c.json")]
+    before = sorted(Path(run).rglob("*.json"))
+    for source in (*files, TABLE[:0], pd.DataFrame(), VECTORS[:0], []):
+        assert add(run, source, replace=True) == (0, 0, ROWS)
+    assert sorted(Path(run).rglob("*.json")) == before
+    with pytest.raises(InputError, match="is empty"):  # such a file is cut short
+        add(run, tmp_path / "d.npy")
+
+
+def test_a_replaced_row_takes_what_the_source_has_changed_since(tmp_path, caplog):
+    def source(price):
+        return pa.table({"id": range(ROWS), "price": [price] * ROWS, "stock": [1] * ROWS, "v": list(VECTORS)})
+
+    def trained(price):
+        train(source(price), tmp_path, metadata="price,stock", overwrite=True, keep_changes=True, **QUICK)
+        return [column[0] for column in kept(tmp_path).values()]
+
+    trained(10)
+    add(tmp_path, pa.table({"id": [0], "price": [12], "stock": [0], "v": [-VECTORS[0]]}), replace=True)
+    assert trained(10) == [12, 0]
+    assert trained(15) == [15, 0]
+    np.testing.assert_allclose(open_run(tmp_path).get([0]).vectors[0], -VECTORS[0])
+    vacuum(tmp_path)
+    assert trained(20) == [15, 0]
+    assert "such as '0', keep their own price" in caplog.text
+
+
+def test_added_rows_get_labels_where_a_column_of_metadata_gave_the_runs(tmp_path):
+    table = pa.table({"id": range(ROWS), "category": ["a", "b"] * 15, "v": list(VECTORS)})
+    train(table[:-1], tmp_path, metadata="category", use_labels=True, preset="semantic", bits=8, landmarks=2)
+    add(tmp_path, table[-1:])
+    assert open_run(tmp_path).get([ROWS - 1]).labels.tolist() == ["b"]

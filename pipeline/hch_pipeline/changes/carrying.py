@@ -8,6 +8,7 @@ from hch_core.arrays import Array, Vector
 from hch_pipeline.changes.applying import without_ids
 from hch_pipeline.changes.matching import why_ids_differ, why_vectors_differ, with_ids_kept_unused
 from hch_pipeline.changes.moving import with_moved_rows
+from hch_pipeline.changes.newer_metadata import newer_metadata
 from hch_pipeline.progress import log
 from hch_storage.folder.edits import (
     UNKNOWN,
@@ -76,11 +77,12 @@ def carry(change: Change, old: RunReader, new: RunReader) -> tuple[RunReader, Ca
         return new, Carried(dropped=len(changes.added) + len(changes.removed))
 
     kept = _still_stand(changes, old, new)
+    rows = old.rows_at(old.rows - len(kept) + np.flatnonzero(kept))
+    newer = newer_metadata(old, new, rows, changes.added[kept]) if new.metadata_types else {}
     hidden = changes.hidden_but(changes.added[~kept])
     new, found = without_ids(new, hidden)
     new = with_edits(new, _unstored(new, hidden), True, UNKNOWN)
-    first_added = old.rows - len(kept)
-    new = with_moved_rows(change, new, old, old.rows_at(first_added + np.flatnonzero(kept)))
+    new = with_moved_rows(change, new, old, rows, newer)
 
     stay_out = set(changes.removed.tolist()).intersection(found.tolist())
     carried = Carried(int(kept.sum()), len(stay_out), int((~kept).sum()))

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Vector
-from hch_core.errors import DamageError
+from hch_core.arrays import Matrix, Vector
+from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import Map, on_threads
 from hch_core.search.misfit import misfits, optimism
+from hch_core.settings import Settings
+from hch_core.training.memory import train_in_memory
 from hch_core.training.reserved import reserved_rows, scored_rows
+from hch_core.training.stages.model import trained_model
 from hch_core.training.stages.sample import SAMPLE_ROWS
 from hch_pipeline.progress import log
 from hch_storage.folder.fragment import Fragment
@@ -19,7 +22,7 @@ from hch_storage.folder.summaries import EvaluateSummary
 
 RETRAINING_PAYS = 1.1  # docs/benchmarks.md has the reason
 _FEWEST_ROWS = 20  # that can prove it
-_NOTABLE_SHARE = 1 / 8  # of the rows added before; a smaller batch cannot move their mean much
+_TWIN_SPARES = 5  # one row in so many
 
 
 class Drift(NamedTuple):
@@ -35,9 +38,21 @@ def own_error(reader: RunReader, run: Map) -> float:
     rows = gather_live([stored], reserved if len(reserved) else scored_rows(count), run)
     error = float(misfits(model, rows, model.encode(rows, 1)).mean())
     if model.cell_count:
-        return error
+        return error if len(reserved) else max(error, _error_of_a_twin(reader, rows))
     fitted = min(reader.record.settings["train_rows"] or count, SAMPLE_ROWS, count)
     return error / (1 - fitted / count * (1 - 1 / optimism(model, fitted)))
+
+
+def _error_of_a_twin(reader: RunReader, rows: Matrix) -> float:
+    """A small training spares no rows. So another model is fitted to most of them, and tried on the rest."""
+    are_unseen = np.arange(len(rows)) % _TWIN_SPARES == 0
+    try:
+        job = train_in_memory(rows[~are_unseen], Settings.of(**reader.record.settings), 1)
+    except InputError:  # too few are left, or all are the same
+        return 0.0
+    twin, unseen = trained_model(job), rows[are_unseen]
+    units = (twin.normalizer.radius / reader.model.normalizer.radius) ** 2
+    return units * float(misfits(twin, unseen, twin.encode(unseen, 1)).mean())
 
 
 def with_added_error(reader: RunReader, fragment: Fragment) -> RunReader:
@@ -52,21 +67,27 @@ def with_added_error(reader: RunReader, fragment: Fragment) -> RunReader:
 
 def drift_of(reader: RunReader) -> Drift | None:
     """None if no row that was added is left."""
-    record, trained = reader.record, reader.manifest.trained_rows
+    trained = reader.manifest.trained_rows
     if trained == reader.stored_rows or (first := int(reader.positions_of(trained))) == reader.rows:
         return None
-    if record.keeps_vectors:
+    if reader.record.keeps_vectors:
         errors = _errors(reader, first + scored_rows(reader.rows - first))
-        count, error, spread = len(errors), float(errors.mean()), float(errors.std())
-    else:
-        count = int(reader.manifest.added_error[1])
-        error = spread = reader.manifest.added_error[0] / max(count, 1)
-    usual = record.summaries[EvaluateSummary].error
-    if not usual and record.keeps_vectors:
+        return _judged(reader, len(errors), float(errors.mean()), float(errors.std()))
+    return _judged_by_sum(reader, *reader.manifest.added_error)
+
+
+def _judged_by_sum(reader: RunReader, total: float, count: float) -> Drift | None:
+    """The spread is not known, and seldom exceeds the mean."""
+    return _judged(reader, int(count), total / max(count, 1), total / max(count, 1))
+
+
+def _judged(reader: RunReader, count: int, error: float, spread: float) -> Drift | None:
+    usual = reader.record.summaries[EvaluateSummary].error
+    if not usual and reader.record.keeps_vectors:
         usual = own_error(reader, on_threads())
     if not (usual and count):
         return None
-    usual_count = max(len(reserved_rows(trained)), _FEWEST_ROWS)
+    usual_count = max(len(reserved_rows(reader.manifest.trained_rows)), _FEWEST_ROWS)
     at_least = (error - 2 * spread * np.sqrt(1 / count + 1 / usual_count)) / usual
     return Drift(error / usual, bool(count >= _FEWEST_ROWS and at_least > RETRAINING_PAYS))
 
@@ -82,14 +103,25 @@ def shown_drift(reader: RunReader) -> float | None:
     return None
 
 
-def warn_of_drift(reader: RunReader, batch: int) -> None:
-    """After so many rows were added. Small adds look only whenever the added rows have doubled."""
-    added = reader.stored_rows - reader.manifest.trained_rows
-    before = added - batch
-    is_notable = batch >= max(_NOTABLE_SHARE * before, _FEWEST_ROWS)
-    has_doubled = (added // _FEWEST_ROWS).bit_length() > (before // _FEWEST_ROWS).bit_length()
-    if (is_notable or has_doubled) and (drift := drift_of(reader)) and drift.calls_for_training:
+def warn_of_drift(before: RunReader, reader: RunReader) -> None:
+    """Of the rows that one add brought; and of all added rows, whenever those have doubled."""
+    earlier, added = (each.stored_rows - each.manifest.trained_rows for each in (before, reader))
+    has_doubled = (added // _FEWEST_ROWS).bit_length() > (earlier // _FEWEST_ROWS).bit_length()
+    rows, drift = "the rows of this add", _batch_drift(before, reader)
+    if has_doubled and earlier and not (drift and drift.calls_for_training):
+        rows, drift = "the added rows", drift_of(reader)
+    if drift and drift.calls_for_training:
         log.warning(
-            f"{reader.folder}: drift is {drift.ratio:.2f}: the model fits the added rows that much worse than"
+            f"{reader.folder}: drift is {drift.ratio:.2f}: the model fits {rows} that much worse than"
             " rows of its own time, so retraining would pay. Train again, on a source that holds such rows."
         )
+
+
+def _batch_drift(before: RunReader, reader: RunReader) -> Drift | None:
+    if reader.stored_rows - before.stored_rows < _FEWEST_ROWS:
+        return None
+    if not reader.record.keeps_vectors:
+        return _judged_by_sum(reader, *np.subtract(reader.manifest.added_error, before.manifest.added_error))
+    first = int(reader.positions_of(before.stored_rows))
+    errors = _errors(reader, first + scored_rows(reader.rows - first))
+    return _judged(reader, len(errors), float(errors.mean()), float(errors.std()))

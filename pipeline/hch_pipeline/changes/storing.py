@@ -16,6 +16,7 @@ from hch_storage.folder.new_fragments import index_ids, may_be_small, stored_row
 from hch_storage.folder.publishing import Change
 from hch_storage.objects.faults import storage_faults
 from hch_storage.tables.columns import Chosen, InMemoryColumn
+from hch_storage.tables.metadata import zoned_names
 from hch_storage.tables.table import Column
 
 _FINGERPRINT_LENGTH = 24  # enough to notice that a file without ids is added again
@@ -48,5 +49,6 @@ def _small(change: Change, inputs: Inputs, first_id: int) -> Fragment:
     if len(stream.skipped):
         kept = np.delete(np.arange(count), stream.skipped)
         columns = {name: Chosen(column, kept) for name, column in columns.items()}
-    like = Dataset({}, count, table.ids is not None, table.column_names, tuple(table.metadata))
+    names = table.column_names, tuple(table.metadata), zoned_names(table.metadata)
+    like = Dataset({}, count, table.ids is not None, *names)
     return stored_rows(change, like, {"vectors": InMemoryColumn(vectors), **columns})

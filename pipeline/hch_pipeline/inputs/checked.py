@@ -21,14 +21,16 @@ from hch_storage.folder.record import Record
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.outputs.targets import canonical, check_no_input
+from hch_storage.sources.declared_types import declared_types
 from hch_storage.sources.description import describe
+from hch_storage.sources.hive import partitions_above
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.metadata import with_metadata
 from hch_storage.tables.columns import all_pieces
 from hch_storage.tables.table import Wanted
 
 # Raise it when the same files come to be read as other rows, so that no training shares those stored before.
-_READ_AS_IN = 1
+_READ_AS_IN = 2
 
 
 class CheckedRequest:
@@ -85,10 +87,14 @@ class CheckedRequest:
             request.evaluation.holdout,
         ]
         deciding += [request.search_data.metadata, request.search_data.no_vectors, request.uses_labels]
+        deciding.append(request.search_data.types)
         deciding.append(self.settings.seed if self.settings and holds_out else 0)
         paths = [f"/{file}" for file in self.inputs.files["source"]]
         folder = posixpath.commonpath(paths or ["/"])
         deciding.append([posixpath.relpath(path, folder) for path in paths])  # they may give ids or metadata
+        deciding += map(
+            partitions_above, self.inputs.files["source"][:1] if request.search_data.metadata else ()
+        )
         return hashlib.sha256(json.dumps(deciding).encode()).hexdigest()[:32]
 
     def check_kept(self, names: Iterable[str]) -> None:
@@ -99,6 +105,7 @@ class CheckedRequest:
 def _opened(request: Request) -> Inputs:
     """A run that is the source keeps all its metadata, unless some is named."""
     names = tuple(request.search_data.metadata or ())
-    wanted = Wanted(metadata=names, reads_metadata=True, partial_labels=request.uses_labels)
+    types = declared_types(request.search_data.types)
+    wanted = Wanted(metadata=names, reads_metadata=True, partial_labels=request.uses_labels, types=types)
     inputs = open_inputs(request.source, request.reading, request.evaluation, wanted)
-    return replace(inputs, source=with_metadata(inputs.source, names)) if names else inputs
+    return replace(inputs, source=with_metadata(inputs.source, names, types)) if names else inputs

@@ -15,6 +15,7 @@ from hch_storage.folder.finding import open_reader
 from hch_storage.folder.names import LATEST, OLDER_DATA, RECORD
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
+from hch_storage.sources.beside import with_metadata_beside
 from hch_storage.sources.fingerprints import fingerprint
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.inference.forms import in_column_order, validated
@@ -82,6 +83,7 @@ def open_inputs(
         rows, files["ids"] = identified(source.rows, evaluation.ids, reading)
         source = replace(source, rows=rows)
     source = replace(source, rows=labelled(source.rows, evaluation.labels, reading, wanted.partial_labels))
+    source = _with_their_metadata(source, evaluation, reading, wanted)
     if evaluation.holdout is not None:
         source = replace(source, queries=None, neighbors=None, holdout_per_class=0)
     if evaluation.queries:
@@ -98,6 +100,16 @@ def open_inputs(
     if source.queries or not source.rows.labels:
         source = replace(source, holdout_per_class=0)
     return Inputs(source, files, evaluation.holdout or 0, reading.skip_invalid, numbered, stored)
+
+
+def _with_their_metadata(
+    source: Source, evaluation: EvaluationInputs, reading: ReadOptions, wanted: Wanted
+) -> Source:
+    """A table that gives the ids or the labels may give metadata too."""
+    for part, given in (("ids", evaluation.ids), ("labels", evaluation.labels)):
+        if given and wanted.metadata:
+            source = with_metadata_beside(source, files_of(given, part), reading, wanted)
+    return source
 
 
 def _open_source_of(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from hch_core.errors import InputError
 from hch_storage.folder.reader import RunReader
+from hch_storage.sources.inference.names import names_labels
 from hch_storage.sources.read_options import NONE, ReadOptions
 from hch_storage.sources.refusals import NoSuchColumnError
 from hch_storage.tables.columns import read_span
@@ -18,6 +19,7 @@ Opener = Callable[[ReadOptions], Source]
 _COLUMNS = {"--key": "key", "--label-column": "label_column", "--id-column": "id_column"}
 _SHAPE = ("samples_in", "header", "delimiter")
 _SPELLING = ("decimal", "encoding")
+_COMPARED_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Remembered:
                 shape[name] = choice
             else:
                 named[name] = choice
+        if "label_column" not in used and (column := _labels_among_metadata(reader)):
+            named["label_column"] = column
         return cls(first.vectors.shape[1], first.column_names, named, shape, spare, first.metadata_names)
 
     def open(self, opener: Opener, given: ReadOptions) -> Source:
@@ -92,6 +96,18 @@ def has_hex_ids(reader: RunReader) -> bool:
     """Release 0.2.0 stored ids of 16 bytes so, and rows added to its runs must match them."""
     first_id = reader.fragments[0].first_text_id
     return bool(first_id and re.fullmatch(r"[0-9a-f]{32}", first_id))
+
+
+def _labels_among_metadata(reader: RunReader) -> str | None:
+    """The column that gave the run both its labels and some of its metadata, as it could up to 0.3.0."""
+    first = reader.datasets[0]
+    labels, span = first.arrays.get("labels"), slice(0, _COMPARED_ROWS)
+    for name, arrays in zip(first.metadata_names, first.metadata, strict=True):
+        if not (labels and arrays and names_labels(name)):
+            continue
+        if read_span(labels, span).tolist() == read_span(arrays[0], span).tolist():
+            return name
+    return None
 
 
 def _unset(choices: Choices, given: ReadOptions) -> Choices:

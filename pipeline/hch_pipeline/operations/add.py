@@ -24,11 +24,12 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.search.ids import as_stored
+from hch_storage.sources.declared_types import check_kept, declared_types
 from hch_storage.sources.description import describe
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.metadata import conformed
 from hch_storage.sources.read_options import ReadOptions
-from hch_storage.sources.refusals import listed, shown
+from hch_storage.sources.refusals import NoRowsError, listed, shown
 from hch_storage.tables.columns import InMemoryColumn, read_all
 from hch_storage.tables.table import Given, Table, Wanted
 
@@ -51,7 +52,7 @@ def add(
             an id, the last wins.
         labels: (n,) values in the rows' order, a file, or the name of a DataFrame's column.
         ids: Likewise.
-        **reading: The command's other options, such as `key` or `skip_invalid`.
+        **reading: The command's other options, such as `key`, `types` or `skip_invalid`.
 
     Returns:
         The counts of rows `added` and `replaced`, and of the `rows` that the run now holds.
@@ -64,11 +65,16 @@ def add(
         >>> add("run", vectors[390:], ids=range(390, 500), replace=True)
         Added(added=110, replaced=10, rows=500)
     """
+    types = declared_types(reading.pop("types", None))
     source, reading = data_arguments(source, reading | {"labels": labels, "ids": ids})
     beside = {name: reading.pop(name, None) for name in ("labels", "ids")}
     evaluation, options = pop_options(EvaluationInputs, beside | {"holdout": 0}), read_options(reading)
     with changing(Location.of(run)) as (change, old):
-        inputs = _opened(source, options, evaluation, old, replace)
+        try:
+            inputs = _opened(source, options, evaluation, types, old, replace)
+        except NoRowsError:
+            log.info(f"{located(source)}: holds no rows, so nothing changes")
+            return Added(0, 0, old.rows)
         name = inputs.source.rows.name
         fragment = ingested_fragment(change, inputs, old.manifest.next_id)
         if replace:
@@ -82,16 +88,24 @@ def add(
             superseded = all_but_last(name, fragment.ids)
         new = with_rows(change, new, fragment).without_rows(base.stored_rows + superseded)
         new = new.with_facts(next_id=base.manifest.next_id + fragment.data.source_rows)
-        warn_of_drift(new, fragment.rows)
+        warn_of_drift(base, new)
         edited = len(new.edits) - len(base.edits)
         change.publish(new, Step("replace" if len(replaced) else "add", fragment.rows, is_alone, edited))
     return Added(fragment.rows - len(superseded), len(replaced), new.rows)
 
 
 def _opened(
-    source: Given, options: ReadOptions, evaluation: EvaluationInputs, reader: RunReader, replace: bool
+    source: Given,
+    options: ReadOptions,
+    evaluation: EvaluationInputs,
+    types: dict[str, str],
+    reader: RunReader,
+    replace: bool,
 ) -> Inputs:
+    """The `types` are those given now. Those of the training hold too."""
     first = reader.datasets[0]
+    check_kept(types, first.metadata_names)
+    types = declared_types(reader.record.request["options"].get("types")) | types
     with storage_faults(located(source)):
         wanted = Wanted(
             first.column_names,
@@ -100,17 +114,18 @@ def _opened(
             metadata=first.metadata_names,
             reads_metadata=True,
             partial_labels=reader.record.uses_labels,
+            types=types,
         )
         inputs = open_inputs(
             source, options, evaluation, wanted, Remembered.of(reader, appending=not replace)
         )
         log.info(describe(inputs.source))
-    inputs = _for_run(inputs, reader)
+    inputs = _for_run(inputs, reader, types)
     _check_belonging(reader, inputs.source.rows, replace)
     return _with_ids_as_stored(inputs, reader) if replace else inputs
 
 
-def _for_run(inputs: Inputs, reader: RunReader) -> Inputs:
+def _for_run(inputs: Inputs, reader: RunReader, types: dict[str, str]) -> Inputs:
     """With the run's order of columns, and its metadata. Row numbers of another store mean nothing here."""
     first = reader.datasets[0]
     rows = fitted(inputs.source.rows, first.vectors.shape[1], first.column_names)
@@ -118,7 +133,7 @@ def _for_run(inputs: Inputs, reader: RunReader) -> Inputs:
         log.warning(
             f"{rows.name}: lacks the run's metadata {listed(missing)}, so its rows have no value there"
         )
-    rows = conformed(rows, reader.metadata_types)
+    rows = conformed(rows, reader.metadata, types)
     rows = dataclasses.replace(rows, ids=None) if inputs.numbered_rows else rows
     return dataclasses.replace(
         inputs, source=dataclasses.replace(inputs.source, rows=rows), numbered_rows=None

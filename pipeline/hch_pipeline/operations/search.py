@@ -190,8 +190,9 @@ class Search:
         ragged = self._request.options.radius is not None or self._request.options.within is not None
         attributes = self._attributes
         labels = attributes.label_type, attributes.label_matrix
+        metadata = attributes.metadata
         return HitStream(
-            self._counted(answers), ragged, *labels, attributes.metadata.types, attributes.metadata.at
+            self._counted(answers), ragged, *labels, metadata.types, metadata.at, metadata.zoned_names
         )
 
     def _counted(self, answers: Answers) -> Answers:

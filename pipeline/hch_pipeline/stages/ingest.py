@@ -24,6 +24,7 @@ from hch_storage.folder.verifying import fragment_checks, run_checks
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import InMemoryColumn, numbered_pieces, read_all, windows
+from hch_storage.tables.metadata import zoned_names
 from hch_storage.tables.table import Column, Table
 
 _SHARDS_PER_TASK = 4
@@ -52,7 +53,8 @@ def ingest(
     write_group(location)
     own_ids = table.ids is not None and inputs.numbered_rows is None
     source_rows = inputs.numbered_rows or table.vectors.shape[0]
-    dataset = Dataset(dict(arrays), source_rows, own_ids, table.column_names, tuple(table.metadata))
+    names = table.column_names, tuple(table.metadata), zoned_names(table.metadata)
+    dataset = Dataset(dict(arrays), source_rows, own_ids, *names)
     return dataset, {"skipped": len(skipped), "held_out": len(held)}
 
 

@@ -27,6 +27,7 @@ class Dataset:
     own_ids: bool  # else `ids` are source row numbers, or absent where those run on
     column_names: tuple[str, ...]
     metadata_names: tuple[str, ...] = ()  # the same in all parts of a run
+    zoned_names: tuple[str, ...] = ()  # of the metadata whose times came with a zone
 
     @property
     def vectors(self) -> FragmentArray:
@@ -50,7 +51,7 @@ class Dataset:
         arrays: dict[str, FragmentArray] = {
             name: StoredArray.of(location / name, array) for name, array in entry["arrays"].items()
         }
-        names = tuple(entry["column_names"]), tuple(entry.get("metadata_names", ()))
+        names = (tuple(entry.get(key, ())) for key in ("column_names", "metadata_names", "zoned_names"))
         return cls(arrays, entry["source_rows"], entry["own_ids"], *names)
 
     def entry(self) -> dict[str, Any]:

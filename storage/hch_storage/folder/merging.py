@@ -52,7 +52,9 @@ def _merged(change: Change, reader: RunReader, fragments: Sequence[Fragment], fi
     counts = [fragment.rows for fragment in fragments]
     columns |= metadata_arrays(joined_metadata_columns(datasets[0].metadata_names, each, counts))
 
-    like = replace(datasets[0], own_ids=any(data.own_ids for data in datasets))
+    like = replace(
+        datasets[0], own_ids=any(data.own_ids for data in datasets), zoned_names=reader.zoned_names
+    )
     has_large = any(fragment.path for fragment in fragments)
     merged = stored_rows(change, like, columns, reader.record.keeps_vectors, as_zarr=has_large)
     codes = stored_codes(

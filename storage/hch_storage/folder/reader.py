@@ -169,7 +169,16 @@ class RunReader(PickledBare):
                 ]
             )
         counts = [vectors[part].shape[0] for part in parts]
-        return joined_metadata_columns(self.datasets[0].metadata_names, each, counts)
+        columns = joined_metadata_columns(self.datasets[0].metadata_names, each, counts)
+        return {
+            name: column and replace(column, is_zoned=name in self.zoned_names)
+            for name, column in columns.items()
+        }
+
+    @cached
+    def zoned_names(self) -> tuple[str, ...]:
+        """Of the metadata whose times are known to be in UTC."""
+        return tuple(dict.fromkeys(name for dataset in self.datasets for name in dataset.zoned_names))
 
     def _live(self, arrays: Iterable[Any]) -> list[Any]:
         edges = pairwise(self.firsts)

@@ -151,7 +151,7 @@ def _merged(
     columns |= metadata_arrays(old.metadata_in(parts))
     if is_first:
         columns |= _kept_queries(old)
-    like = old.datasets[0 if is_first else parts[0]]
+    like = replace(old.datasets[0 if is_first else parts[0]], zoned_names=old.zoned_names)
     fragment = stored_rows(change, like, columns, old.record.keeps_vectors, as_zarr=is_first)
     return replace(fragment, codes=stored_codes(change, old, fragment, joined(old.codes)))
 

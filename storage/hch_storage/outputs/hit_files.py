@@ -9,7 +9,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from datetime import date
+from datetime import UTC, date, datetime
 from itertools import chain
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ from hch_core.search.hit_table import HitTable
 from hch_storage.objects.location import Location
 from hch_storage.outputs.exports import arrow_column, format_by_suffix, without_pickle
 from hch_storage.sources.text.apostrophes import spreadsheet_safe
+from hch_storage.tables.metadata import TIME
 
 _SUFFIXES = {".npz": "npz", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
 _TAKEN = {"query", "rank", "id", "distance", "label", "queries", "ids", "distances", "labels", "offsets"}
@@ -35,9 +36,14 @@ class HitStream:
     label_matrix: bool  # whether a row has a column for each class
     metadata_types: Mapping[str, np.dtype]
     metadata_at: Callable[[str, Vector], Array]  # a column's values in some rows
+    zoned_names: tuple[str, ...] = ()  # of the metadata whose times are known to be in UTC
 
     def metadata(self, rows: Vector) -> dict[str, Array]:
-        return {title: self.metadata_at(name, rows) for name, title in self.titles.items()}
+        columns = {}
+        for name, title in self.titles.items():
+            values = self.metadata_at(name, rows)
+            columns[title] = _with_zone(values) if name in self.zoned_names else values
+        return columns
 
     @property
     def titles(self) -> dict[str, str]:
@@ -62,6 +68,11 @@ class HitStream:
             if hits.label is not None:
                 columns["label"] = _one_each(hits.label)
             yield columns | self.metadata(hits.row)
+
+
+def _with_zone(times: Array) -> Array:
+    moments = (each.replace(tzinfo=UTC) if isinstance(each, datetime) else each for each in times.tolist())
+    return np.fromiter(moments, object, len(times))
 
 
 def table_rows(columns: dict[str, Array]) -> Iterator[tuple[Any, ...]]:
@@ -153,8 +164,11 @@ def _parquet(hits: HitStream, file: IO[bytes]) -> None:
     import pyarrow.parquet
 
     types = {title: hits.metadata_types[name] for name, title in hits.titles.items()}
+    zoned = {hits.titles[name] for name in hits.zoned_names}
 
     def as_column(name: str, column: Array) -> Any:
+        if name in zoned and types[name] == TIME:
+            return pyarrow.array(column.tolist(), pyarrow.timestamp("us", "UTC"))
         if column.dtype != object:
             return arrow_column(column)
         if name == "label" and hits.label_matrix:

@@ -1,7 +1,9 @@
 """The language of `--where`. A condition is parsed into a tree, and never evaluated as code."""
 
+import ast
 import re
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 from hch_core.errors import InputError
@@ -10,31 +12,37 @@ from hch_storage.sources.refusals import shown
 _LONGEST = 20_000  # characters
 _DEEPEST = 32  # brackets and `not`
 _TOKEN = re.compile(
-    r"""\s*(?:(?P<sign><=|>=|!=|<>|==|[=<>(),])|(?P<quoted>'(?:[^']|'')*+'|"(?:[^"]|"")*+")"""
-    r"""|(?P<word>[^\s=<>!(),'"]+)|(?P<stray>\S))"""
+    r"""\s*(?:(?P<sign><=|>=|!=|<>|==|[=<>(),]|(?i:in)(?=[\[{]))|(?P<name>`(?:[^`]|``)*+`)"""
+    r"""|(?P<quoted>'(?:[^']|'')*+'|"(?:[^"]|"")*+")|(?P<word>[^\s=<>!(),'"`]+)|(?P<stray>\S)|(?P<end>\Z))"""
 )
-_OPPOSITES = {
-    "<": ">=",
-    "<=": ">",
-    ">": "<=",
-    ">=": "<",
-    "in": "not in",
-    "not in": "in",
-    "and": "or",
-    "or": "and",
-}
+_PYTHON_TOKEN = re.compile(  # within a list or a set, as Python prints them
+    r"""\s*(?:(?P<sign>[(),\[\]{}])|(?P<escaped>'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+")"""
+    r"""|(?P<word>[^\s(),\[\]{}'"`]+)|(?P<stray>\S)|(?P<end>\Z))"""
+)
+_OPPOSITES = {"<": ">=", "<=": ">", "in": "not in", "like": "not like", "ilike": "not ilike", "and": "or"}
+_OPPOSITES |= {opposite: operator for operator, opposite in _OPPOSITES.items()}
 _EQUALITIES = {"=": "in", "==": "in", "!=": "not in", "<>": "not in"}
+_BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _KEYWORDS = ("and", "or", "not", "in", "is")
+_PYTHON_NULLS = ("None", "nan", "NaN", "NaT")
+_CURLY_QUOTES = tuple("\u2018\u2019\u201a\u201c\u201d\u201e\xab\xbb")
+_NUMPY_SCALAR = re.compile(r"np\.\w+")
+
+
+class Value(NamedTuple):
+    text: str
+    is_bare: bool = False  # it stood without quotes
 
 
 @dataclass(frozen=True)
 class Comparison:
     column: str
-    operator: str  # <, <=, >, >=, `in` or `not in`
-    values: tuple[str | None, ...]  # as they are written; None is null
+    operator: str  # <, <=, >, >=, `in`, `like` or `ilike`; the last three also with `not`
+    values: tuple[Value | None, ...]  # None is null; in a pattern, a backslash escapes
+    kind: str | None = None  # that the column must be of
 
     def negated(self) -> "Comparison":
-        return Comparison(self.column, _OPPOSITES[self.operator], self.values)
+        return replace(self, operator=_OPPOSITES[self.operator])
 
 
 @dataclass(frozen=True)
@@ -61,19 +69,16 @@ def parse_condition(text: str) -> Condition:
 class _Token(NamedTuple):
     kind: str
     text: str
-    start: int
+    stop: int
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self._text = text.rstrip()
-        matches = list(_TOKEN.finditer(self._text))
-        tokens = [_Token(kind, m[kind], m.start(kind)) for m in matches if (kind := m.lastgroup)]
-        self._waiting = [_Token("end", "", len(text)), *reversed(tokens)]
+        self._text, self._place, self._pattern = text.rstrip(), 0, _TOKEN
 
     def whole(self) -> Condition:
         condition = self._junction("or", 0)
-        if self._waiting[-1].kind != "end":
+        if self._next.kind != "end":
             raise self._expected("`and`, `or` or the end")
         return condition
 
@@ -92,49 +97,143 @@ class _Parser:
             inner = self._junction("or", depth + 1)
             self._require(")")
             return inner
-        return self._comparison(self._literal("a column's name"))
+        return self._comparison(self._literal("a column's name", "name").text)
 
-    def _comparison(self, column: str) -> Comparison:
+    def _comparison(self, column: str) -> Condition:
         if operator := self._accept("<", "<=", ">", ">="):
-            if self._waiting[-1].text.lower() == "null":
-                raise self._expected("a value other than null")
-            return Comparison(column, operator, (self._value(),))
+            return Comparison(column, operator, (self._bound(),))
         if operator := self._accept(*_EQUALITIES):
             return Comparison(column, _EQUALITIES[operator], (self._value(),))
-        if self._accept("is"):
-            operator = "not in" if self._accept("not") else "in"
-            self._require("null")
-            return Comparison(column, operator, (None,))
-        operator = "not in" if self._accept("not") else "in"
+        if self._next.text.lower() in ("", ")", "and", "or"):
+            return _having(column, "true")
+        is_test, is_negated = self._accept("is"), self._accept("not")
+        condition = self._test(column) if is_test else self._range(column)
+        return condition.negated() if is_negated else condition
+
+    def _test(self, column: str) -> Condition:
+        """What follows `is`. A null meets either it or its opposite."""
+        is_null = Comparison(column, "in", (None,))
+        if truth := self._accept("true", "false"):
+            return Junction("and", (_having(column, truth), is_null.negated()))
+        if not self._accept("null"):
+            raise self._expected("`null`, `true` or `false`")
+        return is_null
+
+    def _range(self, column: str) -> Condition:
+        if self._accept("between"):
+            from_low = Comparison(column, ">=", (self._bound(),))
+            self._require("and")
+            return Junction("and", (from_low, Comparison(column, "<=", (self._bound(),))))
+        if operator := self._accept("like", "ilike"):
+            return Comparison(column, operator, (self._like_pattern(),), "text")
         if not self._accept("in"):
-            raise self._expected("one of =, !=, <, <=, >, >= and in")
-        self._require("(")
-        values = [self._value()]
-        while self._accept(","):
+            raise self._expected("one of =, !=, <, <=, >, >=, in, between, like and is")
+        return Comparison(column, "in", self._list())
+
+    def _like_pattern(self) -> Value:
+        pattern = self._bound()
+        escape = self._literal("one character").text if self._accept("escape") else None
+        if escape is not None and len(escape) != 1:
+            raise InputError(f"where: the escape is {shown(escape)!r}. Give one character, such as '!'.")
+        if escape is None and re.search(r"\\[%_]", pattern.text):
+            raise InputError(
+                f"where: in {shown(pattern.text)!r}, the backslash may be an escape or itself. Follow the"
+                " pattern with escape '\\' for the first, or with escape '!' for the second."
+            )
+        letters, spelled = iter(pattern.text), []
+        for letter in letters:
+            spelled.append("\\" + next(letters, letter) if letter == escape else letter.replace("\\", "\\\\"))
+        return pattern._replace(text="".join(spelled))
+
+    def _list(self) -> tuple[Value | None, ...]:
+        self._pattern = _PYTHON_TOKEN
+        if not (opening := self._accept(*_BRACKETS)):
+            raise self._expected("a list in brackets")
+        self._pattern = _TOKEN if opening == "(" else _PYTHON_TOKEN
+        values: list[Value | None] = []
+        while not self._accept(_BRACKETS[opening]):
+            if (
+                opening == "("
+                and "\\\\" in self._next.text
+                and "\\" not in self._next.text.replace("\\\\", "")
+            ):
+                raise InputError(
+                    f"where: in {shown(self._next.text)}, two backslashes may mean one, as in Python. Put the"
+                    " list in square brackets for that, or compare with = for two."
+                )
             values.append(self._value())
-        self._require(")")
-        return Comparison(column, operator, tuple(values))
+            if not self._accept(",") and self._next.text != _BRACKETS[opening]:
+                raise self._expected(f"`{_BRACKETS[opening]}`")
+        self._pattern = _TOKEN
+        return tuple(values)
 
-    def _value(self) -> str | None:
-        return None if self._accept("null") else self._literal("a value")
+    def _bound(self) -> Value:
+        if self._next.text.lower() == "null":
+            raise self._expected("a value other than null")
+        return self._present()
 
-    def _literal(self, what: str) -> str:
-        kind, text, _ = self._waiting[-1]
-        if kind not in ("word", "quoted") or text.lower() in _KEYWORDS:
+    def _value(self) -> Value | None:
+        return None if self._accept("null") else self._present()
+
+    def _present(self) -> Value:
+        if (word := self._next.text) in _PYTHON_NULLS:
+            raise InputError(
+                f"where: a bare {word} may mean a null or a text. Write `is null` for the one, or '{word}'"
+                " in quotes for the other."
+            )
+        value = self._literal("a value")
+        if value.is_bare and word.lower() in ("date", "timestamp") and self._next.kind == "quoted":
+            return self._literal("a value")
+        if value.is_bare and word in ("np.True_", "np.False_"):
+            return Value(word[3:-1])
+        if value.is_bare and _NUMPY_SCALAR.fullmatch(word) and self._accept("("):
+            value = self._literal("a value")
+            self._require(")")
+        return value
+
+    def _literal(self, what: str, *other_kinds: str) -> Value:
+        kind, text, stop = self._next
+        if kind not in ("word", "quoted", "escaped", *other_kinds) or text.lower() in _KEYWORDS:
             raise self._expected(what)
-        self._waiting.pop()
-        return text if kind == "word" else text[1:-1].replace(2 * text[0], text[0])
+        if kind == "word" and (text.startswith(_CURLY_QUOTES) or text.endswith(_CURLY_QUOTES)):
+            raise InputError(f"where: {shown(text)} has curly quotes. Type straight ones, as in lang = 'en'.")
+        if kind == "escaped":
+            text = self._unescaped(text)
+        elif kind != "word":
+            text = text[1:-1].replace(2 * text[0], text[0])
+        self._place = stop
+        return Value(text, kind == "word")
+
+    def _unescaped(self, quoted: str) -> str:
+        try:
+            with warnings.catch_warnings(action="error"):
+                return ast.literal_eval(quoted)
+        except (SyntaxError, ValueError):
+            raise self._expected("text as Python prints it") from None
+
+    @property
+    def _next(self) -> _Token:
+        match = self._pattern.match(self._text, self._place)
+        assert match and match.lastgroup
+        return _Token(match.lastgroup, match[match.lastgroup], match.end())
 
     def _accept(self, *choices: str) -> str | None:
-        return self._waiting.pop().text.lower() if self._waiting[-1].text.lower() in choices else None
+        if (token := self._next).text.lower() not in choices:
+            return None
+        self._place = token.stop
+        return token.text.lower()
 
     def _require(self, text: str) -> None:
         if not self._accept(text):
             raise self._expected(f"`{text}`")
 
     def _expected(self, what: str) -> InputError:
-        rest = self._text[self._waiting[-1].start :]
+        rest = self._text[self._place :].lstrip()
         return InputError(
             f"where: expected {what}, and found {repr(shown(rest)) if rest else 'the end'}. Write a condition"
             " such as: day >= 2024-10-20 and city in (Bonn, 'New York')"
         )
+
+
+def _having(column: str, truth: str) -> Comparison:
+    return Comparison(column, "in", (Value(truth),), "booleans")

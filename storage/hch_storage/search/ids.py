@@ -16,7 +16,8 @@ from hch_storage.sources.text.apostrophes import without_apostrophe
 from hch_storage.sources.text.numbers import is_int64
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
-_UUID_BYTES = 16
+_UUID = re.compile(r"(?i)[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_UUID_BYTES, _UUID_LENGTH = 16, 36
 
 
 def as_ids(name: str, given: Any, dtype: np.dtype) -> Array:
@@ -89,24 +90,30 @@ def _as_digits(name: str, text: str) -> str:
 
 
 def as_stored(reader: RunReader, ids: Array) -> Array:
-    """`ids`, with each that was copied from a CSV file of hits as the run has it: `=a` for `'=a`.
+    """`ids` as the run spells them: a UUID in either letter case, and `=a` for a CSV file's `'=a`.
 
-    An id that a row has with its apostrophe, even a removed row, is left as it is.
+    An id that a row has as it is given, even a removed row, is left as it is.
     """
     if ids.dtype != TEXT:
         return ids
-    marked = np.strings.startswith(ids, "'").nonzero()[0].tolist()
-    bare = {position: without_apostrophe(ids[position]) for position in marked}
-    bare = {position: text for position, text in bare.items() if text != ids[position]}
-    if not bare:
+    doubtful = np.strings.startswith(ids, "'") | (np.strings.str_len(ids) == _UUID_LENGTH)
+    positions = np.flatnonzero(doubtful)
+    stored = set(reader.rows_with(ids[positions])[1].tolist()) if len(positions) else set()
+    others = {
+        position: _other_spellings(text)
+        for position, text in zip(positions.tolist(), ids[positions].tolist(), strict=True)
+        if text not in stored
+    }
+    if not (spellings := [text for texts in others.values() for text in texts]):
         return ids
-    spellings = np.array([*bare.values(), *ids[list(bare)].tolist()], TEXT)
-    stored = set(reader.rows_with(spellings)[1].tolist())
-    ids = ids.copy()
-    for position, text in bare.items():
-        if text in stored and ids[position] not in stored:
-            ids[position] = text
+    stored, ids = set(reader.rows_with(np.array(spellings, TEXT))[1].tolist()), ids.copy()
+    for position, texts in others.items():
+        ids[position] = next(filter(stored.__contains__, texts), ids[position])
     return ids
+
+
+def _other_spellings(text: str) -> set[str]:
+    return ({text.lower(), text.upper()} if _UUID.fullmatch(text) else {without_apostrophe(text)}) - {text}
 
 
 def id_keys(ids: Array) -> Vector:

@@ -1,8 +1,8 @@
 """The metadata of a stretch of a run's rows: that of hits, and the rows that meet a condition."""
 
-import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import date
+from operator import eq, ge, gt, le, lt
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from hch_core.errors import InputError
 from hch_core.search.rescoring import NO_HIT
 from hch_storage.folder.dataset import metadata_array_names
 from hch_storage.folder.reader import RunReader
-from hch_storage.search.conditions import Comparison, Condition, Junction, parse_condition
+from hch_storage.search.conditions import Comparison, Condition, Junction, Value, parse_condition
 from hch_storage.search.row_columns import RowColumn, with_none
+from hch_storage.search.text_comparisons import matching, misordered
 from hch_storage.sources.refusals import listed, shown
 from hch_storage.sources.text.values import value_of
 from hch_storage.tables.metadata import TIME, kind_of
 
-_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_ORDERS = {"<": lt, "<=": le, ">": gt, ">=": ge}
 _FEW_VALUES = 8  # so many are compared one by one
 _EXAMPLES = {"numbers": "12.5", "dates": "2024-10-20 or 2024-10-20T08:30", "booleans": "true or false"}
 
@@ -29,6 +30,8 @@ class RowMetadata:
     def __init__(self, reader: RunReader, span: slice) -> None:
         self._run = reader.folder
         self.types = {name: TEXT if dtype is None else dtype for name, dtype in reader.metadata_types.items()}
+        self.zoned_names = reader.zoned_names
+        self._typeless = {name for name, dtype in reader.metadata_types.items() if dtype is None}
         self._columns = {}
         for number, (name, dtype) in enumerate(self.types.items()):
             values, known = metadata_array_names(number)
@@ -60,34 +63,62 @@ class RowMetadata:
         return met
 
     def _compared(self, comparison: Comparison) -> Vector:
-        (column, known), values = self._columns[comparison.column].whole, self._values(comparison)
+        name, values, operator = self._name(comparison), self._values(comparison), comparison.operator
+        column, known = self._columns[name].whole
         if column.dtype.kind == "M":
             column = column.view(np.int64)
-        if comparison.operator in _ORDERS:
-            met = _ORDERS[comparison.operator](column, values[0])
+        if operator in _ORDERS:
+            if column.dtype == TEXT and (example := misordered(column, known, values[0])):
+                raise InputError(
+                    f"{self._run}: where: {shown(name)} holds text such as {shown(example)!r}, which"
+                    f" {operator} would order by the alphabet. Use = or in, or train again and name its type,"
+                    f" as in --types {name}:int. Other types are float, date and timestamp."
+                )
+            met = _compared_by(_ORDERS[operator], column, values[0])
         else:
-            met = _among(column, values)
-            met = met if comparison.operator == "in" else ~met
-        if known is not None:
+            is_pattern = operator.endswith("like")
+            met = (
+                matching(column, values[0], operator.endswith("ilike"))
+                if is_pattern
+                else _among(column, values)
+            )
+            met = ~met if operator.startswith("not") else met
+        if known is not None and comparison.values:  # even a null is not in an empty list
             met &= known
-            if comparison.operator == "in" and None in comparison.values:
+            if operator == "in" and None in comparison.values:
                 met |= ~known
         return met
 
+    def _name(self, comparison: Comparison) -> str:
+        if name := self._column_called(comparison.column):
+            return name
+        raise self._refusal(f"has no column {shown(comparison.column)!r}")
+
+    def _column_called(self, word: str) -> str | None:
+        """As in SQL, the case of its letters matters only where it tells columns apart."""
+        alike = [name for name in self.types if name.casefold() == word.casefold()]
+        return word if word in self.types else alike[0] if len(alike) == 1 else None
+
     def _values(self, comparison: Comparison) -> list[Any]:
         """The values that are not null, in the column's type."""
-        if (dtype := self.types.get(name := comparison.column)) is None:
-            raise self._refusal(f"has no column {shown(name)!r}")
-        values = []
-        for text in (text for text in comparison.values if text is not None):
-            try:
-                values.append(_as_held(value_of(text, kind_of(dtype)), dtype))
-            except ValueError:
-                example = _EXAMPLES.get(kind_of(dtype), "valid Unicode")
-                raise self._refusal(
-                    f"{shown(text)!r} is no value of {shown(name)}, such as {example}"
-                ) from None
-        return values
+        kind = kind_of(self.types[name := self._name(comparison)])
+        if comparison.kind not in (None, kind) and name not in self._typeless:
+            need = "`like` needs text" if comparison.kind == "text" else "needs a comparison, such as = or <"
+            raise self._refusal(f"{shown(name)} holds {kind}, and {need}")
+        return [self._value(name, value) for value in comparison.values if value]
+
+    def _value(self, name: str, value: Value) -> Any:
+        dtype, text = self.types[name], value.text
+        if dtype == TEXT and value.is_bare and text in self.types:
+            raise self._refusal(
+                f"a bare {shown(text)} may mean that column or that text. Columns cannot be compared;"
+                f" for the text, write '{shown(text)}'"
+            )
+        try:
+            return _as_held(value_of(text, kind_of(dtype)), dtype)
+        except ValueError:
+            example = _EXAMPLES.get(kind_of(dtype), "valid Unicode")
+            raise self._refusal(f"{shown(text)!r} is no value of {shown(name)}, such as {example}") from None
 
     def _refusal(self, cause: str) -> InputError:
         if not self.types:
@@ -116,11 +147,17 @@ def _as_held(value: Any, dtype: np.dtype) -> Any:
     return value.encode().decode() if isinstance(value, str) else value
 
 
+def _compared_by(compare: Callable[[Any, Any], Any], column: Array, value: Any) -> Vector:
+    if isinstance(value, str) and "\0" in value:  # where NumPy would stop comparing
+        return np.fromiter((compare(text, value) for text in column.tolist()), bool, len(column))
+    return compare(column, value)
+
+
 def _among(column: Array, values: list[Any]) -> Vector:
     if len(values) <= _FEW_VALUES:
-        met = column == values[0] if values else np.zeros(len(column), bool)
+        met = _compared_by(eq, column, values[0]) if values else np.zeros(len(column), bool)
         for value in values[1:]:
-            met |= column == value
+            met |= _compared_by(eq, column, value)
         return met
     if column.dtype == TEXT:
         return np.fromiter(map(set(values).__contains__, column), bool, len(column))

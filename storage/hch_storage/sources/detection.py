@@ -17,7 +17,7 @@ from hch_storage.sources.in_memory import InMemoryArray, InMemoryTable
 from hch_storage.sources.inference.layouts import Layout
 from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.records import Records
-from hch_storage.sources.refusals import reading
+from hch_storage.sources.refusals import NoRowsError, reading
 from hch_storage.sources.streams import Gzipped, Plain, Stream
 from hch_storage.sources.text.json_records import is_json
 from hch_storage.sources.text.libsvm import Libsvm, is_libsvm
@@ -33,7 +33,6 @@ _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _MATLAB_4 = re.compile(rb"(?s)(.\0\0\0.{8}[\0\1]\0\0\0.\0\0\0|\0\0[\3\4].{9}\0\0\0[\0\1]\0\0\0.)[A-Za-z]")
 _PICKLE = "is a pickle, and no pickle is ever loaded. Save the array with numpy.save"
 _REFUSED = {
-    rb"\Z": "is empty. Copy or save it again",
     rb"version https://git-lfs": "is a Git LFS pointer, not the data. Fetch the data with `git lfs pull`",
     rb"\x80[\x02-\x05][\x95c\]}(]|cnumpy\.|\([dl]p[01]\n": _PICKLE,
     rb"(?i)\s*<(!doctype html|html)": "is a web page, not the data. Download the raw file",
@@ -101,6 +100,9 @@ def _open_in_memory(data: InMemory, options: ReadOptions) -> Layout | Records:
 
 
 def _refuse_other_things(name: str, head: bytes, suffix: str) -> None:
+    if not head:  # a binary format has a header, even without rows
+        error = InputError if suffix in BINARY_SUFFIXES else NoRowsError
+        raise error(f"{name}: is empty. Copy or save it again.")
     if suffix not in _UNMARKED and _MATLAB_4.match(head):
         raise InputError(
             f"{name}: is a MATLAB v4 file, which cannot be read. Save it with save(..., '-v7'),"
@@ -108,7 +110,7 @@ def _refuse_other_things(name: str, head: bytes, suffix: str) -> None:
         )
     for mark, reason in _REFUSED.items():
         # A short mark can also be the start of a row count.
-        if (found := re.match(mark, head)) and not (suffix in _UNMARKED and 0 < found.end() <= 4):
+        if (found := re.match(mark, head)) and not (suffix in _UNMARKED and found.end() <= 4):
             raise InputError(f"{name}: {reason}.")
 
 

@@ -12,10 +12,11 @@ from hch_core.checks import widened
 from hch_core.errors import InputError
 from hch_storage.sources.entries import exact_entries
 from hch_storage.sources.inference.names import names_ids
-from hch_storage.sources.refusals import listed, shown
+from hch_storage.sources.refusals import NoRowsError, listed, shown
 
 Flaws = dict[str, str]  # for each column that must not be used, what is wrong with it
 
+LLAMAINDEX_METADATA = "metadata_dict"
 _PROBED_ROWS = 16
 
 
@@ -39,8 +40,8 @@ def as_arrow(name: str, value: Any) -> tuple[Any, Flaws] | None:
         return value, {}
     if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
         return _from_capsule(value), {}
-    if (embeddings := _embedding_dict(value)) is not None:
-        return _assembled([("id", list(embeddings)), ("embedding", list(embeddings.values()))])
+    if (embeddings := _of_store(value, "embedding_dict")) is not None:
+        return _from_llamaindex(embeddings, _of_store(value, LLAMAINDEX_METADATA) or {})
     return (pa.table(value), {}) if hasattr(value, "columns") else None
 
 
@@ -108,17 +109,31 @@ def _from_datasets(name: str, dataset: Any) -> Any:
         raise InputError(f"{name}: holds the splits {listed(map(str, dataset))}. Give one of them.")
     batches = list(dataset.with_format("arrow").iter(batch_size=1 << 16))
     if not batches:
-        raise InputError(f"{name}: is empty. Give at least one row.")
+        raise NoRowsError(f"{name}: is empty. Give at least one row.")
     return pa.concat_tables(batches, promote_options="permissive")
 
 
-def _embedding_dict(value: Any) -> Mapping[str, Any] | None:
+def _of_store(value: Any, part: str) -> Mapping[str, Any] | None:
     """Of LlamaIndex's SimpleVectorStore, its `data`, or its `to_dict()`."""
-    if isinstance(value, dict):
-        found = value.get("embedding_dict")
-    else:
-        found = getattr(getattr(value, "data", value), "embedding_dict", None)
+    found = value.get(part) if isinstance(value, dict) else getattr(getattr(value, "data", value), part, None)
     return found if isinstance(found, Mapping) else None
+
+
+def _from_llamaindex(embeddings: Mapping[str, Any], metadata: Mapping[str, Any]) -> tuple[Any, Flaws]:
+    """Its metadata becomes a struct, of the keys whose values are single and of one type."""
+    import pyarrow as pa
+
+    table, flaws = _assembled([("id", list(embeddings)), ("embedding", list(embeddings.values()))])
+    records, members = [metadata.get(key) or {} for key in embeddings], {}
+    for key in dict.fromkeys(key for record in records for key in record if not key.startswith("_")):
+        values, flaw = _converted(key, [record.get(key) for record in records])
+        if not (flaw or pa.types.is_nested(values.type)):
+            members[key] = values
+    if members:
+        table = table.append_column(
+            LLAMAINDEX_METADATA, pa.StructArray.from_arrays(members.values(), list(members))
+        )
+    return table, flaws
 
 
 def _assembled(columns: Sequence[tuple[str, Any]]) -> tuple[Any, Flaws]:

@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
+from hch_storage.sources.beside import with_metadata_beside
 from hch_storage.sources.detection import open_file, suffix_of
 from hch_storage.sources.id_files import ids_for_rows
 from hch_storage.sources.in_memory import located
@@ -17,7 +20,7 @@ from hch_storage.sources.listing import Listing, list_files
 from hch_storage.sources.named import NAMES, open_named
 from hch_storage.sources.read_options import AUTOMATIC, NONE, ReadOptions
 from hch_storage.sources.records import Records
-from hch_storage.sources.refusals import listed, reading
+from hch_storage.sources.refusals import NoRowsError, listed, reading
 from hch_storage.sources.shards import (
     end_to_end,
     file_names_as_ids,
@@ -26,7 +29,7 @@ from hch_storage.sources.shards import (
     row_count,
     with_misnamed_shards,
 )
-from hch_storage.tables.columns import Joined
+from hch_storage.tables.columns import InMemoryColumn, Joined
 from hch_storage.tables.table import EVERYTHING, Column, InMemory, Readable, Source, Wanted
 
 Place = str | os.PathLike[str] | Location | InMemory
@@ -137,7 +140,13 @@ def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted
             columns["ids"] = file_names_as_ids([listing.names[file] for file in shard_files])
             notes += ("ids from the files' names",)
     table = replace(table, labels=columns["labels"], ids=columns["ids"])
-    return replace(source, rows=table, files=tuple(read), notes=notes)
+    source = replace(source, rows=table, notes=notes)
+    for part in ("ids", "labels", "names"):
+        files = listing.files(split, part)
+        if files and (files[0] in read or not shards[0].rows.ids):  # else its rows may be in another order
+            before, source = source, with_metadata_beside(source, files, options, wanted)
+            read += files if len(source.rows.metadata) > len(before.rows.metadata) else []
+    return replace(source, files=tuple(read))
 
 
 def _ids(files: Sequence[Readable], options: ReadOptions, rows: int | None) -> Joined:
@@ -177,6 +186,12 @@ def _companion(
     files: Sequence[Readable], part: str, options: ReadOptions, rows: int | None, partial: bool = False
 ) -> Joined:
     rows = rows if len(files) == 1 else None
-    opened = [open_file(file, options, values=True) for file in files]
-    columns = [file.labels(rows, partial) if part == "labels" else file.ids(rows) for file in opened]
+    columns: list[Column] = []
+    for file in files:
+        try:
+            opened = open_file(file, options, values=True)
+        except NoRowsError:  # as its shard may have none
+            columns.append(InMemoryColumn(np.empty(0, np.int64)))
+        else:
+            columns.append(opened.labels(rows, partial) if part == "labels" else opened.ids(rows))
     return end_to_end([str(file) for file in files], columns, part)

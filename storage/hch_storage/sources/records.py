@@ -13,11 +13,12 @@ from hch_storage.sources.inference.fields import Field
 from hch_storage.sources.inference.forms import as_ids, as_labels, as_neighbors, as_vectors
 from hch_storage.sources.inference.names import role
 from hch_storage.sources.inference.roles import Roles
-from hch_storage.sources.metadata import typed
+from hch_storage.sources.metadata_types import guessed
 from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
-from hch_storage.sources.refusals import check_width, listed
+from hch_storage.sources.refusals import NoRowsError, check_width, listed
 from hch_storage.sources.text.sheet import TextSheet
 from hch_storage.tables.columns import InMemoryColumn, read_all
+from hch_storage.tables.metadata import Metadata
 from hch_storage.tables.table import Column, Nullable, Source, Table, Wanted
 
 
@@ -35,6 +36,11 @@ class Sheet(Protocol):
 
     def metadata(self, fields: Sequence[Field]) -> list[Nullable | None]: ...
 
+    def including(self, names: Sequence[str]) -> "Sheet":
+        """With a field for each of these columns that it has, though they are not among its fields."""
+
+    def row_count(self) -> int: ...
+
 
 @dataclass(frozen=True)
 class Records:
@@ -43,6 +49,8 @@ class Records:
     options: ReadOptions
 
     def source(self, wanted: Wanted) -> Source:
+        if not (isinstance(self.sheet, TextSheet) or self.row_count()):  # its columns may have no types
+            raise NoRowsError(f"{self.name}: is empty. Give a file that holds at least one vector.")
         roles = Roles(self.name, self.sheet.fields, self.options, wanted)
         vectors, label, ids = roles.assign()
         label = label if wanted.labels else None
@@ -61,22 +69,32 @@ class Records:
         if ids and wanted.hex_ids and any(isinstance(cell, bytes) for cell in ids.sample[:1]):
             columns[ids] = InMemoryColumn(uuids_as_hex(read_all(columns[ids])))
         names = tuple(field.name for field in vectors)
-        kept = roles.metadata() if wanted.reads_metadata else {}
+        kept = self.metadata(wanted.metadata) if wanted.reads_metadata else {}
         table = Table(
             self._title(vectors),
             as_vectors(self._title(vectors), columns[vectors[0]]),
             as_labels(self._title([label]), columns[label]) if label else None,
             as_ids(self._title([ids]), columns[ids]) if ids else None,
             names if all(names) and vectors[0].kind != "list" else (),
-            dict(zip(kept, self.sheet.metadata(list(kept.values())), strict=True)),
+            kept,
         )
         notes = [f"{what} from {field}" for what, field in (("labels", label), ("ids", ids)) if field]
-        used = {*vectors, label, ids, *kept.values()}
+        used = {*vectors, label, ids, *(roles.metadata().values() if kept else ())}
         if unused := [str(f) for f in self.sheet.fields if f not in used and f.kind != "blank"]:
             notes.append(f"set aside: {listed(unused)}")
         vector_fields = set(vectors)
         offered = tuple(f.name for f in self.sheet.fields if f.name and f not in vector_fields)
         return Source(table, (), notes=(*notes, *self.sheet.notes), offered=offered)
+
+    def metadata(self, names: tuple[str, ...]) -> Metadata:
+        """Those of these columns that it has."""
+        known = {field.name.casefold() for field in self.sheet.fields}
+        sheet = self.sheet.including([name for name in names if name.casefold() not in known])
+        kept = Roles(self.name, sheet.fields, self.options, Wanted(metadata=names)).metadata()
+        return dict(zip(kept, sheet.metadata(list(kept.values())), strict=True))
+
+    def row_count(self) -> int:
+        return self.sheet.row_count()
 
     def labels(self, rows: int | None, partial: bool = False) -> Column:
         fields = Roles(self.name, self.sheet.fields, self.options).labels_alone()
@@ -98,7 +116,7 @@ class Records:
 
     def _with_gaps(self, field: Field, rows: int) -> Column:
         """Labels, of which some may be missing."""
-        column = typed(self.sheet.metadata([field])[0])
+        column = guessed(self.sheet.metadata([field])[0])
         if column is None:
             return InMemoryColumn(np.full(rows, NO_LABEL))
         values = read_all(column.values)

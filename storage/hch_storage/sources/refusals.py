@@ -20,6 +20,10 @@ class NoSuchColumnError(InputError):
         self.option = option
 
 
+class NoRowsError(InputError):
+    """A file or table is whole, and holds no rows."""
+
+
 @contextmanager
 def reading(name: object) -> Iterator[None]:
     """Report whatever a library raises while it reads `name` as one of our own errors."""

@@ -11,18 +11,18 @@ from hch_core.arrays import TEXT
 from hch_core.errors import InputError
 from hch_core.labels import NO_LABEL
 from hch_storage.sources.detection import open_file, suffix_of
-from hch_storage.sources.hive import partitions_of
+from hch_storage.sources.hive import partitions_above, partitions_of
 from hch_storage.sources.inference.forms import in_column_order
 from hch_storage.sources.inference.names import names_labels, words
 from hch_storage.sources.inference.sparse_columns import lined_up
 from hch_storage.sources.listing import Listing
-from hch_storage.sources.metadata import joined_metadata
+from hch_storage.sources.metadata import as_declared, joined_metadata
 from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
 from hch_storage.sources.records import Records
-from hch_storage.sources.refusals import listed
+from hch_storage.sources.refusals import NoRowsError, listed
 from hch_storage.tables.columns import InMemoryColumn, Joined
 from hch_storage.tables.metadata import constant
-from hch_storage.tables.table import Column, Readable, Source, Table, Wanted
+from hch_storage.tables.table import Cells, Column, Readable, Source, Table, Wanted
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _MEDIA = {"image": {"img", "image", "images"}, "text": {"txt", "text", "texts", "caption", "captions"}}
@@ -30,16 +30,18 @@ _MEDIA = {"image": {"img", "image", "images"}, "text": {"txt", "text", "texts", 
 
 def with_misnamed_shards(listing: Listing, options: ReadOptions, wanted: Wanted) -> Listing:
     """A file that holds vectors like the others is a shard, though `id` or `gt` is in its name."""
-    first, wanted = listing.files("rows", "vectors")[0], replace(wanted, labels=False)
+    shards, wanted = listing.files("rows", "vectors"), replace(wanted, labels=False)
     others = [
         (split, part, file)
         for (split, part), files in listing.groups.items()
         for file in files
-        if part != "vectors" and suffix_of(file.name) == suffix_of(first.name)
+        if part != "vectors" and suffix_of(file.name) == suffix_of(shards[0].name)
     ]
     if not others:
         return listing
-    model = _open_shard(first, listing.names[first], options, wanted).rows
+    for first in shards:
+        if (model := _open_shard(first, listing.names[first], options, wanted).rows).vectors.shape[0]:
+            break
     for split, part, file in others:
         with suppress(InputError):
             table = _open_shard(file, listing.names[file], options, wanted).rows
@@ -93,10 +95,15 @@ def _open_shard(file: Readable, name: str, options: ReadOptions, wanted: Wanted)
     chosen = [key for key in partitions if key == options.label_column]
     if chosen:
         options = replace(options, label_column=None)
-    source = open_file(file, options).source(replace(wanted, labels=False) if chosen else wanted)
-    source = _with_partitions(source, partitions, wanted)
+    try:
+        source = open_file(file, options).source(replace(wanted, labels=False) if chosen else wanted)
+    except NoRowsError:
+        if not name:  # it is all that was given
+            raise
+        return Source(Table(str(file), InMemoryColumn(np.empty((0, 1)))), ())
+    source = _with_partitions(source, partitions_above(file) | partitions, wanted)
     if not chosen and options.label_column is None and not source.rows.labels:
-        chosen = [key for key in partitions if names_labels(key)]
+        chosen = wanted.as_labels([key for key in partitions if names_labels(key)])
     if len(chosen) != 1 or not wanted.labels:
         unused = (f"set aside: partition {key}" for key in partitions if key not in source.rows.metadata)
         return replace(source, notes=(*source.notes, *unused))
@@ -115,11 +122,10 @@ def _with_partitions(source: Source, partitions: dict[str, str], wanted: Wanted)
     columns = dict(source.rows.metadata)
     for key, text in partitions.items():
         if wanted.reads_metadata and key in wanted.metadata and key not in columns:
-            cells = replace(constant(text, TEXT, row_count(source)), decimal="")
+            cells = replace(constant(text, TEXT, row_count(source)), cells=Cells())
             columns[key] = None if text in ("", _HIVE_NULL) else cells
-    return replace(
-        source, rows=replace(source.rows, metadata=columns), offered=(*source.offered, *partitions)
-    )
+    rows = replace(source.rows, metadata=as_declared(source.rows.name, columns, wanted.types))
+    return replace(source, rows=rows, offered=(*source.offered, *partitions))
 
 
 def file_names_as_ids(names: Sequence[str]) -> Column:
@@ -160,7 +166,9 @@ def _joined_table(name: str, tables: Sequence[Table]) -> Table:
         if having:
             columns[part] = end_to_end(names, [getattr(table, part) for table in tables], part)
     vectors = end_to_end(names, [table.vectors for table in tables], "vectors")
-    metadata = joined_metadata(tables)
+    metadata = joined_metadata(
+        names, [table.metadata for table in tables], [part.shape[0] for part in vectors.parts]
+    )
     return Table(name, vectors, columns.get("labels"), columns.get("ids"), tables[0].column_names, metadata)
 
 

@@ -6,12 +6,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hch_core.arrays import TEXT, Array
+from hch_core.arrays import Array
 from hch_storage.tables.columns import InMemoryColumn, Joined, piece_spans
 from hch_storage.tables.table import Nullable
 
 DATE = np.dtype("datetime64[D]")
 TIME = np.dtype("datetime64[us]")  # in UTC
+LARGEST_WHOLE_FLOAT = 2**53  # beyond it, a float stands for several integers
 Metadata: TypeAlias = Mapping[
     str, Nullable | None
 ]  # None for a column without a value, and so without a type
@@ -56,7 +57,8 @@ def joined_nullable(parts: Sequence[Nullable | None], counts: Sequence[int]) -> 
     dtype = first.values.dtype
     whole = [part or constant(None, dtype, count) for part, count in zip(parts, counts, strict=True)]
     values, known = Joined(tuple(part.values for part in whole)), Joined(tuple(part.known for part in whole))
-    return Nullable(values, known, first.decimal)
+    is_zoned, is_ranked = any(part.is_zoned for part in whole), any(part.is_ranked for part in whole)
+    return Nullable(values, known, is_zoned=is_zoned, is_ranked=is_ranked)
 
 
 def joined_metadata_columns(
@@ -68,5 +70,5 @@ def joined_metadata_columns(
     }
 
 
-def type_of(column: Nullable | None) -> np.dtype:
-    return column.values.dtype if column else TEXT
+def zoned_names(metadata: Metadata) -> tuple[str, ...]:
+    return tuple(name for name, column in metadata.items() if column and column.is_zoned)

@@ -1,7 +1,7 @@
 """What every reader returns, whatever the format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, Self, TypeAlias
 
@@ -54,12 +54,22 @@ class Column(Protocol):
 
 
 @dataclass(frozen=True)
+class Cells:
+    """How a file spells values of metadata that have no type yet."""
+
+    decimal: str = ""  # its mark
+    are_quoted: bool = False  # as JSON's strings are: they may be dates, but no numbers and no nulls
+
+
+@dataclass(frozen=True)
 class Nullable:
     """An (n,) column of metadata. Where a row has no value, `values` has a stand-in."""
 
     values: Column
     known: Column  # of booleans
-    decimal: str | None = None  # the mark of a text table, while these are its cells and have no type yet
+    cells: Cells | None = None  # while the values are text that may yet get another type
+    is_zoned: bool = False  # its times came with a zone, and so are known to be in UTC
+    is_ranked: bool = False  # its texts came as categories with an order of their own
 
 
 @dataclass(frozen=True)
@@ -99,6 +109,16 @@ class Wanted:
     metadata: tuple[str, ...] = ()  # columns that are no part of the vectors, where the file has them
     reads_metadata: bool = False  # else those are left unread
     partial_labels: bool = False  # a row without a label gets -1 or empty text, and is not refused
+    types: Mapping[str, str] = field(default_factory=dict)  # of metadata, where --types names them
+
+    def as_labels(self, names: Sequence[str]) -> list[str]:
+        """Of columns named as labels are, those that may be taken for them without being chosen.
+
+        One that is asked for as metadata serves only a training that needs labels, and has no others.
+        """
+        asked = {name.casefold() for name in self.metadata}
+        others = [name for name in names if name.casefold() not in asked]
+        return others or (list(names) if self.partial_labels else [])
 
 
 EVERYTHING = Wanted()

@@ -37,3 +37,13 @@ def test_drift_is_the_ratio_of_the_errors_with_or_without_vectors(tmp_path):
         add(run.path, wider)
         usual, added = (np.square(run.model.decode(run.model.encode(x)) - x).mean() for x in (unseen, wider))
         assert drift(run.path) == pytest.approx(added / usual, rel=0.1)
+
+
+@pytest.mark.parametrize("no_vectors", [False, True])
+def test_a_bad_batch_is_not_hidden_by_good_ones_and_a_small_run_cries_no_wolf(tmp_path, caplog, no_vectors):
+    rows = np.random.default_rng(0).normal(size=(4000, 8))
+    train(rows[:100], tmp_path, preset="compact", bits=16, no_vectors=no_vectors)
+    add(tmp_path, rows[100:3900])
+    assert "drift" not in caplog.text
+    add(tmp_path, 3 * rows[3900:3930])
+    assert "the rows of this add" in caplog.text

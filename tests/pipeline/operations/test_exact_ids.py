@@ -219,3 +219,13 @@ def test_ids_in_a_text_source_come_back_as_they_were_written(tmp_path, ids):
 def test_spaces_that_lay_out_a_table_are_no_part_of_its_ids(tmp_path):
     (tmp_path / "a.csv").write_text('id   , u  , v\na    , 0.5, 1.5\n"b " , 2.5, 3.5\n')
     assert read_all(open_source(tmp_path / "a.csv").rows.ids).tolist() == ["a", "b "]
+
+
+@pytest.mark.parametrize("stored_as", [str.lower, str.upper])
+def test_a_uuid_names_its_row_in_either_letter_case(tmp_path, stored_as):
+    ids = [stored_as(str(uuid.UUID(int=0xABCDEF << 64 | number))) for number in range(30)]
+    rows, others = np.random.default_rng(0).normal(size=(30, 4)), [each.swapcase() for each in ids]
+    run = train(rows, tmp_path, ids=ids, preset="neighbors", bits=8, landmarks=2)
+    assert run.search(rows[0], only=others[5:6]).ids.tolist() == [ids[5:6]]
+    assert add(tmp_path, rows[:1], ids=others[:1], replace=True).replaced == 1
+    assert remove(tmp_path, others[:3]).removed == 3

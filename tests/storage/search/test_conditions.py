@@ -18,7 +18,7 @@ ROWS = 300
 VALUES = {
     "n": [-3, 0, 2, 7, 2**62 + 1],
     "price": [-0.5, 0.1, 2.0],
-    "lang": ["en", "de", "it's", "007", "", "and", "été"],
+    "lang": ["en", "de", "it's", "007", "", "and", "été", "a_%", "a\\b\n"],
     "ok": [True, False],
     "day": [date(2024, 10, 19) + timedelta(days) for days in range(3)],
     "seen": [datetime(2024, 10, 20, hour) for hour in (0, 8)],
@@ -44,6 +44,7 @@ def run(table, request, tmp_path_factory):
 @pytest.fixture(scope="module")
 def database(table):
     connection = sqlite3.connect(":memory:")
+    connection.execute("PRAGMA case_sensitive_like = ON")
     connection.execute(f"CREATE TABLE t ({', '.join(VALUES)})")
     for row in table.select(list(VALUES)).to_pylist():
         connection.execute(f"INSERT INTO t VALUES ({', '.join(map(spelled, row.values()))})")
@@ -61,9 +62,22 @@ def spelled(value):
 def comparisons(draw):
     name = draw(st.sampled_from(list(VALUES)))
     values = st.sampled_from(VALUES[name] + OTHERS.get(name, [])).map(spelled)
-    operator = draw(st.sampled_from(["=", "!=", "<", "<=", ">", ">=", "in", "not in", "is", "is not"]))
+    if name == "ok" and draw(st.booleans()):
+        return draw(
+            st.sampled_from(["ok", "`ok` is true", "ok is not true", "ok is false", "ok IS NOT false"])
+        )
+    if name == "lang" and draw(st.booleans()):
+        pattern = draw(st.sampled_from(["%", "_e", "e%", "E%", "%t_", "", ".%", "a!_!%", "a\\b%", "%'%"]))
+        return f"lang {draw(st.sampled_from(['like', 'not like']))} {spelled(pattern)} escape '!'"
+    operator = draw(
+        st.sampled_from(
+            ["between", "not between", "=", "!=", "<", "<=", ">", ">=", "in", "not in", "is", "is not"]
+        )
+    )
+    if operator.endswith("between"):
+        return f"{name} {operator} {draw(values)} and {draw(values)}"
     if operator.endswith("in"):
-        return f"{name} {operator} ({', '.join(draw(st.lists(values, min_size=1, max_size=14)))})"
+        return f"{name} {operator} ({', '.join(draw(st.lists(values, max_size=14)))})"
     return f"{name} {operator} {'null' if operator.startswith('is') else draw(values)}"
 
 
@@ -98,6 +112,12 @@ def test_a_condition_keeps_the_rows_that_sql_keeps(run, database, condition):
         ("seen = 2024-10-20T10:00+02:00", "seen = '2024-10-20 08:00:00'"),
         ("day > 2024-10-19T12:00", "day >= '2024-10-20'"),
         ('"ok" == TRUE', "ok = true"),
+        ("LANG ilike 'E%'", "lang = 'en'"),
+        ("day = date '2024-10-20'", "day = '2024-10-20'"),
+        (f"lang in {('en',)}", "lang = 'en'"),
+        (f"lang in{['en', VALUES['lang'][2], VALUES['lang'][-1]]}", "lang in ('en', 'it''s', 'a\\b\n')"),
+        (f"n not in {list(np.array([0, 2]))} and ok in { {np.True_} }", "n not in (0, 2) and ok"),
+        (f"n = {2**62 + 1}.0", f"n = {2**62 + 1}"),
     ],
 )
 def test_a_value_is_read_in_its_columns_type(run, database, bare, quoted):
@@ -123,12 +143,46 @@ def test_a_value_is_read_in_its_columns_type(run, database, bare, quoted):
         ("not " * 4000 + "n = 1", "nested more than"),
         (" or ".join(["n = 1"] * 100_000), "characters"),
         (7, "as text"),
+        (f"lang = {None}", "a bare None"),
+        (f"lang in {['en', None]}", "a bare None"),
+        ("lang != day", "a bare day may mean that column"),
+        ("lang = `day`", "expected a value"),
+        ("lang = \u201cen\u201d", "curly quotes"),
+        ("lang", "needs a comparison"),
+        ("lang is true", "needs a comparison"),
+        ("n like '1%'", "needs text"),
+        (r"lang like 'a\_'", "may be an escape"),
+        (r"lang in ('a\\b',)", "two backslashes"),
     ],
-    ids=range(15),
+    ids=range(25),
 )
 def test_a_bad_condition_is_refused_with_its_cause(run, condition, message):
     with pytest.raises(InputError, match=message):
         run.search(np.zeros(8), where=condition)
+
+
+@pytest.mark.parametrize(
+    ("texts", "condition", "met"),
+    [
+        (["9", "100"], "x < 50", None),
+        (["02", "11"], "x >= 9", None),
+        (["1.9", "1.10"], "x between '1.2' and '1.11'", None),
+        (["13/10/2024", "02/11/2024"], "x > '20/10/2024'", None),
+        (["2025-03-01T22:00-05:00", "2025-03-02T01:00+00:00"], "x > '2025-03-02T02:00+00:00'", None),
+        (["02", "11"], "x >= 09", "11"),
+        (["2024-10-13 08:00", "2024-11-02 09:30"], "x >= 2024-10-20", "2024-11-02 09:30"),
+        (["a\0b", "a\0c", "a\0", "a"], "x = 'a\0'", "a\0"),
+        (["a\0b", "a\0c"], "x > 'a\0b'", "a\0c"),
+    ],
+)
+def test_text_is_ordered_only_where_the_alphabet_is_what_was_meant(tmp_path, texts, condition, met):
+    table = pa.table({"x": (texts * 12)[:12], "v": list(np.random.default_rng(0).random((12, 4)))})
+    run = train(table, tmp_path, preset="neighbors", bits=8, landmarks=2, metadata=["x"])
+    if met:
+        assert set(run.search(np.ones(4), 12, where=condition).metadata["x"][0].tolist()) == {met}
+    else:
+        with pytest.raises(InputError, match=r"x holds text such as.*--types x:"):
+            run.search(np.ones(4), where=condition)
 
 
 def test_k_rows_come_back_though_the_lists_sizes_are_estimates(tmp_path, monkeypatch):

@@ -27,6 +27,18 @@ def item_type(arrow_type: Any) -> Any:
     return item_type(arrow_type.value_type) if hasattr(arrow_type, "value_type") else arrow_type
 
 
+def number_type(arrow_type: Any) -> np.dtype:
+    """Of those single values. Arrow's own `to_pandas_dtype` would import pandas, before pyarrow 26."""
+    from pyarrow import types
+
+    inner = item_type(arrow_type)
+    kinds = {"i": types.is_signed_integer, "u": types.is_unsigned_integer, "f": types.is_floating}
+    for kind, is_kind in kinds.items():
+        if is_kind(inner):
+            return np.dtype(f"{kind}{inner.bit_width // 8}")
+    return np.dtype(bool if types.is_boolean(inner) else np.float64)
+
+
 def holds_float_lists(arrow_type: Any, in_list: bool = False) -> bool:
     from pyarrow import types
 
@@ -48,6 +60,15 @@ def inner_lists(arrow_type: Any, path: tuple[str, ...]) -> Iterator[tuple[str, t
             yield from inner_lists(member.type, (*path, member.name))
     elif is_list(arrow_type) and len(path) > 1:
         yield ".".join(path), path, arrow_type
+
+
+def members(arrow_type: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """The path and type of each member of a struct, however deep."""
+    from pyarrow import types
+
+    for member in arrow_type if types.is_struct(arrow_type) else ():
+        yield (*path, member.name), member.type
+        yield from members(member.type, (*path, member.name))
 
 
 def unpacked(name: str, values: Any) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import nullcontext
+from copy import copy
 from dataclasses import replace
 from itertools import accumulate, chain
 from typing import Any
@@ -14,9 +15,10 @@ from hch_core.errors import InputError
 from hch_storage.objects.location import Location
 from hch_storage.sources.entries import bytes_as_text, exact_integers
 from hch_storage.sources.formats import arrow_lists
-from hch_storage.sources.formats.arrow_lists import is_list, item_type, to_numpy
+from hch_storage.sources.formats.arrow_lists import is_list, item_type, number_type, to_numpy
 from hch_storage.sources.formats.parquet_columns import ParquetColumn, opened
 from hch_storage.sources.formats.parquet_metadata import nullable
+from hch_storage.sources.frames import LLAMAINDEX_METADATA
 from hch_storage.sources.in_memory import InMemoryTable
 from hch_storage.sources.inference.fields import Field, Kind
 from hch_storage.sources.inference.metadata import from_array
@@ -66,8 +68,27 @@ class ParquetSheet:
         self._check_usable(field.name)
         title = f"{self._location}[{field}]"
         if field.name in self._ranges:
-            return from_array(title, self._entries(field), sum(self._group_rows))
-        return nullable(title, self._column([field.name], (), TEXT), self._paths[field.name][1])
+            return from_array(title, self._entries(field), self.row_count())
+        (top, *within), arrow_type = self._paths[field.name]
+        return nullable(title, replace(self._column([top], (), TEXT), within=tuple(within)), arrow_type)
+
+    def including(self, names: Sequence[str]) -> "ParquetSheet":
+        """With a field for each of these members of a struct."""
+        sheet = copy(self)
+        sheet.fields, sheet._paths = list(self.fields), dict(self._paths)
+        members = {
+            ".".join(path): (path, arrow_type)
+            for column in (self._schema if names else ())
+            for path, arrow_type in arrow_lists.members(column.type, (column.name,))
+        }
+        for name in names:
+            if member := members.get(name) or members.get(f"{LLAMAINDEX_METADATA}.{name}"):
+                sheet._paths[name] = member
+                sheet.fields.append(Field(len(sheet.fields) + 1, name, "other", np.empty(0)))
+        return sheet
+
+    def row_count(self) -> int:
+        return sum(self._group_rows)
 
     def _check_usable(self, name: str) -> None:
         if flaw := self._flaws.get(self._paths[name][0][0] if name in self._paths else name):
@@ -134,7 +155,7 @@ class ParquetSheet:
         names = [field.name for field in fields]
         if ranges := self._ranges.keys() & names:
             raise InputError(f"{self._location}: {listed(ranges)} is the index. Leave it out of --key.")
-        dtype = np.result_type(*{_number_type(self._paths[name][1]) for name in names})
+        dtype = np.result_type(*{number_type(self._paths[name][1]) for name in names})
         if dtype.kind != "f" and self._may_have_nulls([self._paths[name][0][0] for name in names]):
             dtype = np.dtype(np.float64)
         if fields[0].kind == "list":
@@ -153,7 +174,7 @@ class ParquetSheet:
         if getattr(item_type(arrow_type), "scale", None) == 0:  # decimals, which a float would round
             digits = read_all(self._column([field.name], (), TEXT))
             return InMemoryColumn(exact_integers([int(entry) for entry in digits]))
-        column = self._column([field.name], (), _number_type(arrow_type) if field.kind == "number" else TEXT)
+        column = self._column([field.name], (), number_type(arrow_type) if field.kind == "number" else TEXT)
         if "binary" in str(item_type(arrow_type)) and not hasattr(arrow_type, "storage_type"):
             return InMemoryColumn(bytes_as_text([bytes.fromhex(entry) for entry in read_all(column)]))
         # Reading them now reports a missing entry before any long work.
@@ -182,11 +203,6 @@ def _kind(arrow_type: Any) -> Kind:
     if any(is_kind(inner) for is_kind in numeric) and (nested or not hasattr(arrow_type, "storage_type")):
         return "list" if nested else "number"
     return "other" if nested or types.is_null(arrow_type) else "text"
-
-
-def _number_type(arrow_type: Any) -> np.dtype:
-    dtype = np.dtype(item_type(arrow_type).to_pandas_dtype())
-    return dtype if dtype.kind in "biuf" else np.dtype(np.float64)
 
 
 def _sample(values: Any, kind: Kind) -> Array:

@@ -26,7 +26,7 @@ class ParquetColumn:
     group_rows: tuple[int, ...]
     row_shape: tuple[int, ...]
     dtype: np.dtype
-    within: tuple[str, ...] | None = None  # of a list column: its path within the struct, if it is in one
+    within: tuple[str, ...] | None = None  # of a list or of metadata: its path within any struct
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -79,10 +79,13 @@ class ParquetColumn:
         return np.array(list(texts), TEXT)
 
     def lists(self, batch: Any) -> tuple[Array, Array]:
+        return unpacked(f"{self.location}[{shown(self.names[0])}]", self._member(batch))
+
+    def _member(self, batch: Any) -> Any:
         values = batch.column(0)
         for member in self.within or ():
             values = values.flatten()[values.type.get_field_index(member)]
-        return unpacked(f"{self.location}[{shown(self.names[0])}]", values)
+        return values
 
     def _matrix(self, row: int, batch: Any) -> Array:
         matrix = np.empty((len(batch), *self.row_shape), self.dtype)
@@ -116,6 +119,7 @@ def opened(location: Location | InMemoryTable, columns: int) -> Iterator[Any]:
         "buffer_size": max(PIECE_BYTES // 4 // columns, 4096),
         "pre_buffer": not location.local and columns > 1,
         "page_checksum_verification": True,
+        "coerce_int96_timestamp_unit": "us",  # nanoseconds would overflow after the year 2262
     }
     with Plain(location).open() as stream, parquet.ParquetFile(location.local or stream, **options) as file:
         yield file

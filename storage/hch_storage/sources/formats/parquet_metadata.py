@@ -1,16 +1,19 @@
 """A column of a Parquet file as metadata, with its nulls."""
 
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from hch_core.arrays import TEXT, Array
-from hch_storage.sources.formats.arrow_lists import item_type, to_numpy
+from hch_storage.sources.formats.arrow_lists import item_type, number_type, to_numpy
 from hch_storage.sources.formats.parquet_columns import ParquetColumn
 from hch_storage.sources.inference.metadata import unfit_error
 from hch_storage.tables.metadata import DATE, TIME
-from hch_storage.tables.table import Nullable
+from hch_storage.tables.table import Cells, Nullable
+
+_FLOAT_DIGITS = 15
 
 
 @dataclass(frozen=True)
@@ -18,9 +21,9 @@ class _Values(ParquetColumn):
     def _values(self, row: int, batch: Any) -> Array:
         import pyarrow as pa
 
-        values = batch.column(0)
+        values = self._member(batch)
         if self.dtype == TEXT:
-            return np.array(["" if value is None else str(value) for value in values.to_pylist()], TEXT)
+            return np.array([_spelled(value) for value in values.to_pylist()], TEXT)
         filled = np.zeros(len(values), self.dtype)
         present = values.drop_null()
         if isinstance(present, pa.DictionaryArray):
@@ -30,10 +33,17 @@ class _Values(ParquetColumn):
         return filled
 
 
+def _spelled(value: Any) -> str:
+    if isinstance(value, Decimal):
+        digits = format(value, "f")
+        return digits.rstrip("0").rstrip(".") if "." in digits else digits
+    return "" if value is None else str(value)
+
+
 @dataclass(frozen=True)
 class _Known(ParquetColumn):
     def _values(self, row: int, batch: Any) -> Array:
-        return ~to_numpy(batch.column(0).is_null(nan_is_null=True))
+        return ~to_numpy(self._member(batch).is_null(nan_is_null=True))
 
 
 def nullable(name: str, column: ParquetColumn, arrow_type: Any) -> Nullable | None:
@@ -43,8 +53,13 @@ def nullable(name: str, column: ParquetColumn, arrow_type: Any) -> Nullable | No
         return None
     if (dtype := _numpy_type(arrow_type)) is None:
         raise unfit_error(name, str(arrow_type))
-    known = _Known(**vars(replace(column, dtype=np.dtype(bool))))
-    return Nullable(_Values(**vars(replace(column, dtype=dtype))), known)
+    return Nullable(
+        _Values(**vars(replace(column, dtype=dtype))),
+        _Known(**vars(replace(column, dtype=np.dtype(bool)))),
+        Cells() if types.is_decimal(arrow_type) and dtype == TEXT else None,
+        is_zoned=bool(getattr(item_type(arrow_type), "tz", None)),
+        is_ranked=types.is_dictionary(arrow_type) and arrow_type.ordered and dtype == TEXT,
+    )
 
 
 def _numpy_type(arrow_type: Any) -> np.dtype | None:
@@ -55,9 +70,11 @@ def _numpy_type(arrow_type: Any) -> np.dtype | None:
     if types.is_dictionary(arrow_type):
         arrow_type = item_type(arrow_type)
     if types.is_integer(arrow_type) or types.is_floating(arrow_type) or types.is_boolean(arrow_type):
-        return np.dtype(arrow_type.to_pandas_dtype())
+        return number_type(arrow_type)
+    if types.is_decimal(arrow_type):  # whole or large ones are read by their digits
+        may_be_float = arrow_type.scale > 0 and arrow_type.precision - arrow_type.scale <= _FLOAT_DIGITS
+        return np.dtype(np.float64) if may_be_float else TEXT
     others = (
-        (types.is_decimal, np.dtype(np.float64)),
         (types.is_date, DATE),
         (types.is_timestamp, TIME),
         (types.is_string, TEXT),

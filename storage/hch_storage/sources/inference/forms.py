@@ -12,7 +12,7 @@ from hch_core.errors import InputError
 from hch_storage.sources.columns import Converted, Stored
 from hch_storage.sources.entries import UUID_BYTES, bytes_as_text, is_text
 from hch_storage.sources.inference.sparse_columns import lined_up
-from hch_storage.sources.refusals import check_width, listed
+from hch_storage.sources.refusals import NoRowsError, check_width, listed
 from hch_storage.tables.columns import InMemoryColumn, all_pieces, common_type, read_all
 from hch_storage.tables.table import Column, Source, Table
 
@@ -92,7 +92,8 @@ def validated(source: Source) -> Source:
     source = replace(source, rows=tables[0])
     for table in tables:
         if not table.vectors.shape[0]:
-            raise InputError(f"{table.name}: is empty. Give a file that holds at least one vector.")
+            error = NoRowsError if table is source.rows else InputError
+            raise error(f"{table.name}: is empty. Give a file that holds at least one vector.")
         if table.vectors.shape[1] != source.rows.vectors.shape[1]:
             raise InputError(
                 f"{table.name}: has {table.vectors.shape[1]:,} columns, but {source.rows.name} has"

@@ -19,7 +19,7 @@ from hch_storage.sources.inference.names import VECTORS, Key, role
 from hch_storage.sources.read_options import NONE, ReadOptions
 from hch_storage.sources.refusals import NoSuchColumnError, listed, shown
 from hch_storage.tables.metadata import Metadata
-from hch_storage.tables.table import Column, Source, Table, Wanted
+from hch_storage.tables.table import EVERYTHING, Column, Source, Table, Wanted
 
 _METRICS = {"angular": "cosine", "cosine": "cosine", "euclidean": "euclidean", "l2": "euclidean"}
 _OPTIONS = {"labels": "--label-column", "ids": "--id-column"}
@@ -137,7 +137,7 @@ class Layout:
         array = self._take(key)
         vectors = as_vectors(self._title(key), array.transposed() if in_columns else array)
         rows, labels, ids = vectors.shape[0], None, None
-        if wanted.labels and (name := self._partner("labels", key, beside)):
+        if wanted.labels and (name := self._partner("labels", key, beside, wanted)):
             labels = self._labels(name, rows, wanted.partial_labels)
             check_length(self._title(name), labels, rows, _OPTIONS["labels"])
         if name := self._partner("ids", key, beside):
@@ -145,7 +145,7 @@ class Layout:
             check_length(self._title(name), ids, rows, _OPTIONS["ids"])
         return Table(self._title(key), vectors, labels, ids)
 
-    def _partner(self, what: str, key: str, beside: str | None) -> str | None:
+    def _partner(self, what: str, key: str, beside: str | None, wanted: Wanted = EVERYTHING) -> str | None:
         """The labels or ids of the vectors `key`, which are the queries of `beside` if that is given."""
         choice = self.options.label_column if what == "labels" else self.options.id_column
         if choice == NONE or not key:
@@ -153,7 +153,7 @@ class Layout:
         if choice is not None and beside is None:
             return self._existing(choice, _OPTIONS[what])
         own = Key.of(key)
-        names = self._having(what)
+        names = wanted.as_labels(self._having(what))
         if choice is not None:
             names = [name for name in self.bundle.arrays if Key.of(name).topic == Key.of(choice).topic]
         near = {name: Key.of(name) for name in names if name != key and Key.of(name).folder == own.folder}

@@ -19,7 +19,7 @@ _DAYS_AND_LONGER = {np.dtype(f"datetime64[{unit}]") for unit in "YMWD"}
 def unfit_error(name: str, held: str) -> InputError:
     return InputError(
         f"{name}: holds {shown(held)}, and metadata is one number, text, boolean or date for each row."
-        " Convert the column, or leave it out of --metadata."
+        " Convert the column, name a member of it as in payload.lang, or leave it out of --metadata."
     )
 
 

@@ -98,6 +98,8 @@ class Roles:
             return self._chosen(choice, "--label-column")
         taken = {*keyed, self._chosen(self.options.id_column, "--id-column")}
         found = [field for field in self._named_labels() if field not in taken]
+        free = self.wanted.as_labels([field.name for field in found])
+        found = [field for field in found if field.name in free]
         return self._only("labels", found if self.wanted.labels else found[:1], "--label-column")
 
     def _ids(self, keyed: list[Field]) -> Field | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from hch_core.errors import InputError
 from hch_storage.sources.inference.names import names_ids, names_labels, names_vectors
-from hch_storage.sources.refusals import listed
+from hch_storage.sources.refusals import NoRowsError, listed
 from hch_storage.sources.text.cells import are_numbers
 from hch_storage.sources.text.dialects import COMMENT_MARKS, Row
 from hch_storage.sources.text.lines import Lines
@@ -72,17 +72,25 @@ class JsonRecords:
             return values
         if isinstance(values[0], dict):
             return self._in_object(values[0]) or values
-        return values if are_numbers(values[0]) and not self.entries else values[0]
+        return values if values[0] and are_numbers(values[0]) and not self.entries else values[0]
 
     def _in_object(self, top: dict[str, Any]) -> list[Any] | None:
         """The rows that an object holds; None if it is itself one row."""
         if isinstance(embeddings := top.get("embedding_dict"), dict):  # LlamaIndex's SimpleVectorStore
             if not embeddings:
-                raise InputError(
+                raise NoRowsError(
                     f"{self.lines.stream.location}: its embedding_dict is empty. Give a store with vectors."
                 )
-            return [{"id": name, "embedding_dict": vector} for name, vector in embeddings.items()]
+            about = top.get("metadata_dict") or {}
+            return [
+                self._wanted_of(about.get(name) or {}) | {"id": name, "embedding_dict": vector}
+                for name, vector in embeddings.items()
+            ]
         return self._in_plain_object(top)
+
+    def _wanted_of(self, metadata: dict[str, Any]) -> dict[str, Any]:
+        """The others are left out, so that none is taken for the labels or the vectors."""
+        return {key: value for key, value in _leaves(metadata) if key in self.keys}
 
     def _in_plain_object(self, top: dict[str, Any]) -> list[Any] | None:
         named = [value for name, value in top.items() if name == self.key or names_vectors(name)]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -20,7 +20,7 @@ from hch_storage.sources.text.lines import UNDECODED
 from hch_storage.sources.text.numbers import is_int64, is_missing, is_number, number
 from hch_storage.sources.text.values import from_cells, from_json
 from hch_storage.tables.columns import InMemoryColumn, piece_spans
-from hch_storage.tables.table import Column, Nullable
+from hch_storage.tables.table import Cells, Column, Nullable
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _WHOLE_FLOAT = re.compile(r"-?[0-9]{1,15}\.0+|-?[0-9]\.[0-9]+e\+(0[0-9]|1[0-4])")
@@ -138,6 +138,24 @@ class TextSheet:
             ),
         ]
 
+    def including(self, names: Sequence[str]) -> "TextSheet":
+        """With a field for each of these keys of JSON that only later records have."""
+        rows = self.body.rows
+        if not (isinstance(rows, JsonRecords) and names):
+            return self
+        wanted, keys = {name.casefold() for name in names}, dict.fromkeys(rows.keys)
+        for _, record in replace(rows, keys=(*rows.keys, *names)).objects():
+            keys.update((key, None) for key in record if key.casefold() in wanted)
+            if len(keys) == len(rows.keys) + len(wanted):
+                break
+        late = list(enumerate(keys, 1))[len(rows.keys) :]
+        fields = [*self.fields, *(Field(number, key, "blank", np.empty(0)) for number, key in late)]
+        body = replace(self.body, rows=replace(rows, keys=tuple(keys)), width=len(keys))
+        return replace(self, body=body, fields=fields)
+
+    def row_count(self) -> int:
+        return sum(1 for _ in self.body)
+
     def metadata(self, fields: Sequence[Field]) -> list[Nullable | None]:
         """One pass collects them all."""
         columns: list[list[Any]] = [[] for _ in fields]
@@ -149,7 +167,7 @@ class TextSheet:
         if isinstance(self.body.rows, JsonRecords):
             names = (f"{self.body.name}[{field}]" for field in fields)
             return list(map(from_json, names, columns))
-        return [from_cells(np.array(cells, TEXT), self.body.decimal) for cells in columns]
+        return [from_cells(np.array(cells, TEXT), Cells(self.body.decimal)) for cells in columns]
 
     def _data_rows(self) -> Iterator[Row]:
         line, cells = 0, [""]

@@ -12,7 +12,7 @@ from hch_core.errors import InputError
 from hch_storage.sources.inference.fields import WIDEST_BOX, Field, Kind
 from hch_storage.sources.inference.names import names_ids, names_labels, names_vectors
 from hch_storage.sources.read_options import ReadOptions
-from hch_storage.sources.refusals import MAX_COLUMNS, check_width, shown
+from hch_storage.sources.refusals import MAX_COLUMNS, NoRowsError, check_width, shown
 from hch_storage.sources.text.cells import is_absent, is_vector, list_items
 from hch_storage.sources.text.dialects import (
     SPACE,
@@ -45,7 +45,7 @@ def read_text(lines: Lines, options: ReadOptions, one_per_line: bool = False) ->
         return _json_sheet(name, JsonRecords.of(lines, options.key, one_per_line))
     first = _leading((line for line in lines if line.strip()), len, _SNIFFED_LINES)
     if not first:
-        raise InputError(f"{name}: is empty. Copy or save it again.")
+        raise NoRowsError(f"{name}: is empty. Copy or save it again.")
     widest = max(line.count(mark) for line in first for mark in ",;\t|")
     if widest > MAX_COLUMNS + _SPARE_COLUMNS:
         check_width(name, widest + 1)
@@ -81,7 +81,7 @@ def _json_sheet(name: str, rows: JsonRecords) -> TextSheet:
     rest = (record for _, record in rows.objects())
     records = _leading(rest, lambda record: _cell_count(record.values()))
     if not records:
-        raise InputError(f"{name}: is empty. Give a file that holds at least one vector.")
+        raise NoRowsError(f"{name}: is empty. Give a file that holds at least one vector.")
     fields = _json_fields(records)
     lists = [field for field in fields if field.kind == "list"]
     named = {field.kind for field in fields if names_vectors(field.name)}
@@ -135,7 +135,7 @@ def _delimited_sheet(name: str, rows: Delimited, options: ReadOptions) -> TextSh
     padding = [""] * len(header.names)
     table = [(cells + padding)[: len(padding)] for line, cells in sample if line >= header.first_line]
     if not table:
-        raise InputError(f"{name}: has a header and no rows. Give a file with data, or pass --header no.")
+        raise NoRowsError(f"{name}: has a header and no rows. Give a file with data, or pass --header no.")
     columns = [list(column) for column in zip(*table, strict=True)]
     _add_late_vectors(columns, header.names, (cells for line, cells in rows if line > sample[-1][0]))
     kinds = [_kind(title, column, typed=False) for title, column in zip(header.names, columns, strict=True)]

@@ -1,6 +1,7 @@
 """Single values of metadata as text spells them, in a file or in a condition."""
 
 import json
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,16 +14,22 @@ import numpy as np
 from hch_core.arrays import TEXT, Array
 from hch_storage.sources.inference.metadata import unfit_error
 from hch_storage.sources.text.numbers import is_missing, is_number, is_quantity, number
-from hch_storage.tables.metadata import DATE, TIME, in_memory, kind_of
-from hch_storage.tables.table import Nullable
+from hch_storage.tables.metadata import DATE, LARGEST_WHOLE_FLOAT, TIME, in_memory, kind_of
+from hch_storage.tables.table import Cells, Nullable
+
+# What programs write for a null, in a column of any kind. Among numbers and dates, "-" and "?" count too.
+NULL_MARKS = frozenset(
+    {"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "None", r"\N"}
+)
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,40}")
-_PADDED = re.compile(r"[-+]?0[0-9]+$")  # as codes are: 007
+_WHOLE = re.compile(r"([-+]?[0-9]{1,40})[.,]0*")
+_CODE = re.compile(r"[-+]?0[0-9]+|\+[0-9]{7,}")  # as a number, it would lose its zeros or its plus sign
 _DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+_ZONED = re.compile(r".{10}[^-+Z]+[-+Z]")
 _LOOSE_DATE = re.compile(
-    r"\d{1,4}[-./]\d{1,2}[-./]\d{2,4}\b|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{4}|\w{3,9} \d{1,2}, \d{4}"
+    r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}(?!\d)|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{4}|\w{3,9} \d{1,2}, \d{4}"
 )
-_JUDGED_CELLS = 1000
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -37,8 +44,21 @@ def value_of(text: str, kind: str, decimal: str = "") -> Any:
         if kind == "booleans":
             return _BOOLEANS[text.lower()]
     elif kind == "numbers" and is_number(text):
-        return int(text) if _INTEGER.fullmatch(text) else number(text, decimal)
+        return _number_of(text, decimal)
     raise ValueError(text)
+
+
+def _number_of(text: str, decimal: str) -> int | float:
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    value = number(text, decimal)
+    if abs(value) < LARGEST_WHOLE_FLOAT or "inf" in text.lower():
+        return value
+    if whole := _WHOLE.fullmatch(text):
+        return int(whole[1])
+    if "e" in text.lower() and math.isfinite(value):
+        return value
+    raise ValueError(text)  # a float would lose some of its digits
 
 
 def _in_utc(text: str) -> datetime:
@@ -49,68 +69,82 @@ def _in_utc(text: str) -> datetime:
         raise ValueError(text) from None
 
 
-def parsed(texts: Sequence[str], dtype: np.dtype, decimal: str) -> tuple[Array, Array]:
-    """The values of cells in a type of that one's kind, and which are known. ValueError holds a misfit."""
-    values = []
+def is_null(text: str) -> bool:
+    """Among numbers, booleans or dates."""
+    return is_missing(text) or text.strip() in NULL_MARKS
+
+
+def is_code(text: str) -> bool:
+    return bool(_CODE.fullmatch(text.strip()))
+
+
+def looks_typed(text: str) -> bool:
+    """Whether it is meant as a number or a date, though it may not be readable as one."""
+    return is_quantity(text) or bool(_LOOSE_DATE.match(text.strip()))
+
+
+def parsed(texts: Sequence[str], dtype: np.dtype, decimal: str, exact: bool = True) -> Nullable | None:
+    """Cells in a type of that one's kind. ValueError holds one that is no such value, or would change.
+
+    Unless they must stay `exact`, 007 is 7, and large integers among fractions are rounded.
+    """
+    values, kind = [], kind_of(dtype)
     for text in texts:
         try:
-            values.append(None if is_missing(text) else value_of(text, kind_of(dtype), decimal))
+            if exact and is_code(text):
+                raise ValueError(text)
+            values.append(None if is_null(text) else value_of(text, kind, decimal))
         except ValueError:
             raise ValueError(text) from None
-    return as_array(values, dtype)
+    array, known = as_array(values, dtype, exact)
+    is_zoned = array.dtype == TIME and any(_ZONED.match(text.strip()) for text in texts)
+    return replace(in_memory(array, known), is_zoned=is_zoned) if known.any() else None
 
 
-def guessed(texts: Sequence[str], decimal: str) -> tuple[Array, Array] | None:
-    """The same in the type that all the cells have; None if they are text."""
-    if all(map(is_missing, texts)) or any(map(_PADDED.match, texts)):
-        return None
-    for dtype in (np.dtype(bool), np.dtype(np.int64), DATE):
-        with suppress(ValueError):
-            return parsed(texts, dtype, decimal)
-    return None
-
-
-def mistyped_cell(texts: Sequence[str]) -> str | None:
-    """Of a column that stays text though most of it looks like numbers or dates, a cell that is to blame."""
-    cells = [text for text in texts[:_JUDGED_CELLS] if not is_missing(text)]
-    alike = [cell for cell in cells if is_quantity(cell) or _LOOSE_DATE.match(cell)]
-    if 2 * len(alike) <= len(cells) or any(map(_PADDED.match, cells)):
-        return None
-    return next((cell for cell in texts if not is_missing(cell) and not guessed([cell], "")), cells[0])
-
-
-def as_array(values: Sequence[Any], dtype: np.dtype) -> tuple[Array, Array]:
+def as_array(values: Sequence[Any], dtype: np.dtype, exact: bool = True) -> tuple[Array, Array]:
     """Python's values of that type's kind, or None, in the plainest type that holds them unchanged."""
     known = np.array([value is not None for value in values], bool)
     present = [value for value in values if value is not None]
     types = set(map(type, present))
-    if float in types:
-        dtype = np.dtype(np.float64)
-    elif int in types:
-        dtype = np.dtype(np.int64 if max(present) < 1 << 63 else np.uint64)
-    elif date in types or datetime in types:
+    if types & {int, float}:
+        dtype = _number_type(present, exact)
+    elif types & {date, datetime}:
         dtype = TIME if datetime in types else DATE
     array = np.zeros(len(values), dtype)
-    try:
-        array[known] = np.array(present, dtype)
-    except OverflowError:
-        raise ValueError(max(present, key=abs)) from None
+    array[known] = np.array(present, dtype)
     return array, known
 
 
-def from_cells(texts: Array, decimal: str) -> Nullable | None:
-    """Of a text table. They get a type once all the shards are joined."""
-    return replace(in_memory(texts, texts != ""), decimal=decimal) if (texts != "").any() else None
+def _number_type(numbers: Sequence[int | float], exact: bool) -> np.dtype:
+    floats = [value for value in numbers if isinstance(value, float)]
+    large = [value for value in numbers if isinstance(value, int) and abs(value) > LARGEST_WHOLE_FLOAT]
+    if floats and not large:
+        return np.dtype(np.float64)
+    for dtype in (np.int64, np.uint64) if all(value.is_integer() for value in floats) else ():
+        if np.iinfo(dtype).min <= min(numbers) and max(numbers) <= np.iinfo(dtype).max:
+            return np.dtype(dtype)
+    if exact:
+        raise ValueError(max(large, key=abs))
+    return np.dtype(np.float64)
+
+
+def from_cells(texts: Array, cells: Cells) -> Nullable | None:
+    """They get a type once all the shards are joined."""
+    return replace(in_memory(texts, texts != ""), cells=cells) if (texts != "").any() else None
 
 
 def from_json(name: str, values: Sequence[Any]) -> Nullable | None:
-    """In JSON's own types; where those are mixed, as text."""
+    """In JSON's own types. Where those are mixed, the values are read as a CSV file's cells would be."""
     values = [None if value != value else value for value in values]
     types = set(map(type, values)) - {type(None)}
     if types & {list, dict}:
         raise unfit_error(name, "lists")
+    if types == {str}:
+        return replace(in_memory(*as_array(values, TEXT)), cells=Cells(are_quoted=True))
     if types == {bool} or types <= {int, float}:
         with suppress(ValueError):  # a number too large
             return in_memory(*as_array(values, np.dtype(bool))) if types else None
-    texts = [value if isinstance(value, str | None) else json.dumps(value) for value in values]
-    return in_memory(*as_array(texts, TEXT))
+    texts = [
+        value if isinstance(value, str) else "" if value is None else json.dumps(value) for value in values
+    ]
+    return from_cells(np.array(texts, TEXT), Cells())

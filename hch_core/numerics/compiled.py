@@ -68,10 +68,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         dispatcher: Any = numba.njit(cache=True, **_OPTIONS | options)(function)
         if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
             _key_on_imports(dispatcher, function)
-            dispatcher._cache.load_overload = partial(_load_cached, dispatcher._cache)
+            dispatcher._cache.load_overload = partial(
+                _load_cached, dispatcher._cache, dispatcher._cache._load_overload, rtsys.initialize
+            )
             lock = Path(dispatcher.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
             dispatcher.compile = partial(_compile_alone, dispatcher.compile, lock)
-    except RuntimeError:  # no folder is writable for the cache
+    except (RuntimeError, AttributeError):  # no folder is writable, or numba's private names have changed
         dispatcher = numba.njit(**_OPTIONS | options)(function)
     _kernels.add(dispatcher)
     return dispatcher
@@ -85,13 +87,21 @@ def _key_on_imports(dispatcher: Any, function: Callable[..., Any]) -> None:
     """
     index = dispatcher._cache._cache_file
     digest = source_digest(function.__module__, file := Path(inspect.getfile(function)))
-    index._source_stamp = digest if file.is_file() else (index._source_stamp, digest)
+    own_stamp = index._source_stamp
+    index._source_stamp = digest if file.is_file() else (own_stamp, digest)
 
 
-def _load_cached(kept: Any, signature: Any, context: Any) -> Any:
+def _load_cached(
+    kept: Any, load: Callable[..., Any], start: Callable[..., Any], signature: Any, context: Any
+) -> Any:
     """numba would first import all that compiling needs, which takes far longer than the loading."""
-    rtsys.initialize(context)
-    return kept._load_overload(signature, context)
+    start(context)
+    try:
+        return load(signature, context)
+    except Exception:  # numba never syncs its files, so a crash may leave them empty or torn
+        with suppress(OSError):
+            kept.flush()
+        return None
 
 
 def _compile_alone(compile_or_load: Callable[[Any], Any], lock: Path, signature: Any) -> Any:

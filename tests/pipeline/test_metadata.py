@@ -217,7 +217,10 @@ def test_named_types_hold_for_later_adds(tmp_path):
     hch_here("train", tmp_path / "old.csv", "--out", run := tmp_path / "run", *flags)
     add(run, tmp_path / "new.csv")
     assert kept(run) == {"release": ["1.10"] * ROWS, "country": ["NA"] * ROWS}
-    assert "not among the columns" in hch_here("add", run, tmp_path / "new.csv", "--types=land:text", status=2).stderr
+    assert (
+        "not among the columns"
+        in hch_here("add", run, tmp_path / "new.csv", "--types=land:text", status=2).stderr
+    )
 
 
 def test_the_table_of_ids_gives_metadata_too(tmp_path):

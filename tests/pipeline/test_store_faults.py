@@ -213,10 +213,11 @@ def test_a_writer_whose_claim_was_taken_over_replaces_and_deletes_nothing(run, b
     assert json.loads((run / ".claim").read()) == {"token": "successor"}
 
 
-def test_a_request_that_arrives_after_another_writers_changes_nothing(run):
+@pytest.mark.parametrize("size", [4, 100 << 20], ids=["small", "large enough for parts"])
+def test_a_request_that_arrives_after_another_writers_changes_nothing(run, size):
     (run / "file").write(b"old")
     filesystem, path = (run / "file").filesystem()
     version = stores.version_of(filesystem, path)
     assert stores.put_if(filesystem, path, b"successor's", version)
-    assert not stores.put_if(filesystem, path, b"late", version)
+    assert not stores.put_if(filesystem, path, bytes(size), version)
     assert (run / "file").read() == b"successor's"

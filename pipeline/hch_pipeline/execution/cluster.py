@@ -108,7 +108,10 @@ class Cluster:
             self._unwrapped(self._first_outcome([trial]))
             answers = self._client.run(trial.call, workers=list(self._workers.threads()), on_error="ignore")
             for address, outcome in answers.items():
-                if not (isinstance(outcome[1], Outage) and self._workers.set_aside(address)):
+                if not (
+                    isinstance(outcome[1], Outage)
+                    and self._workers.set_aside(address, outcome[1].is_throttled)
+                ):
                     self._unwrapped(outcome)
 
     def _submit(self, task: Callable[..., Any], item: Any) -> _Task:
@@ -129,7 +132,7 @@ class Cluster:
                     raise ConnectionError("the connection closed") from None
                 self._move_stranded(running)
                 continue
-            if not (isinstance(outcome[1], Outage) and self._went_around(outcome[1].worker, running)):
+            if not (isinstance(outcome[1], Outage) and self._went_around(outcome[1], running)):
                 return outcome
 
     def _move_stranded(self, running: Sequence[_Task]) -> None:
@@ -139,10 +142,13 @@ class Cluster:
             if task.future.key in stranded or is_orphaned:
                 task.resubmit(self._workers.allowed())
 
-    def _went_around(self, worker: str, running: Sequence[_Task]) -> bool:
+    def _went_around(self, outage: Outage, running: Sequence[_Task]) -> bool:
         """The storage failed the first task on that worker. Whether others were given it, and its like."""
+        worker = outage.worker
         running[0].outages += 1
-        if self.local or running[0].outages == _MOST_OUTAGES or not self._workers.set_aside(worker):
+        if self.local or running[0].outages == _MOST_OUTAGES:
+            return False
+        if not self._workers.set_aside(worker, outage.is_throttled):
             return False
         for task in running:
             may_go_there = task.workers is None or worker in task.workers

@@ -20,7 +20,7 @@ from hch_core.numerics.compiled import compiling_listeners
 from hch_core.numerics.threads import serial_blas
 from hch_storage.folder.names import RECORD
 from hch_storage.folder.reader import RunReader
-from hch_storage.objects.client_errors import outage_behind
+from hch_storage.objects.client_errors import is_throttled, outage_behind
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.fences import Fence, fenced
 from hch_storage.objects.location import Location, redact
@@ -76,6 +76,7 @@ class Outage(NamedTuple):
 
     worker: str
     error: Exception
+    is_throttled: bool = False
 
 
 @cache
@@ -104,9 +105,9 @@ def execute(payload: bytes) -> tuple[bool, Any]:
             return True, task(item)
     except Exception as error:
         error.add_note(redact(f"On the worker:\n{traceback.format_exc()}"))
-        is_outage = isinstance(error, ResourceError) and outage_behind(error)
+        outage = outage_behind(error) if isinstance(error, ResourceError) else None
         error.__cause__ = error.__context__ = error.__traceback__ = None
-        return False, Outage(_worker_address(), error) if is_outage else error
+        return False, Outage(_worker_address(), error, is_throttled(outage)) if outage else error
 
 
 def _worker_address() -> str:

@@ -10,6 +10,7 @@ from hch_core.errors import ResourceError
 from hch_pipeline.progress import log
 
 _COUNT_SECONDS = 1  # between counts of the workers
+_REST_SECONDS = 1  # its client has already waited between its own tries
 _PAUSE_REMEDY = "Give the workers more memory, or set DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False for them"
 
 
@@ -20,7 +21,7 @@ class WorkerWatch:
         self._client, self._name = client, name
         self._patience = float(os.environ.get("HCH_WORKER_WAIT", 600))
         self._reported = set[str]()
-        self._cut_off = set[str]()  # from the storage
+        self._cut_off = dict[str, float]()  # from the storage, and until when
         self._threads, self._counted = dict[str, int](), -math.inf
         self.restart_wait()
 
@@ -28,17 +29,22 @@ class WorkerWatch:
         """Of each worker that reaches the storage, as of a moment ago."""
         if not self._threads or time.monotonic() - self._counted > _COUNT_SECONDS:
             self._threads, self._counted = self._client.nthreads(), time.monotonic()
-        return {address: count for address, count in self._threads.items() if address not in self._cut_off}
+        now = time.monotonic()
+        return {
+            address: count
+            for address, count in self._threads.items()
+            if self._cut_off.get(address, now) <= now
+        }
 
     def allowed(self) -> set[str] | None:
         """The workers that a new task may go to; None for any."""
         usable = set(self.threads())
         return usable if usable and len(usable) < len(self._threads) else None
 
-    def set_aside(self, address: str) -> bool:
-        """A worker that the storage does not answer. Returns whether any other is left."""
-        is_news = address not in self._cut_off
-        self._cut_off.add(address)
+    def set_aside(self, address: str, for_a_moment: bool = False) -> bool:
+        """A worker that the storage does not answer, or slows down. Returns whether any other is left."""
+        is_news = not for_a_moment and self._cut_off.get(address) != math.inf
+        self._cut_off[address] = time.monotonic() + _REST_SECONDS if for_a_moment else math.inf
         if (are_left := bool(self.threads())) and is_news:
             log.warning(
                 f"{self._name}: the storage does not answer the worker {address}, so the others do its work. "

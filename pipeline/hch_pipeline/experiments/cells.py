@@ -1,9 +1,9 @@
 """A cell: one training and its scores, stored in a file of its own by the task that ran it."""
 
-import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 from hch_core.errors import DamageError
@@ -14,13 +14,14 @@ from hch_pipeline.experiments.folder import CELLS, SCRATCH
 from hch_pipeline.experiments.methods import Trial
 from hch_pipeline.experiments.plugins import PluginError
 from hch_pipeline.experiments.scores import scores
+from hch_pipeline.experiments.stopwatch import timed
 from hch_storage.objects.formats import ForeignFileError, Format
 from hch_storage.objects.location import Location
 
 Cell: TypeAlias = dict[str, Any]
 _FORMAT = Format("hch-cell", "a cell of an experiment")
-# A release that changes the scores of the same settings puts its own number here, for all or for a preset.
-_SCORED_AS_IN: dict[str | None, str] = {None: "0.1.0", "compact": "0.3.0"}
+# A release that changes the scores of the same settings puts its own number here, for all or for one kind.
+_SCORED_AS_IN: dict[str | None, str] = {None: "0.1.0", "compact": "0.3.0", "plugin": "0.4.0"}
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,10 @@ class Cells:
         """One task."""
         with closing(trained(self.bench, chain, self.out / SCRATCH)) as trainings:
             for trial in chain:
-                started = time.perf_counter()
                 try:
-                    encoder, train_rows = next(trainings)
+                    (encoder, train_rows), seconds = timed(partial(next, trainings))
                     cell = {
-                        "train_seconds": time.perf_counter() - started,
+                        "train_seconds": seconds,
                         "train_rows": train_rows,
                         "ranked_by": encoder.ranked_by,
                         "settings": _described(trial),
@@ -65,7 +65,9 @@ class Cells:
             for name, value in _described(trial).items()
             if (name, value) not in ADDED_SETTINGS.items()
         }
-        release = _SCORED_AS_IN.get(named.get("preset"), _SCORED_AS_IN[None])
+        release = _SCORED_AS_IN.get(
+            "plugin" if "plugin" in named else named.get("preset"), _SCORED_AS_IN[None]
+        )
         return self.out / CELLS / f"{self.bench.key(named, release, *filter(None, [self.bench.top_k]))}.json"
 
 

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hch_core.arrays import Array, Codes, Matrix, Vector
+from hch_core.arrays import Array, Codes, Matrix, Vector, spans
 from hch_core.baselines import BASELINES
 from hch_core.labels import check_classes
 from hch_core.method.normalizing import Normalizer, are_inliers
 from hch_core.model.encoder import Encoder
 from hch_core.numerics.threads import on_threads
-from hch_core.training.job import Job
+from hch_core.training.job import Job, shard_rows
 from hch_core.training.memory import retrain, run_missing_stages
 from hch_core.training.stages.model import trained_model
 from hch_pipeline.experiments.bench import Bench, fit_normalizer
 from hch_pipeline.experiments.methods import BaselineSettings, PluginSettings, Trial
-from hch_pipeline.experiments.plugins import MAX_ROWS
+from hch_pipeline.experiments.plugins import MAX_ROWS, Plugged
 from hch_storage.folder.live_rows import between
 from hch_storage.folder.scratch import Scratch
 from hch_storage.objects.location import Location
@@ -48,6 +48,34 @@ class _Normalized(Encoder):
 
     def affinity(self, queries: Matrix, codes: Codes) -> Matrix:
         return self.inner.affinity(queries, codes)
+
+
+@dataclass(frozen=True)
+class _Decoded(Encoder):
+    """A plugged-in quantiser. As under `compact`, a query stays whole, and meets what the codes decode to."""
+
+    normalizer: Normalizer
+    inner: Plugged
+
+    def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
+        return self.inner.encode(self.normalizer(vectors), n_jobs)
+
+    def encode_queries(self, vectors: Matrix, n_jobs: int | None = None) -> Matrix:
+        return self.normalizer.queries(vectors)
+
+    @property
+    def ranked_by(self) -> str:
+        return "decoder"
+
+    def affinity(self, queries: Matrix, codes: Codes) -> Matrix:
+        normalizer, columns = self.normalizer, queries.shape[1]
+        affinities = np.empty((len(queries), len(codes)), np.float32)
+        for span in spans(len(codes), shard_rows(columns)):
+            decoded = self.inner.decode(codes[span], columns) * normalizer.radius + normalizer.centre
+            rows = normalizer.queries(decoded)
+            own_terms = 0 if normalizer.metric.inner_product else np.square(rows).sum(axis=1) / 2
+            affinities[:, span] = queries @ rows.T - own_terms
+        return affinities
 
 
 @dataclass(frozen=True)
@@ -98,8 +126,8 @@ def _baseline(bench: Bench, settings: BaselineSettings) -> Trained:
     normalized = normalizer(rows)
     inliers = are_inliers(normalized)
     rows, labels = normalized[inliers], None if labels is None else labels[inliers]
-    if plugin:
-        hasher = plugin.fit(rows, settings.bits, settings.seed, labels)
-    else:
+    if not plugin:
         hasher = BASELINES[settings.name].fit(rows, settings.bits, rng, labels)
-    return Trained(_Normalized(normalizer, hasher), len(chosen))
+        return Trained(_Normalized(normalizer, hasher), len(chosen))
+    plugged = plugin.fit(rows, settings.bits, settings.seed, labels)
+    return Trained((_Decoded if plugged.as_returned else _Normalized)(normalizer, plugged), len(chosen))

@@ -3,9 +3,9 @@
 import ast
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from hch_pipeline.experiments.plugin_code import load_class
 from hch_storage.sources.refusals import shown
 
 MAX_ROWS = 100_000
+_PROBED_ROWS = 1000
 _BITS = ("n_bits", "bits", "nbits", "num_bits", "n_components")
 _SEEDS = ("random_state", "seed")
 
@@ -41,7 +42,7 @@ class Plugin:
             raise InputError(f"{name} takes no number of bits. Give its __init__ the parameter n_bits.")
         return cls(name, code, tuple(sorted(arguments.items())), use_labels, folder)
 
-    def fit(self, rows: Matrix, bits: int, seed: int, labels: Array | None) -> Encoder:
+    def fit(self, rows: Matrix, bits: int, seed: int, labels: Array | None) -> "Plugged":
         try:
             kind, code = load_class(self.name, self.folder)
         except InputError as error:
@@ -57,18 +58,44 @@ class Plugin:
             method = kind(**given)
         with _its_faults("fit"):
             method.fit(rows) if labels is None else method.fit(rows, _plain(labels))
-        return _Plugged(method, bits)
+        return Plugged(method, bits).with_decoder(rows[:_PROBED_ROWS])
 
 
 @dataclass(frozen=True)
-class _Plugged(Encoder):
+class Plugged(Encoder):
     method: Any
     bits: int
+    as_returned: Callable[[Codes], Array] | None = None  # codes as its `inverse_transform` takes them
 
-    def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
+    def with_decoder(self, rows: Matrix) -> "Plugged":
+        """Only a quantiser has one. The `inverse_transform` of a projection needs more than bits."""
+        if not hasattr(self.method, "inverse_transform"):
+            return self
+        values = self._transformed(rows)
+        if values.shape[1:] != (self.bits,):
+            return replace(self, as_returned=np.asarray)
+        if len(levels := np.unique(values)) != 2 or not levels[0] <= 0 < levels[1]:
+            return self
+        return replace(self, as_returned=lambda codes: levels[np.unpackbits(codes, 1, self.bits, "little")])
+
+    def decode(self, codes: Codes, columns: int) -> Matrix:
+        assert self.as_returned
+        with _its_faults("inverse_transform"):
+            rows = np.asarray(self.method.inverse_transform(self.as_returned(codes)), np.float32)
+        if rows.shape != (len(codes), columns) or not np.isfinite(rows).all():
+            raise PluginError(
+                f"inverse_transform returned shape {rows.shape}, and should return finite numbers of shape"
+                f" {(len(codes), columns)}"
+            )
+        return rows
+
+    def _transformed(self, vectors: Matrix) -> Array:
         with _its_faults("transform"):
             result = self.method.transform(vectors)
-            values = np.asarray(result.toarray() if hasattr(result, "toarray") else result)
+            return np.asarray(result.toarray() if hasattr(result, "toarray") else result)
+
+    def encode(self, vectors: Matrix, n_jobs: int | None = None) -> Codes:
+        values = self._transformed(vectors)
         unpacked, packed = (len(vectors), self.bits), (len(vectors), -(-self.bits // 8))
         if values.shape == unpacked and values.dtype.kind in "biuf":
             if np.isnan(values).any():

@@ -1,8 +1,8 @@
 """The scores of one trained method."""
 
-import time
 from collections.abc import Iterable
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from hch_core.model.encoder import Encoder
 from hch_core.search.index import index_for
 from hch_pipeline.experiments.bench import Bench
 from hch_pipeline.experiments.rankings import AffinityRanking, HammingRanking
+from hch_pipeline.experiments.stopwatch import timed
 
 RECALL_LEVELS = (0.01, *(step / 20 for step in range(1, 21)))
 
@@ -25,10 +26,9 @@ def scores(bench: Bench, encoder: Encoder, bits: int) -> dict[str, Any]:
     by_label = dict.fromkeys(
         ["map", "precision_radius_2", "precision_by_recall", *["map_at_k"] * bool(bench.top_k)]
     )
-    if encoder.ranked_by == "decoder":
-        found = index_for(cast(Model, encoder), codes, 1).search(encoded[asked], RECALL_DEPTH + 1, n_jobs=1)[
-            1
-        ]
+    if isinstance(encoder, Model) and encoder.ranked_by == "decoder":
+        index = index_for(encoder, codes, 1)
+        found = index.search(encoded[asked], RECALL_DEPTH + 1, n_jobs=1)[1]
     else:
         hamming = HammingRanking(encoded, codes, bits)
         ranking = (
@@ -36,11 +36,12 @@ def scores(bench: Bench, encoder: Encoder, bits: int) -> dict[str, Any]:
         )
         found = ranking.first(asked, RECALL_DEPTH + 1)
         if labels is not None and queries.labels is not None:
-            by_distance = list(hamming.levels(queries, labels))
+            by_distance = [] if encoder.ranked_by == "decoder" else list(hamming.levels(queries, labels))
             by_label |= _mean_precisions(
                 by_distance if ranking is hamming else ranking.levels(queries, labels), bench.top_k
             )
-            by_label["precision_radius_2"] = label_scores(by_distance)["precision_radius_2"]  # by Hamming
+            if by_distance:
+                by_label["precision_radius_2"] = label_scores(by_distance)["precision_radius_2"]
     counted = queries.have_neighbors(asked, METRICS[bench.metric])
     recall = neighbor_recall(bench.truth()[counted], queries.others(found, asked, RECALL_DEPTH)[counted])
     return by_label | {"recall": recall, "encode_seconds": seconds}
@@ -50,9 +51,9 @@ def stored_codes(bench: Bench, encoder: Encoder) -> tuple[Codes, float]:
     """Every row's code, and the seconds that encoding took, without reading."""
     codes, seconds = [], 0.0
     for rows in map(bench.shard, range(len(bench.shards))):
-        started = time.perf_counter()
-        codes.append(encoder.encode(rows, 1))
-        seconds += time.perf_counter() - started
+        own, own_seconds = timed(partial(encoder.encode, rows, 1))
+        codes.append(own)
+        seconds += own_seconds
     return np.concatenate(codes), seconds
 
 

@@ -24,7 +24,7 @@ _LOOKS = {
     "semantic": (ink.VERMILION, "o"),
     "neighbors": (ink.BLUE, "s"),
     "paper": (ink.BLACK, "D"),
-    "compact": (ink.TEAL, "h"),
+    "compact": (ink.MAGENTA, "h"),
     "lsh": (ink.GREY, "x"),
     "itq": (ink.GREEN, "^"),
     "knnh": (ink.SKY, "v"),

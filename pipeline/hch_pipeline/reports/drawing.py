@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 # From the palettes of Okabe and Ito, and of Paul Tol.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7"
 SKY, GREY, INDIGO, OLIVE, WINE, BLACK = "#56B4E9", "#888888", "#332288", "#999933", "#882255", "#000000"
-TEAL = "#44AA99"
+MAGENTA = "#EE3377"
 
 _WIDTH_INCHES = 7.2
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}

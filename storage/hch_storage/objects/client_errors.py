@@ -51,6 +51,11 @@ def is_denied(error: BaseException) -> bool:
     return any(map(_is_denial, _causes(error))) and not outage_behind(error)
 
 
+def is_throttled(outage: BaseException) -> bool:
+    """Whether the store asked to slow down. That is meant for all its clients, and passes."""
+    return _failed_status(outage) in (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE)
+
+
 def is_missing(error: BaseException) -> bool:
     return isinstance(error, FileNotFoundError) or _answered(error, HTTPStatus.NOT_FOUND)
 

@@ -3,6 +3,7 @@
 import ctypes
 import mmap
 import os
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,17 @@ _MAP_FIXED = 0x10  # on Linux and the BSDs, macOS among them
 _map = ctypes.CDLL(None, use_errno=True).mmap
 _map.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_long
 _map.restype = ctypes.c_void_p
+
+
+_MOST_KEPT = 32_768  # mappings; by default, Linux allows a process 65,530
+_kept = weakref.WeakKeyDictionary[object, int]()
+
+
+def may_keep(owner: object, count: int) -> bool:
+    """Whether so many more files may stay mapped. If so, they are counted for as long as `owner` lives."""
+    if has_room := sum(list(_kept.values())) + count <= _MOST_KEPT:
+        _kept[owner] = count
+    return has_room
 
 
 def whole_pages(size: int) -> int:

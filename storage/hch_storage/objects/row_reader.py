@@ -13,7 +13,7 @@ from hch_core.arrays import TEXT, Array, Vector, group_indices
 from hch_core.lazy import ForkSafeLock
 from hch_core.numerics.threads import Map, on_threads
 from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum, damaged, stored_bytes
-from hch_storage.objects.mapping import map_into, read_only, reserve, whole_pages
+from hch_storage.objects.mapping import map_into, may_keep, read_only, reserve, whole_pages
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.objects.text_reader import TextReader
 
@@ -51,6 +51,7 @@ class RowReader:
         self.array, self._checksums = array, dict[int, Vector]()
         size = array.shape[0] * array.row_bytes
         kept = size <= _KEPT_BYTES // 2 if low_memory else array.location.local or size <= _KEPT_BYTES
+        kept = kept and (not array.location.local or may_keep(self, len(array.shards)))
         self._window = _Window(array, array.shards, self._checksums) if kept and size else None
 
     @property

@@ -14,6 +14,7 @@ from hch_storage.objects.client_errors import from_client, is_missing, is_unmet_
 from hch_storage.objects.fences import Fence
 
 _CONDITIONAL_TRIES = 3
+_ONE_PART = 5 << 30  # the most that S3 takes at once. In an upload in parts, s3fs drops the condition
 
 
 def has_folders(filesystem: Any) -> bool:
@@ -69,7 +70,7 @@ def version_of(filesystem: Any, path: str) -> str | None:
 def put_if(filesystem: Any, path: str, data: bytes, version: str | None) -> bool:
     """Replace the object if it still has that version. A store that cannot tell replaces it anyway."""
     try:
-        filesystem.pipe_file(path, data, **{"IfMatch": version} if version else {})
+        filesystem.pipe_file(path, data, **{"IfMatch": version, "chunksize": _ONE_PART} if version else {})
     except Exception as error:
         if version and is_unsupported(error):
             return put_if(filesystem, path, data, None)

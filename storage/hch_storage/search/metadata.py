@@ -109,7 +109,7 @@ class RowMetadata:
 
     def _value(self, name: str, value: Value) -> Any:
         dtype, text = self.types[name], value.text
-        if dtype == TEXT and value.is_bare and text in self.types:
+        if dtype == TEXT and value.is_bare and self._column_called(text):
             raise self._refusal(
                 f"a bare {shown(text)} may mean that column or that text. Columns cannot be compared;"
                 f" for the text, write '{shown(text)}'"

@@ -97,8 +97,9 @@ def _for_recall(reader: RunReader, recall: float, k: int, is_strict: bool) -> Pl
         first, rule = _list_rule(reader, k, missed - by_shortlist, is_strict=True)
         plan = replace(plan, usual_probe=first or nprobe)
     usual, rare = curve.caution or _UNMEASURED_CAUTION
-    # Hamming distance tells less of the rows after a shortlist, the further those are from the query.
-    caution = _CAUTION_SHARE * (max(usual, 1) if is_strict and not reader.index else max(rare, 3))
+    # A shortlist tells less of what follows it under Hamming distance, and where codes fit rows badly.
+    are_rough = not reader.index or reader.stored_rows > reader.manifest.trained_rows
+    caution = _CAUTION_SHARE * (max(usual, 1) if is_strict and are_rough else max(rare, 3))
     length = max(length, k + _SPARE_ROWS) * (2 if is_strict and reader.index else 1)
     return replace(plan, rescore="exact", shortlist=length, stopping=Stopping(rule, caution * by_shortlist))
 

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -77,3 +78,23 @@ def test_a_change_to_a_file_that_it_does_not_import_leaves_a_kernel_in_the_cache
     twice = imported_afresh()
     assert twice(10) == 22
     assert twice.stats.cache_hits
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_cache_that_a_crash_left_empty_is_made_again(package, ending):
+    write(package)
+    (twice := imported_afresh())(10)
+    for file in Path(twice.stats.cache_path).glob(f"outer*.{ending}"):
+        file.write_bytes(b"")
+    for is_cached in (False, True):
+        twice = imported_afresh()
+        assert twice(10) == 22
+        assert bool(twice.stats.cache_hits) == is_cached
+
+
+def test_without_numbas_private_names_a_kernel_is_compiled_and_not_kept(package, monkeypatch):
+    monkeypatch.delattr("numba.core.caching.Cache._load_overload")
+    write(package)
+    twice = imported_afresh()
+    assert twice(10) == 22
+    assert twice.stats.cache_path is None

@@ -5,8 +5,10 @@ import pickletools
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from botocore.exceptions import ClientError
 from distributed import Client
 from distributed.core import Status
 
@@ -14,7 +16,9 @@ from hch_core.errors import ResourceError
 from hch_pipeline.execution import cluster as clusters
 from hch_pipeline.execution.cluster import worker_call
 from hch_pipeline.execution.remote import StorageProbe
+from hch_pipeline.execution.workers import WorkerWatch
 from hch_pipeline.progress import Progress, log
+from hch_storage.objects.client_errors import is_throttled
 from hch_storage.objects.location import Location
 from tests.pipeline.execution.test_cluster import scheduler, worker
 from tests.processes import wait_until
@@ -83,3 +87,14 @@ def test_a_paused_worker_is_named_its_tasks_move_and_alone_it_is_given_up(tmp_pa
         1,
         1,
     ]
+
+
+@pytest.mark.parametrize(("status", "is_back"), [(503, True), (500, False)])
+def test_a_worker_that_was_only_told_to_slow_down_gets_work_again(monkeypatch, status, is_back):
+    answer = ClientError({"ResponseMetadata": {"HTTPStatusCode": status}}, "PutObject")
+    watch = WorkerWatch(SimpleNamespace(nthreads=lambda: {"a": 1, "b": 1}), "the cluster")
+    assert watch.set_aside("a", is_throttled(answer))
+    assert watch.allowed() == {"b"}
+    later = time.monotonic() + 60
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    assert watch.allowed() == (None if is_back else {"b"})

@@ -1,11 +1,15 @@
 import itertools
 import json
 import sys
+import time
+from types import SimpleNamespace
 
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 from hch_core import InputError
 from hch_pipeline.experiments.compare import Comparison
+from hch_pipeline.experiments.stopwatch import timed
 from hch_pipeline.progress import Progress
 from tests.pipeline.operations.conftest import without_cluster
 from tests.processes import hch
@@ -31,6 +35,25 @@ class Signs:
 class Packed(Signs):
     def transform(self, X):
         return np.packbits(super().transform(X) > 0, axis=1)
+
+class Quantiser(Signs):
+    def fit(self, X):
+        self.centres = X[:256].copy()
+
+    def transform(self, X):
+        nearest = np.square(X[:, None] - self.centres).sum(axis=2).argmin(axis=1)
+        return nearest.astype(np.uint8)[:, None]
+
+    def inverse_transform(self, codes):
+        return self.centres[codes[:, 0]]
+
+class Unpacked(Quantiser):
+    def transform(self, X):
+        return 2.0 * np.unpackbits(super().transform(X), axis=1) - 1
+
+    def inverse_transform(self, signs):
+        assert set(signs.ravel()) == {{-1, 1}}
+        return super().inverse_transform(np.packbits(signs > 0, axis=1))
 
 class Wide(Signs):
     def transform(self, X):
@@ -116,3 +139,25 @@ def test_on_dask_even_a_crash_spares_the_others(module):
     crashed, signs, plain, taught = json.loads(done.stdout)
     assert "ended its worker" in crashed["error"]
     assert signs["map"] < plain["map"] < taught["map"]
+
+
+def test_a_quantiser_is_ranked_by_its_decoder_and_a_projection_by_its_bits(module):
+    """The quantiser's bits number its centres, so their Hamming distance tells next to nothing."""
+    packed, unpacked, pca = compared(
+        f"{module}.Quantiser", f"{module}.Unpacked", "sklearn.decomposition.PCA", bits="8"
+    )
+    assert [cell["ranked_by"] for cell in (packed, unpacked, pca)] == ["decoder", "decoder", "hamming"]
+    assert packed["recall"] == unpacked["recall"] > 0.9
+
+
+def test_compiling_is_not_timed(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(time, "perf_counter", lambda: clock.now)
+    monkeypatch.setattr("numba.core.event.timer", lambda: clock.now)
+
+    def train():
+        with global_compiler_lock:
+            clock.now += 30
+        clock.now += 2
+
+    assert timed(train) == (None, 2)

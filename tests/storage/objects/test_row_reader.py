@@ -1,4 +1,5 @@
 import uuid
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hch_core.errors import DamageError
 from hch_core.method.metric import METRICS
 from hch_core.method.normalizing import Normalizer
 from hch_core.search.keys import split_keys
-from hch_storage.objects import row_reader
+from hch_storage.objects import mapping, row_reader
 from hch_storage.objects.held_array import HeldArray
 from hch_storage.objects.location import Location
 from hch_storage.objects.row_reader import RowReader, take_rows
@@ -49,6 +50,14 @@ def test_any_rows_come_back_in_the_order_asked(array):
     reader = RowReader(array)
     for rows in ([149, 0, 0, 65], [1, 64, 20, 40, 149], np.arange(150)[::-1]):
         np.testing.assert_array_equal(read(reader, rows), VALUES[rows])
+
+
+def test_shards_beyond_what_a_process_may_map_are_mapped_only_while_they_are_read(tmp_path, monkeypatch):
+    array = StoredArray(Location(str(tmp_path)), VALUES.shape, VALUES.dtype, 8).written(VALUES)
+    monkeypatch.setattr(mapping, "_MOST_KEPT", len(array.shards) - 1)
+    reader = RowReader(array)
+    np.testing.assert_array_equal(read(reader, np.arange(150)), VALUES)
+    assert str(tmp_path) not in Path("/proc/self/maps").read_text()
 
 
 def test_a_damaged_chunk_is_named_when_it_is_first_needed_and_not_before(array):

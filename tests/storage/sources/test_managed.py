@@ -1,5 +1,6 @@
 """Tables that their own libraries write give the rows that were left in them."""
 
+import gzip
 import json
 import shutil
 import struct
@@ -8,13 +9,14 @@ import zlib
 
 import datasets
 import deltalake
+import fsspec
 import numpy as np
 import pyarrow as pa
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
 from pyroaring import BitMap64
 
-from hch_core.errors import InputError
+from hch_core.errors import InputError, ResourceError
 from hch_storage.sources.opening import open_source
 from hch_storage.sources.read_options import ReadOptions
 from hch_storage.tables.columns import read_all
@@ -58,9 +60,13 @@ def test_a_delta_table_gives_its_live_rows(tmp_path, table, features, inside):
     assert by_id(open_source(root / inside).rows) == expected(table[1:])
 
 
-def test_a_delta_table_is_read_from_its_checkpoint_in_the_order_of_writing(tmp_path, table, assert_holds):
+@pytest.mark.parametrize("features", [None, MAPPED, MARKED])
+def test_a_delta_table_is_read_from_its_checkpoint_in_the_order_of_writing(
+    tmp_path, table, assert_holds, features
+):
     for start in (0, 10, 20):
-        deltalake.write_deltalake(tmp_path, table[start : start + 10], mode="append")
+        deltalake.write_deltalake(tmp_path, table[start : start + 10], mode="append", configuration=features)
+    assert_holds(open_source(tmp_path).rows.ids, IDS)
     deltalake.DeltaTable(tmp_path).create_checkpoint()
     (tmp_path / "_delta_log" / f"{0:020}.json").unlink()
     assert_holds(open_source(tmp_path).rows.ids, IDS)
@@ -72,6 +78,21 @@ def test_a_delta_table_keeps_its_fingerprint_until_it_changes(tmp_path, table, f
     first, second = (open_source(tmp_path, ReadOptions(id_column="id")).files[0].digest() for _ in range(2))
     deltalake.write_deltalake(tmp_path, table[:1], mode="append")
     assert first == second != open_source(tmp_path).files[0].digest()
+
+
+@pytest.mark.parametrize("features", [None, MAPPED])
+def test_a_delta_tables_partitions_members_and_later_columns_keep_their_values(tmp_path, table, features):
+    table = table.append_column("about", [[{"tags": [{"a": 1}], "lang": name} for name in IDS]])
+    table = table.append_column("place", [["a b/%c", None] * 15])
+    deltalake.write_deltalake(tmp_path, table, partition_by=["day", "place"], configuration=features)
+    if not features:
+        deltalake.write_deltalake(
+            tmp_path, table[:1].append_column("late", [[7]]), mode="append", schema_mode="merge"
+        )
+    read = open_source(tmp_path).files[0].file.read()
+    theirs = pa.table(deltalake.DeltaTable(tmp_path).scan().read_all())
+    assert sorted(read.to_pylist(), key=str) == sorted(theirs.select(read.column_names).to_pylist(), key=str)
+    assert len(read) == 30 + (not features)
 
 
 def test_rows_that_a_deletion_vector_marks_are_left_out(tmp_path, table):
@@ -139,6 +160,56 @@ def test_rival_iceberg_versions_are_settled_by_naming_one(tmp_path, iceberg, tab
     assert by_id(open_source(stored.metadata_location).rows) == expected(table)
 
 
+def test_an_iceberg_version_that_its_catalog_may_not_have_is_read_with_a_warning(
+    tmp_path, iceberg, table, caplog
+):
+    (stored := iceberg(table)).append(table)
+    open_source(stored.metadata_location)
+    assert not caplog.text
+    open_source(tmp_path / "lake/rows")
+    assert "Only its catalog knows" in caplog.text
+
+
+def test_iceberg_files_without_their_metadata_are_not_plain_parquet(tmp_path, iceberg, table, refusal):
+    stored = iceberg(table, **{"write.metadata.path": (tmp_path / "elsewhere").as_uri()})
+    stored.append(table)
+    stored.delete("id = 'doc-0'")
+    assert "metadata is elsewhere" in refusal(tmp_path / "lake/rows/data")
+    assert by_id(open_source(stored.metadata_location).rows) == expected(table[1:])
+
+
+def test_iceberg_metadata_may_be_gzipped(tmp_path, iceberg, table):
+    (stored := iceberg(table)).append(table)
+    stored.delete("id = 'doc-0'")
+    for file in list(tmp_path.rglob("*.metadata.json")):
+        file.with_suffix(".json.gz").write_bytes(gzip.compress(file.read_bytes()))
+        file.unlink()
+    assert by_id(open_source(tmp_path / "lake/rows/data").rows) == expected(table[1:])
+
+
+@pytest.mark.slow
+def test_tables_in_a_store_are_read_with_fsspecs_settings_and_its_faults_are_named(
+    tmp_path, table, bucket, proxy, monkeypatch
+):
+    keys = bucket.env["AWS_ACCESS_KEY_ID"], bucket.env["AWS_SECRET_ACCESS_KEY"]
+    deltalake.write_deltalake(tmp_path, table, configuration=MARKED)
+    bucket.files.put(f"{tmp_path}/", f"{bucket.url}/delta", recursive=True)
+    settings = {"s3.endpoint": proxy.url, "py-io-impl": "pyiceberg.io.fsspec.FsspecFileIO"}
+    catalog = SqlCatalog("remote", uri="sqlite:///:memory:", warehouse=bucket.url, **settings)
+    catalog.create_namespace("lake")
+    (stored := catalog.create_table("lake.rows", table.schema)).append(table)
+
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:1")  # so that only fsspec's setting leads there
+    monkeypatch.setitem(fsspec.config.conf, "s3", dict(endpoint_url=proxy.url, key=keys[0], secret=keys[1]))
+    for place in (f"{bucket.url}/delta", stored.metadata_location):
+        assert by_id(open_source(place).rows) == expected(table)
+    for status, error, words in ((403, InputError, "permission denied"), (503, ResourceError, "be fetched")):
+        proxy.recover()
+        proxy.fail(status, pattern="object_store")  # deltalake's client
+        with pytest.raises(error, match=words):
+            open_source(f"{bucket.url}/delta")
+
+
 @pytest.mark.parametrize("inside", ["", "data", "**/*.parquet"])
 @pytest.mark.parametrize(
     ("mark", "message"),
@@ -149,7 +220,7 @@ def test_rival_iceberg_versions_are_settled_by_naming_one(tmp_path, iceberg, tab
     ],
 )
 def test_without_its_library_a_table_is_refused(tmp_path, monkeypatch, mark, message, inside):
-    for module in ("deltalake", "pyiceberg.table"):
+    for module in ("deltalake", "pyiceberg.transforms"):
         monkeypatch.setitem(sys.modules, module, None)
     for name in (mark, "data/a.parquet"):
         (tmp_path / name).parent.mkdir()

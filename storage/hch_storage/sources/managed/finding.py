@@ -10,7 +10,13 @@ from hch_core.errors import InputError
 from hch_storage.objects.location import Location
 from hch_storage.sources.in_memory import InMemoryTable
 from hch_storage.sources.managed.delta import LOG, scan_delta
-from hch_storage.sources.managed.iceberg import METADATA, METADATA_FILE, scan_iceberg, scan_version
+from hch_storage.sources.managed.iceberg import (
+    METADATA,
+    METADATA_FILE,
+    check_not_orphaned,
+    scan_iceberg,
+    scan_version,
+)
 from hch_storage.sources.managed.saved_datasets import saved_scans
 from hch_storage.sources.managed.spool import Scan, spooled
 from hch_storage.tables.table import Readable
@@ -44,7 +50,9 @@ def with_live_rows(members: Mapping[str, Location]) -> dict[str, Readable]:
     for name, path in paths.items():
         if name.endswith(".parquet") and not path.startswith(("http://", "https://")):
             root = next((folder for folder in _folders_above(path) if scanner_of(Location(folder))), None)
-            if root is not None:
+            if root is None:
+                check_not_orphaned(path)
+            else:
                 tables[root][name] = path.removeprefix(root + "/")
     inside = tuple(root + "/" for root in tables)
     found: dict[str, Readable] = {

@@ -1,5 +1,6 @@
 """Apache Iceberg tables, through `pyiceberg`."""
 
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -11,7 +12,8 @@ from hch_storage.sources.managed.spool import Scan
 from hch_storage.sources.refusals import listed
 
 METADATA = "metadata"
-METADATA_FILE = re.compile(r"v?(\d+)(-[\w-]+)?(\.gz)?\.metadata\.json")
+METADATA_FILE = re.compile(r"v?(\d+)(-[\w-]+)?(\.gz)?\.metadata\.json(\.gz)?")
+DATA_FILE = re.compile(r"\d{5}-\d+-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[-\d]*(-deletes)?\.parquet")
 
 
 def scan_iceberg(root: Location, chosen: Collection[str] | None) -> Scan:
@@ -22,15 +24,16 @@ def scan_iceberg(root: Location, chosen: Collection[str] | None) -> Scan:
 def scan_version(name: str, metadata: Location, chosen: Collection[str] | None = None) -> Scan:
     """The table as that metadata file has it."""
     try:
-        from pyiceberg.table import StaticTable
         from pyiceberg.transforms import IdentityTransform
+
+        from hch_storage.sources.managed.iceberg_files import open_table
     except ImportError:
         raise InputError(
             f"{name}: is an Apache Iceberg table, which needs pyiceberg. "
             "Install the `iceberg` extra, or the package pyiceberg."
         ) from None
 
-    table = StaticTable.from_metadata(str(metadata.absolute()), _properties(metadata))
+    table = open_table(metadata)
     try:
         tasks = _oldest_first(table)
     except FileNotFoundError:
@@ -60,17 +63,24 @@ def _newest_metadata(root: Location) -> Location:
                 f"{root}: is an Apache Iceberg table with rival versions: {listed(rivals)}."
                 " Give the .metadata.json file that its catalog names."
             )
-    return root / METADATA / versions[max(versions)][0]
+    newest = versions[max(versions)][0]
+    if not newest.startswith("v"):  # a table without a catalog commits by giving the file such a name
+        logging.getLogger("hch").warning(
+            f"{root}: is read as {newest} has it. Only its catalog knows whether that version was committed,"
+            " and is the latest. To be sure, give the .metadata.json file that the catalog names."
+        )
+    return root / METADATA / newest
 
 
-def _properties(location: Location) -> dict[str, str]:
-    """A remote table goes through fsspec, so it finds the keys and endpoint that other sources find."""
-    if location.local:
-        return {}
-    given = location.filesystem()[0].storage_options
-    names = {"key": "s3.access-key-id", "secret": "s3.secret-access-key"}
-    keys = {theirs: given[ours] for ours, theirs in names.items() if ours in given}
-    return {"py-io-impl": "pyiceberg.io.fsspec.FsspecFileIO", **keys}
+def check_not_orphaned(path: str) -> None:
+    """For a Parquet file that is in no table that could be found, as after write.metadata.path was set."""
+    folder, _, name = path.rpartition("/")
+    if DATA_FILE.fullmatch(name) and "data" in folder.split("/"):
+        raise InputError(
+            f"{Location(folder)}: holds files of an Apache Iceberg table whose metadata is elsewhere, so some"
+            " rows may be deleted ones. Give the .metadata.json file that its catalog names. If they are"
+            " plain files, give them other names."
+        )
 
 
 def _oldest_first(table: Any) -> list[Any]:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from typing import IO, Any
 from urllib.parse import quote
 
-from hch_core.errors import InputError
 from hch_storage.sources.hive import SPLIT_KEYS
 from hch_storage.sources.in_memory import InMemoryTable
+from hch_storage.sources.refusals import NoRowsError
 from hch_storage.tables.columns import PIECE_BYTES
 
 
@@ -34,7 +34,7 @@ def spooled(scan: Scan) -> dict[str, InMemoryTable]:
                 stack.callback(writers[folder].close)
             writers[folder].write(batch)
         if not writers:
-            raise InputError(
+            raise NoRowsError(
                 f"{scan.name}: holds no live rows. Give a table that has some, by its own folder."
             )
         return {

@@ -15,7 +15,7 @@ from hch_storage.sources.text.dialects import COMMENT_MARKS, Row
 from hch_storage.sources.text.lines import Lines
 
 _GAP = re.compile(r"(?:\s+|(?:#|//).*)*+")
-_START = re.compile(_GAP.pattern + r'(\{\s*("|$)|\[\s*([-\d{\[]|NaN|null|$))')
+_START = re.compile(_GAP.pattern + r'(\{\s*("|$)|\[\s*([-\d{\[]|\]\s*\Z|NaN|null|$))')
 _STRINGS_START = re.compile(r'\s*\[\s*"')
 _HEAD_CHARACTERS = 1 << 16
 
@@ -72,7 +72,7 @@ class JsonRecords:
             return values
         if isinstance(values[0], dict):
             return self._in_object(values[0]) or values
-        return values if values[0] and are_numbers(values[0]) and not self.entries else values[0]
+        return values if are_numbers(values[0]) and not self.entries else values[0]
 
     def _in_object(self, top: dict[str, Any]) -> list[Any] | None:
         """The rows that an object holds; None if it is itself one row."""

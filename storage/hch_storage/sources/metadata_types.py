@@ -61,11 +61,10 @@ def typed(file: str, name: str, column: Nullable | None) -> Nullable | None:
             f"{title}: its categories lose their order, and --where orders them by the alphabet."
             " Filter them with `in`, or keep their codes as a column of numbers."
         )
-    if column.cells and not column.cells.are_quoted:
-        if found.cells:
-            _warn_if_mistyped(title, _texts(column))
-        elif found.values.dtype == FLOAT:
-            _warn_of_versions(title, name, _texts(column))
+    if found.cells:
+        _warn_if_mistyped(title, _texts(column))
+    elif column.cells and found.values.dtype == FLOAT:
+        _warn_of_versions(title, name, _texts(column))
     return _as_text(title, name, found)
 
 

@@ -91,6 +91,8 @@ def test_the_same_cells_give_the_same_column_in_every_format(tmp_path, form, val
     [
         ([9, "n/a", 100, r"\N"], [9, None, 100, None], None),
         (["2025-03-01T22:00-05:00", "NaT"], [datetime(2025, 3, 2, 3), None], None),
+        ([3, "1 200"], [3, 1200], None),
+        (["13/10/2024"], ["13/10/2024"], "kept as text"),
         ([BIG + 1, 2.0], [BIG + 1, 2], None),
         ([BIG + 1, 0.5], [str(BIG + 1), "0.5"], "kept as text"),
         ([10**30, 1], [str(10**30), "1"], "kept as text"),

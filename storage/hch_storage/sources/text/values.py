@@ -52,8 +52,10 @@ def _number_of(text: str, decimal: str) -> int | float:
     if _INTEGER.fullmatch(text):
         return int(text)
     value = number(text, decimal)
-    if abs(value) < LARGEST_WHOLE_FLOAT or "inf" in text.lower():
+    if "inf" in text.lower():
         return value
+    if abs(value) < LARGEST_WHOLE_FLOAT:  # such as 1,200, which is as whole as 1200
+        return value if (decimal or ".") in text or "e" in text.lower() else int(value)
     if whole := _WHOLE.fullmatch(text):
         return int(whole[1])
     if "e" in text.lower() and math.isfinite(value):

@@ -25,6 +25,24 @@ deployments:
     work_pool:
       name: hch
 
+  - name: sync
+    description: Follow a source night by night, and train again only when that pays.
+    entrypoint: hch_flows.training.hch
+    parameters:
+      source: place
+      out: runs/place
+      retrain: auto
+      keep: 30
+    schedules:
+      - slug: nightly
+        cron: "0 2 * * *"
+        timezone: UTC
+        active: false  # set it to true once source and out are yours; `hch serve --sync` does
+    concurrency_limit: 1
+    paused: false
+    work_pool:
+      name: hch
+
   - name: train
     description: Train on any source.
     entrypoint: hch_flows.training.hch

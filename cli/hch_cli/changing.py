@@ -1,4 +1,4 @@
-"""Commands that change a finished run: add, remove, vacuum, index and rollback."""
+"""Commands that change a finished run: sync, add, update, remove, vacuum, index and rollback."""
 
 from typing import Annotated, Any
 
@@ -6,19 +6,67 @@ import typer
 
 from hch_cli.options import (
     COMPUTE,
+    CONDITION,
+    EMBEDDING,
+    GUARDS,
     LISTS,
+    METADATA,
     READING,
     TYPES,
     Ids,
     RunArgument,
     SourceArgument,
     once,
+    pop_condition,
     with_options,
 )
 from hch_cli.terminal import progress, show
 
 
-@with_options(TYPES, *READING)
+@with_options(EMBEDDING, *GUARDS, *COMPUTE, *READING)
+def sync(
+    run: RunArgument,
+    source: Annotated[
+        str | None, typer.Argument(metavar="[SOURCE]", help="By default the one that the run last read.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only tell what would change.")] = False,
+    labels: Annotated[str | None, typer.Option(metavar="FILE", help="A file of the source's labels.")] = None,
+    ids: Ids = None,
+    **options: Any,
+) -> None:
+    """Bring a run level with its source, without training again. Only new and changed files are read."""
+    from hch_pipeline.operations.sync import SyncRequest, sync_run
+
+    request = SyncRequest.of(run, source, options | {"labels": labels, "ids": ids})
+    with progress("Interrupted. The run is as it was; the same command resumes.") as shown:
+        done = sync_run(request, shown, dry_run)
+    counts = f"{done.counts.added:,} added, {done.counts.changed:,} changed, {done.counts.removed:,} removed"
+    if dry_run:
+        show(f"A sync would leave {done.counts.rows:,} rows in {request.run}: {counts}.")
+    elif done.now is done.before:
+        show(f"{request.run} is level with its source: {counts}.")
+    else:
+        show(
+            f"Version {done.now.manifest.version} of {request.run} holds {done.counts.rows:,} rows: {counts}."
+        )
+
+
+@with_options(METADATA, TYPES, *READING)
+def update(
+    run: RunArgument,
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="Ids and metadata, in any format of tables.")],
+    **options: Any,
+) -> None:
+    """Set the metadata of rows by their ids, all or nothing. A column that the run lacks is added."""
+    import hch_pipeline
+    from hch_storage.objects.location import Location
+
+    done = hch_pipeline.update(run, table, **options | {"metadata": ",".join(options["metadata"] or ())})
+    unknown = f" {done.unknown:,} of the ids were unknown." if done.unknown else ""
+    show(f"Updated {done.updated:,} of the {done.rows:,} rows of {Location(run)}.{unknown}")
+
+
+@with_options(METADATA, TYPES, *READING)
 def add(
     run: RunArgument,
     source: SourceArgument,
@@ -35,24 +83,26 @@ def add(
     import hch_pipeline
     from hch_storage.objects.location import Location
 
+    options["metadata"] = ",".join(options["metadata"] or ())
     done = hch_pipeline.add(run, source, replace=replace, labels=labels, ids=ids, **options)
     replaced = f" They replaced {done.replaced:,}." if replace else ""
     show(f"Added {done.added:,} rows to {Location(run)}, which now holds {done.rows:,}.{replaced}")
 
 
-@with_options(*READING)
+@with_options(*CONDITION, *READING)
 def remove(
     run: RunArgument,
     ids: Annotated[
-        list[str], typer.Option(metavar="FILE", help="The ids: one to a line, or in any input format.")
-    ],
+        list[str] | None, typer.Option(metavar="FILE", help="The ids: one to a line, or in any input format.")
+    ] = None,
     **options: Any,
 ) -> None:
-    """Remove the rows that have these ids, all or nothing. Their bytes stay until `hch vacuum`."""
+    """Remove rows by their ids or by a condition, all or nothing. Their bytes stay until `hch vacuum`."""
     import hch_pipeline
     from hch_storage.objects.location import Location
 
-    done = hch_pipeline.remove(run, once("--ids", ids), **options)
+    condition = pop_condition(options)
+    done = hch_pipeline.remove(run, once("--ids", ids), **condition, **options)
     unknown = f" {done.unknown:,} of the ids were unknown." if done.unknown else ""
     show(f"Removed {done.removed:,} rows from {Location(run)}, which now holds {done.rows:,}.{unknown}")
 

@@ -52,7 +52,7 @@ def evaluate(
     filters = pop_filters(options)
     scoring = {"query-labels": query_labels, "shortlist": shortlist, "no-rescore": not rescore}
     scoring |= {"nprobe": nprobe, "probe": probe, "top-k": top_k}
-    if recall is None and (flag := _first_given(filters)):
+    if recall is None and (flag := _first_given(filters | {"params": None})):
         raise InputError(f"--{flag} is for the check of a recall. Give --recall too.")
     if recall is not None and (flag := _first_given(scoring)):
         raise InputError(f"--{flag} is for the scores that --recall leaves out. Give only one.")

@@ -18,7 +18,15 @@ from hch_core.errors import InputError, ResourceError
 _COMMANDS: dict[str, tuple[Command, ...]] = {
     "Learn": (training.train, training.ingest, serving.serve),
     "Search and export": (searching.search, querying.encode, querying.export),
-    "Keep up to date": (changing.add, changing.remove, changing.vacuum, changing.index, changing.rollback),
+    "Keep up to date": (
+        changing.sync,
+        changing.add,
+        changing.update,
+        changing.remove,
+        changing.vacuum,
+        changing.index,
+        changing.rollback,
+    ),
     "Inspect": (inspecting.info, inspecting.versions, inspecting.evaluate, inspecting.verify),
     "Experiment": (experiments.compare, experiments.sweep, experiments.report),
 }

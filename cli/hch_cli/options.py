@@ -130,9 +130,15 @@ TYPES = option(
     "Options",
     metavar="PAIRS",
 )
+EMBEDDING = option("embedding", str, "Record which model made the vectors.", "Guards", metavar="NAME")
+GUARDS = [
+    option("max_shrink", float, "Publish nothing that has lost more than this share of the rows.", "Guards"),
+    option("same_embedding", bool, "Publish nothing that has other vectors under most of the ids.", "Guards"),
+]
 SEARCH_DATA = [
     METADATA,
     TYPES,
+    EMBEDDING,
     option("no_vectors", bool, "Drop the vectors from the finished run: no exact rescoring.", "Options"),
     LISTS,
     option("no_spill", bool, "Keep each row in one list: half the index, and slower.", _COMPACT_PANEL),
@@ -149,10 +155,7 @@ COMPUTE = [
 ]
 
 
-FILTERS = [
-    option("only", list[str], "A file of ids: find only these rows.", "Filters", metavar="FILE"),
-    option("exclude", list[str], "A file of ids: never find these rows.", "Filters", metavar="FILE"),
-    option("label", list[str], "Find only rows with this label; repeatable.", "Filters", metavar="VALUE"),
+CONDITION = [
     option(
         "where",
         list[str],
@@ -160,13 +163,32 @@ FILTERS = [
         "Filters",
         metavar="CONDITION",
     ),
+    option(
+        "param", list[str], "The value of a :NAME in --where; repeatable.", "Filters", metavar="NAME=VALUE"
+    ),
+]
+FILTERS = [
+    option("only", list[str], "A file of ids: find only these rows.", "Filters", metavar="FILE"),
+    option("exclude", list[str], "A file of ids: never find these rows.", "Filters", metavar="FILE"),
+    option("label", list[str], "Find only rows with this label; repeatable.", "Filters", metavar="VALUE"),
+    *CONDITION,
 ]
 
 
 def pop_filters(options: dict[str, Any]) -> dict[str, Any]:
-    filters = {each.name: options.pop(each.name) for each in FILTERS}
-    filters |= {name: once(f"--{name}", filters[name]) for name in ("only", "exclude")}
-    return filters | {"where": once("--where", filters["where"], "Join the conditions with `and`")}
+    files = {name: once(f"--{name}", options.pop(name)) for name in ("only", "exclude")}
+    return files | {"label": options.pop("label")} | pop_condition(options)
+
+
+def pop_condition(options: dict[str, Any]) -> dict[str, Any]:
+    params: dict[str, Any] = {}
+    for text in options.pop("param") or ():
+        name, equals, value = text.partition("=")
+        if not equals or name in params:
+            raise InputError(f"--param is {text!r}. Give each name once, as NAME=VALUE.")
+        params[name] = value
+    where = once("--where", options.pop("where"), "Join the conditions with `and`")
+    return {"where": where, "params": params or None}
 
 
 def once(flag: str, files: list[str] | None, remedy: str = "Put all the ids in one file") -> str | None:

@@ -26,9 +26,12 @@ from hch_pipeline.searching.request import SearchRequest
 _WITHIN = option(
     "within", float, "With --recall or --rescore exact, keep only hits so near.", "Filters", metavar="D"
 )
+_GROUP_BY = option(
+    "group_by", str, "Give the best row of each of the k best groups.", "Filters", metavar="COLUMN"
+)
 
 
-@with_options(*FILTERS, _WITHIN, *COMPUTE, *READING)
+@with_options(*FILTERS, _WITHIN, _GROUP_BY, *COMPUTE, *READING)
 def search(
     run: RunArgument,
     queries: Annotated[

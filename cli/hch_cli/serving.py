@@ -16,8 +16,11 @@ def serve(
     cron: Annotated[
         str | None, typer.Option(metavar="CRON", help="When train-place runs, in UTC.", show_default="weekly")
     ] = None,
+    sync: Annotated[
+        bool, typer.Option("--sync", help="Schedule the nightly hch/sync, and not hch/train-place.")
+    ] = False,
 ) -> None:
-    """Serve the Prefect deployments hch/train-place and hch/train, until stopped.
+    """Serve the Prefect deployments hch/train-place, hch/sync and hch/train, until stopped.
 
     Without PREFECT_API_URL, this also starts a Prefect server with its UI, on loopback.
     """
@@ -25,7 +28,7 @@ def serve(
 
     from hch_flows import deployments
 
-    deployments.serve(parameters, cron)
+    deployments.serve(parameters, cron, "sync" if sync else "train-place")
 
 
 def _assignment(text: str) -> tuple[str, Any]:

@@ -23,6 +23,7 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IngestSummary
 from hch_storage.objects.location import redact
 from hch_storage.search.plan import default_nprobe
+from hch_storage.tables.lists import LIST_TRAITS
 from hch_storage.tables.table import Nullable
 
 Line = tuple[str, str]
@@ -53,6 +54,7 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
         "metadata": {name: _type_name(column) for name, column in reader.metadata.items()}
         if ingested
         else None,
+        "embedding": reader.manifest.embedding,
         "drift": shown_drift(reader),
         "version": reader.manifest.version if is_finished(reader) else None,
         "older_versions": len(earlier),
@@ -62,6 +64,8 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
 
 
 def _type_name(column: Nullable | None) -> str:
+    if column and column.trait in LIST_TRAITS:
+        return "list"
     return column.values.dtype.name if column and column.values.dtype != TEXT else "text"
 
 

@@ -8,6 +8,7 @@ import typer
 from hch_cli.options import (
     COMPUTE,
     EVALUATION,
+    GUARDS,
     METADATA,
     METHOD,
     READING,
@@ -22,7 +23,7 @@ from hch_cli.terminal import progress, show
 from hch_pipeline.options import Request
 
 
-@with_options(*EVALUATION, *COMPUTE, *READING, *METHOD.values(), *SEARCH_DATA)
+@with_options(*EVALUATION, *COMPUTE, *READING, *METHOD.values(), *SEARCH_DATA, *GUARDS)
 def train(
     source: SourceArgument,
     out: Annotated[str, typer.Option(metavar="RUN", help="The run's folder or URL.")],

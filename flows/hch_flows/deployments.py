@@ -31,17 +31,22 @@ from hch_storage.objects.location import redact
 _RETRY_SECONDS = 5
 
 
-def serve(parameters: dict[str, Any], cron: str | None) -> None:
-    """Until interrupted. `parameters` and `cron` replace those of the deployment that has a schedule."""
+def serve(parameters: dict[str, Any], cron: str | None, scheduled: str = "train-place") -> None:
+    """Until interrupted. Only one deployment is `scheduled`, and `cron` is for that.
+
+    The `parameters` replace those of each that has a schedule, so that any of them can be run by hand.
+    """
     declared = yaml.safe_load(resources.files("hch_flows").joinpath("prefect.yaml").read_text())
-    deployments = [_deployment(entry, parameters, cron) for entry in declared["deployments"]]
+    deployments = [
+        _deployment(entry, parameters, cron, entry["name"] == scheduled) for entry in declared["deployments"]
+    ]
     outside = bool(get_current_settings().api.url)
     with api_server(temporary=False) as url:
         runner = Runner(name="hch", pause_on_shutdown=False)  # a run that falls due meanwhile starts late
         declarations = _Declarations(runner, deployments)
         names = [deployment.full_name for deployment in deployments]
-        log.info(f"Serving {' and '.join(names)}. To start a run now:")
-        log.info(f"  PREFECT_API_URL={redact(url)} prefect deployment run {names[0]} --watch")
+        log.info(f"Serving {', '.join(names)}. To start a run now:")
+        log.info(f"  PREFECT_API_URL={redact(url)} prefect deployment run {hch.name}/{scheduled} --watch")
         if ui := get_current_settings().ui_url:
             log.info(f"The UI is at {redact(ui)}")
         if any(deployment.parameters.get("source") == PLACE for deployment in deployments):
@@ -110,22 +115,28 @@ def _warn_without_place() -> None:
         log.warning(f"Warning: train-place would fail now. {error}")
 
 
-def _deployment(entry: dict[str, Any], parameters: dict[str, Any], cron: str | None) -> RunnerDeployment:
+def _deployment(
+    entry: dict[str, Any], parameters: dict[str, Any], cron: str | None, is_scheduled: bool
+) -> RunnerDeployment:
     schedules = entry.get("schedules", [])
     deployment = RunnerDeployment.from_flow(
         hch,
         **{key: entry.get(key) for key in ("name", "description", "paused", "concurrency_limit")},  # type: ignore[arg-type]
         parameters=_checked(entry["parameters"] | parameters) if schedules else entry["parameters"],
-        schedules=[_schedule(schedule, cron) for schedule in schedules],
+        schedules=[
+            _schedule(schedule, cron if is_scheduled else None, is_scheduled) for schedule in schedules
+        ],
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
     deployment.entrypoint = entry["entrypoint"]
     return deployment
 
 
-def _schedule(declared: dict[str, Any], cron: str | None) -> Any:
+def _schedule(declared: dict[str, Any], cron: str | None, is_active: bool) -> Any:
     try:
-        return Cron(cron or declared["cron"], timezone=declared["timezone"], slug=declared["slug"])
+        return Cron(
+            cron or declared["cron"], timezone=declared["timezone"], slug=declared["slug"], active=is_active
+        )
     except ValueError:
         raise InputError(f"--cron is {cron!r}. Give five fields, such as '{declared['cron']}'.") from None
 
@@ -147,5 +158,6 @@ def _checked(parameters: dict[str, Any]) -> dict[str, Any]:
     checked = {name: values[name] for name in parameters}
     pop_options(Policy, values)
     checked_search(values.pop("then_search", None), values.get("metric"))
+    values.pop("retrain", None)
     Request.of(**without_defaults(values))
     return checked

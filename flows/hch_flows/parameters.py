@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from hch_core.settings import PARAMETERS, Settings
-from hch_pipeline.options import Compute, EvaluationInputs, SearchData
+from hch_pipeline.options import Compute, EvaluationInputs, Guards, SearchData
 from hch_storage.sources.read_options import ReadOptions
 
 
@@ -43,7 +43,7 @@ def _option(item: DataclassField[Any]) -> inspect.Parameter:
 
 
 _TEXT, _SCORE, _REQUIRED = _with(str, min_length=1), _with(float, ge=0, le=1), inspect.Parameter.empty
-_OPTIONS = (SearchData, Compute, EvaluationInputs, ReadOptions)
+_OPTIONS = (SearchData, Guards, Compute, EvaluationInputs, ReadOptions)
 
 SIGNATURE = inspect.Signature(
     [
@@ -56,7 +56,13 @@ SIGNATURE = inspect.Signature(
         _parameter("out", _TEXT, "The folder or URL that holds the runs, and `latest`.", _REQUIRED),
         _parameter("min_map", _SCORE, "The least mAP of a run that becomes the latest."),
         _parameter("min_recall", _SCORE, "The least neighbour recall of a run that becomes the latest."),
-        _parameter("keep", _with(int, ge=1), "How many trainings stay; by default all."),
+        _parameter("keep", _with(int, ge=1), "How many trainings and syncs stay; by default all."),
+        _parameter(
+            "retrain",
+            Literal["always", "never", "auto"],
+            "When the source has changed: train, only sync, or sync and train when that pays.",
+            "always",
+        ),
         _parameter("overwrite", bool, "Train even if the source and settings are unchanged.", False),
         _parameter("keep_changes", bool, "Carry what was added and removed into the new version.", True),
         _parameter(

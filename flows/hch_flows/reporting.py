@@ -90,16 +90,17 @@ def report_results(reader: RunReader) -> None:
     create_table_artifact(rows, "hch-scores", f"The scores of `{reader.folder}`")
 
 
-def report_versions(published: Published, is_new: bool) -> None:
-    """The new version beside the one before, if that was another.
+def report_versions(published: Published, did: str, why: str, counts: dict[str, int]) -> None:
+    """The new version beside the one before, if that was another; with what the flow `did`, and `why`.
 
-    Checking the recall reads all vectors. So it is left out where a flow run found nothing to do.
+    Checking the recall reads all vectors. So it is left out where the flow found nothing to do.
     """
     reader = published.now
     before, now = (_version_facts(run) if run else {} for run in (published.before, reader))
-    if is_new or reader.changed:
+    now = {"what was done": did, "why": why} | now | counts
+    if did != "nothing":
         now |= _recall_facts(reader)
-    now |= {f"changes carried: {name}": count for name, count in published.carried._asdict().items()}
+    now |= {f"warning {number}": warning for number, warning in enumerate(published.warnings, 1)}
     rows = [{"measure": name, "before": before.get(name), "now": value} for name, value in now.items()]
     create_table_artifact(rows, "hch-versions", f"`{reader.folder}` beside the version before")
 
@@ -107,6 +108,7 @@ def report_versions(published: Published, is_new: bool) -> None:
 def _version_facts(reader: RunReader) -> dict[str, Any]:
     facts: dict[str, Any] = {"version": reader.folder.name, "version number": reader.manifest.version}
     facts |= {"rows": reader.rows, "recall": round(reader.scores["recall"], 4) if reader.trained else None}
+    facts["embedding"] = reader.manifest.embedding
     drift = shown_drift(reader)
     return facts | {"drift": drift and round(drift, 3)}
 

@@ -43,6 +43,8 @@ def search(
     nprobe: _Count | None = None,
     recall: Annotated[float, Field(gt=0, le=1)] | None = None,
     where: str | None = None,
+    params: dict[str, Any] | None = None,
+    group_by: str | None = None,
 ) -> Any:
     """Write the nearest others of each row of a run, or the nearest rows of `queries`. The result is `out`.
 
@@ -60,6 +62,8 @@ def search(
         exclude=exclude,
         label=label,
         where=where,
+        params=params,
+        group_by=group_by,
     )
     compute = dict(workers=workers, memory_limit=memory_limit, scheduler=scheduler)
 
@@ -87,7 +91,7 @@ def checked_search(parameters: dict[str, Any] | None, metric: str | None) -> dic
     hits_format(Location(values.pop("out")))
     SearchRequest.of(**values, each_row=values.get("queries") is None)
     if values.get("where") is not None:
-        parse_condition(values["where"])
+        parse_condition(values["where"], values.get("params"))
     if (within := values.get("within") or 0) < 0 and metric != "dot":
         raise InputError(f"then_search: within is {within!r}. Give a distance from 0.")
     return parameters

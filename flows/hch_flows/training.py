@@ -16,6 +16,7 @@ from hch_flows.searching import checked_search, search
 from hch_flows.server import prefect_session
 from hch_flows.stages import Stages
 from hch_flows.steps import RETRY_DELAYS, flow_outcome, step
+from hch_flows.syncing import ROLLED_BACK, Decision, synced
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request, pop_options
 from hch_pipeline.progress import Progress, log
@@ -38,26 +39,44 @@ def _as_flow(body: Callable[[dict[str, Any]], Location]) -> Flow[..., Any]:
 def _extend_series(parameters: dict[str, Any]) -> Location:
     policy = pop_options(Policy, parameters)
     following = checked_search(parameters.pop("then_search", None), parameters.get("metric"))
-    with heartbeat(), ExitStack() as held:
+    retrain = parameters.pop("retrain", "always")
+    with heartbeat():
+        decision = Decision("retrain is always")
+        if retrain != "always":
+            decision = step(
+                "sync", lambda: synced(_request(parameters), retrain == "auto", policy.keep), RETRY_DELAYS
+            )
+        folder = (
+            decision.latest.folder
+            if decision.latest
+            else _train(parameters, policy, decision.why_train or "")
+        )
+        if following:
+            search(folder.url, **following)
+    return folder
+
+
+def _train(parameters: dict[str, Any], policy: Policy, why: str) -> Location:
+    with ExitStack() as held:
         series, stages, pending = step("prepare", partial(_prepare, parameters, policy, held), RETRY_DELAYS)
         stages.run(pending, RETRY_DELAYS)
-        step("publish", partial(_publish, series, stages, policy), RETRY_DELAYS)
-        if following:
-            search(series.folder.url, **following)
+        step("publish", partial(_publish, series, stages, policy, why), RETRY_DELAYS)
     return series.folder
+
+
+def _request(parameters: dict[str, Any]) -> Request:
+    request = Request.of(**{"keep_changes": True} | without_defaults(parameters))
+    return replace(request, source=place_source()) if request.source == PLACE else request
 
 
 def _prepare(parameters: dict[str, Any], policy: Policy, held: ExitStack) -> tuple[Series, Stages, list[str]]:
     """Check the input and choose its folder. Only a try that succeeds leaves its claims `held`."""
-    options = without_defaults(parameters)
-    keep_changes = options.pop("keep_changes", True)
-    request = Request.of(**options)
-    source = place_source() if request.source == PLACE else request.source
-    checked = CheckedRequest(replace(request, source=source, overwrite=False))
+    request = _request(parameters)
+    checked = CheckedRequest(replace(request, overwrite=False))
     policy.check_measurable(checked)
     with ExitStack() as stack:
         series = stack.enter_context(
-            open_series(Location(request.out), checked, request.overwrite, keep_changes)
+            open_series(Location(request.out), checked, request.overwrite, request.keep_changes)
         )
         stages = stack.enter_context(Stages(checked, Progress(), series))
         log.info(f"{'Unchanged since' if series.unchanged else 'Training into'} {series.folder}")
@@ -66,7 +85,7 @@ def _prepare(parameters: dict[str, Any], policy: Policy, held: ExitStack) -> tup
     return series, stages, pending
 
 
-def _publish(series: Series, stages: Stages, policy: Policy) -> None:
+def _publish(series: Series, stages: Stages, policy: Policy, why: str) -> None:
     if not series.unchanged:
         stages.finish()
     stages.close()
@@ -74,7 +93,12 @@ def _publish(series: Series, stages: Stages, policy: Policy) -> None:
     series.check(policy)
     published = series.publish()
     with storage_faults(series.folder):
-        report_versions(published, is_new=not series.unchanged)
+        did = "training" if published.before or not series.unchanged else "nothing"
+        if series.is_rejected:
+            log.warning(f"{series.folder}: nothing is published, since {ROLLED_BACK}")
+        why = ROLLED_BACK if series.is_rejected else why if did == "training" else "the source is unchanged"
+        counts = {f"changes carried: {name}": count for name, count in published.carried._asdict().items()}
+        report_versions(published, did, why, counts)
         series.prune(policy)
 
 

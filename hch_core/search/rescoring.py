@@ -34,6 +34,19 @@ def without_own(distances: Matrix, rows: Matrix, own: Vector, k: int) -> tuple[M
     distances, rows, lacking = (
         np.take_along_axis(each, chosen, axis=1) for each in (distances, rows, is_own)
     )
-    distances[lacking] = np.inf if distances.dtype.kind == "f" else np.iinfo(distances.dtype).max
+    distances[lacking] = farthest(distances.dtype)
     rows[lacking] = NO_HIT
     return distances, rows
+
+
+def farthest(dtype: np.dtype) -> float:
+    """The distance that stands with NO_HIT."""
+    return np.inf if dtype.kind == "f" else np.iinfo(dtype).max
+
+
+def only_within(distances: Matrix, rows: Matrix, most: float) -> tuple[Matrix, Matrix]:
+    """As wide as the query with most hits so near needs. The others are filled up with NO_HIT."""
+    are_near = (distances <= most) & (rows != NO_HIT)
+    width = are_near.sum(axis=1).max(initial=0)
+    distances = np.where(are_near, distances, farthest(distances.dtype)).astype(distances.dtype)
+    return distances[:, :width], np.where(are_near, rows, NO_HIT)[:, :width]

@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from hch_pipeline.operations.remove import remove, vacuum
     from hch_pipeline.operations.rollback import rollback
     from hch_pipeline.operations.search import search
+    from hch_pipeline.operations.sync import sync
+    from hch_pipeline.operations.update import update
     from hch_pipeline.training import train
 
-__all__ = ["add", "index", "remove", "rollback", "search", "train", "vacuum"]
+__all__ = ["add", "index", "remove", "rollback", "search", "sync", "train", "update", "vacuum"]
 __getattr__ = lazy_names(
     __name__,
     train="training",
@@ -22,4 +24,6 @@ __getattr__ = lazy_names(
     vacuum="operations.remove",
     rollback="operations.rollback",
     search="operations.search",
+    sync="operations.sync",
+    update="operations.update",
 )

@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -49,10 +49,11 @@ class SearchData:
     no_vectors: bool = False
     metadata: list[str] | str | None = None  # the names of columns; in one text, with commas
     types: dict[str, str] | str | None = None  # of some of those; in one text, as "release:text,price:float"
+    embedding: str | None = None  # the name of the model that made the vectors
 
     def __post_init__(self) -> None:
         if self.metadata is not None:
-            object.__setattr__(self, "metadata", _column_names(self.metadata) or None)
+            object.__setattr__(self, "metadata", column_names(self.metadata) or None)
         object.__setattr__(self, "types", types := declared_types(self.types) or None)
         check_kept(types or {}, tuple(self.metadata or ()))
         if self.lists is not None and not (
@@ -68,7 +69,7 @@ class SearchData:
             )
 
 
-def _column_names(given: Any) -> list[str]:
+def column_names(given: Any) -> list[str]:
     if isinstance(given, str):
         given = [name.strip() for name in given.split(",") if name.strip()]
     if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
@@ -77,6 +78,20 @@ def _column_names(given: Any) -> list[str]:
             ' ["day", "title"]; for arrays, put them in a DataFrame with the vectors.'
         )
     return list(dict.fromkeys(given))
+
+
+@dataclass(frozen=True)
+class Guards:
+    """What keeps a training or a sync from being published."""
+
+    max_shrink: float | None = None  # the share of the latest version's rows that it may lose
+    same_embedding: bool = False
+
+    def __post_init__(self) -> None:
+        if self.max_shrink is not None and not (
+            isinstance(self.max_shrink, int | float) and 0 <= self.max_shrink <= 1
+        ):
+            raise InputError(f"--max-shrink is {self.max_shrink!r}. Give a share from 0 to 1, such as 0.1.")
 
 
 @dataclass(frozen=True)
@@ -151,10 +166,16 @@ class Request:
     search_data: SearchData = SearchData()
     keep_changes: bool = False  # of the run that it replaces
     keep: int | None = None  # trainings
+    guards: Guards = Guards()
 
     def __post_init__(self) -> None:
         if self.keep is not None and not (isinstance(self.keep, Integral) and self.keep >= 1):
             raise InputError(f"--keep is {self.keep!r}. Give a number of trainings, from 1.")
+
+    @property
+    def identifying_options(self) -> dict[str, Any]:
+        """Those that decide the result, beside the input and the settings."""
+        return asdict(self.reading) | {"holdout": self.evaluation.holdout} | asdict(self.search_data)
 
     @property
     def uses_labels(self) -> bool:
@@ -169,7 +190,7 @@ class Request:
             pop_options(Compute, options),
         )
         keeping = bool(options.pop("keep_changes", False)), _plain(options.pop("keep", None))
-        search_data = pop_options(SearchData, options)
+        search_data, guards = pop_options(SearchData, options), pop_options(Guards, options)
         search_data.check_preset(Settings.of(**options).preset)
         method = {name: _plain(value) for name, value in options.items() if value is not None}
-        return cls(_plain(source), os.fspath(out), overwrite, *groups, method, search_data, *keeping)
+        return cls(_plain(source), os.fspath(out), overwrite, *groups, method, search_data, *keeping, guards)

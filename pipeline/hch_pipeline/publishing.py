@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from hch_core.errors import DamageError, InputError, ResourceError
 from hch_pipeline.changes.carrying import Carried, carry, warn_of_dropped, with_changes_trained_in
+from hch_pipeline.changes.matching import have_other_vectors
 from hch_pipeline.changes.replaying import replayed
+from hch_pipeline.guards import Comparison, guard
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.progress import log
-from hch_storage.folder.collecting import drop_trainings, trainings_by_use
+from hch_storage.folder.collecting import drop_trainings, drop_versions, trainings_by_use
 from hch_storage.folder.finding import open_version
 from hch_storage.folder.loading import as_trained
 from hch_storage.folder.manifest import Step, read_manifest, read_manifests, version_numbers
@@ -28,6 +30,7 @@ class Published(NamedTuple):
     before: RunReader | None  # the version that was the latest, if it was another
     now: RunReader
     carried: Carried = Carried()
+    warnings: tuple[str, ...] = ()  # of the guards
 
 
 @contextmanager
@@ -46,14 +49,28 @@ def publish_training(
     if not (record := Record.read(change.root / name / RECORD)):
         raise ResourceError(f"{change.root / name}: was removed before it was published. Run again.")
     new = as_trained(change.root, name, record, is_series)
+    new = new.with_source_files(checked.source_files(new))
     old = _version_before(change, keep_changes)
-    carried = Carried()
+    carried, warnings = Carried(), tuple[str, ...]()
     try:
         if old and old.trained and new.trained:
-            new, carried = _with_changes(change, old, new, checked, keep_changes)
+            are_other = _have_other_vectors(old, new)
+            embedding = new.manifest.embedding or (None if are_other else old.manifest.embedding)
+            new, carried = _with_changes(
+                change, old, new.with_facts(embedding=embedding), checked, keep_changes
+            )
+            found = Comparison(old.rows, new.rows, are_other, old.manifest.embedding, embedding)
+            warnings = guard(old.root, found, checked.request.guards)
     except DamageError as error:
         raise _uncarried(error) from None
-    return Published(old, change.publish(new, Step("train" if new.trained else "ingest")), carried)
+    return Published(old, change.publish(new, Step("train" if new.trained else "ingest")), carried, warnings)
+
+
+def _have_other_vectors(old: RunReader, new: RunReader) -> bool | None:
+    """Damage may be the reason for the training."""
+    with suppress(DamageError):
+        return have_other_vectors(old, new)
+    return None
 
 
 def _version_before(change: Change, keep_changes: bool) -> RunReader | None:
@@ -119,3 +136,18 @@ def prune(change: Change, keep: int | None) -> None:
         drop_trainings(change.root, dropped, manifests)
     for name in dropped:
         log.info(f"Removed {name}, to keep {keep}")
+
+
+def prune_syncs(change: Change, keep: int) -> None:
+    """Keep the versions from the last so many trainings and syncs on."""
+    manifests = read_manifests(change.root)
+    starts = [
+        number for number, each in manifests.items() if each and each.step.operation in ("train", "sync")
+    ]
+    if len(starts) <= keep or not any(each and each.step.operation == "sync" for each in manifests.values()):
+        return
+    change.unsettle()
+    trainings = {number: each.training for number, each in manifests.items() if each}
+    in_use = {name for number, name in trainings.items() if number >= starts[-keep]}
+    drop_trainings(change.root, set(trainings.values()) - in_use, manifests)
+    drop_versions(change.root, [number for number in manifests if number < starts[-keep]])

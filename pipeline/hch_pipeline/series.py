@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from hch_core.errors import DamageError, InputError
 from hch_core.numerics.threads import on_threads
+from hch_core.settings import Settings
 from hch_pipeline.inputs.checked import CheckedRequest
+from hch_pipeline.options import Request
 from hch_pipeline.progress import log
-from hch_pipeline.publishing import Published, patient_turn, prune, publish_training
+from hch_pipeline.publishing import Published, patient_turn, prune, prune_syncs, publish_training
 from hch_storage.folder.build import Build, begun, can_resume, claimed_for_training, watched
 from hch_storage.folder.finding import kept_versions, latest_version, warn_if_pointer_differs
 from hch_storage.folder.loading import as_trained
@@ -28,7 +30,7 @@ from hch_storage.objects.location import Location
 
 @dataclass(frozen=True)
 class Policy:
-    """What a training must score to become the latest, and how many trainings stay."""
+    """What a training must score to become the latest, and how many trainings and syncs stay."""
 
     min_map: float | None = None
     min_recall: float | None = None
@@ -67,6 +69,9 @@ class Series:
         self._check_claim = check_claim
         fresh = checked.fresh_record()
         found = next((each for each in self._candidates(fresh) if _usable(each, fresh, overwrite)), None)
+        self.is_rejected = False  # whether a rollback has gone back from what this would publish
+        if not overwrite and (stays := self._despite_rollback(fresh, found)):
+            found, self.is_rejected = stays, True
         self._name = found.manifest.training if found else begun(root, fresh, check_claim).name
         self._latest = (
             found if found and found.manifest.version else None
@@ -117,6 +122,19 @@ class Series:
             with patient_turn(self._root) as change:
                 self._check_claim()
                 prune(change, policy.keep)
+                prune_syncs(change, policy.keep)
+
+    def _despite_rollback(self, fresh: Record, found: RunReader | None) -> RunReader | None:
+        """The latest version, if it is to stay."""
+        with suppress(DamageError):
+            if (latest := latest_version(self._root)) and (rejected := latest.manifest.rejected):
+                is_training_rejected = found and found.manifest.training in rejected
+                return (
+                    latest
+                    if fresh.request["contents"]["source"] in rejected or is_training_rejected
+                    else None
+                )
+        return None
 
     def _record(self) -> Record:
         if not (record := Record.read(self.folder / RECORD)):
@@ -134,7 +152,11 @@ class Series:
             if differences(record.request, fresh.request):
                 continue
             if latest and name == latest.manifest.training:
-                if self._keep_changes or not (latest.changed or latest.manifest.has_changes):
+                is_level = (
+                    fresh.request["contents"]["source"] == latest.source_contents
+                    or not latest.manifest.is_synced
+                )
+                if is_level and (self._keep_changes or not (latest.changed or latest.manifest.has_changes)):
                     yield latest
             elif last_steps.get(name, "train") == "train" and record.is_of_this_format:
                 yield as_trained(self._root, name, record, is_series=True)
@@ -150,6 +172,15 @@ def open_series(
         if not has_versions(out):
             _mend_older_pointer(out, overwrite, keep_changes)
         yield Series(out, checked, overwrite, keep_changes, check_claim)
+
+
+def why_settings_differ(latest: RunReader, request: Request) -> str | None:
+    """Between its training and the request, whatever the source holds."""
+    before, given = latest.record.request, request.method or {}
+    settings = Settings.of(**{"metric": latest.record.settings["metric"]} | given)
+    options = request.identifying_options | {"embedding": before["options"].get("embedding")}
+    now = before | {"options": options, "settings": asdict(settings), "given": sorted(given)}
+    return "; ".join(differences(before, now)) or None
 
 
 def _mend_older_pointer(root: Location, overwrite: bool, keep_changes: bool) -> None:

@@ -1,6 +1,7 @@
 """A finished run, opened for search."""
 
 import logging
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -10,17 +11,18 @@ from hch_core.arrays import TEXT, Array, Codes, Matrix, Vector
 from hch_core.checks import repeatable
 from hch_core.errors import InputError
 from hch_core.model.base import Model
-from hch_core.search.rescoring import NO_HIT, without_own
+from hch_core.search.rescoring import NO_HIT, only_within, without_own
 from hch_storage.folder.finding import open_reader
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location, Place
 from hch_storage.objects.mapping import read_only
 from hch_storage.search.by_id import Rows, get_rows, stored_queries
 from hch_storage.search.following import Follower
+from hch_storage.search.groups import best_of_groups
 from hch_storage.search.hits import Hits, RadiusHits
 from hch_storage.search.options import SearchOptions
 from hch_storage.search.plan import doubt_about_recall
-from hch_storage.search.searcher import Asked, PreparedSearch, Searcher
+from hch_storage.search.searcher import Asked, Searcher
 
 
 def open_run(path: Place, version: int | None = None) -> "Run":
@@ -64,6 +66,11 @@ class Run:
     def version(self) -> int:
         """Its number, which each training and each change raises by one."""
         return self._reader.manifest.version
+
+    @property
+    def embedding(self) -> str | None:
+        """The name that `--embedding` gave to the model that made the vectors. Embed queries with that."""
+        return self._reader.manifest.embedding
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -132,6 +139,9 @@ class Run:
         exclude: Any = None,
         label: Any = None,
         where: str | None = None,
+        params: Mapping[str, Any] | None = None,
+        group_by: str | None = None,
+        within: float | None = None,
         rescore: str | None = None,
         shortlist: int | None = None,
         probe: int | None = None,
@@ -153,6 +163,10 @@ class Run:
             exclude: Find no row with one of these ids.
             label: Find only rows with this label, or one of these.
             where: Find only rows whose metadata meets this, such as "day >= 2024-10-20 and lang in (en, de)".
+            params: A value for each `:name` in `where`, which keeps users' text out of the condition.
+            group_by: A column of metadata. The hits are then the best row of each of the `k` best groups.
+            within: Keep only hits so near, by the exact distance. A query that has fewer than another is
+                filled up as under `like`.
             rescore: Rank a shortlist again by the distance to its decoded ("decoder") or stored ("exact")
                 vectors. That is Euclidean, 1 - cos, or minus the inner product, by the run's metric.
             shortlist: Its length; by default 1,000 or 10 k.
@@ -178,17 +192,25 @@ class Run:
         vectors = self._query_vectors(vectors)
         if like is not None or only is not None or exclude is not None or label is not None:
             like, only, exclude, label = map(repeatable, (like, only, exclude, label))
-        options = SearchOptions(k, rescore, shortlist, probe, nprobe, recall)
+        if within is not None and recall is None:
+            rescore = rescore or "exact"
+        options = SearchOptions(k, rescore, shortlist, probe, nprobe, recall, None, within, group_by)
         if recall is not None and not self._has_told_doubt:
             self._tell_doubt()
 
+        may_lack = vectors is None or within is not None or group_by is not None
+
         def find(searcher: Searcher) -> tuple[Matrix, Matrix, Array]:
-            wanted = searcher.attributes.filter(only, exclude, label, where)
-            prepared = searcher.prepared(Asked(options, wanted, vectors is None))
-            if vectors is None:
-                return _like(searcher, like, prepared, n_jobs)
-            distances, rows = prepared.search(vectors, n_jobs)
-            return distances, rows, searcher.attributes.ids_at(rows)
+            wanted = searcher.attributes.filter(only, exclude, label, where, params)
+            distances, rows = _nearest(
+                searcher, Asked(options, wanted, vectors is None), vectors, like, n_jobs
+            )
+            if within is not None:
+                distances, rows = only_within(distances, rows, within)
+            ids = searcher.attributes.ids_at(rows)
+            if may_lack and rows.size and NO_HIT in rows[:, -1].tolist():
+                ids[rows == NO_HIT] = "" if ids.dtype == TEXT else NO_HIT
+            return distances, rows, ids
 
         searcher, (distances, rows, ids) = self._open.call(find)
         return Hits(distances, ids).found_in(searcher, rows)
@@ -202,6 +224,7 @@ class Run:
         exclude: Any = None,
         label: Any = None,
         where: str | None = None,
+        params: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
     ) -> RadiusHits:
         """All rows whose codes are within a Hamming distance of each vector's. Not for `compact`.
@@ -209,7 +232,7 @@ class Run:
         Args:
             vectors: Queries of shape (queries, d), or one of shape (d,).
             radius: The most bits in which a hit may differ.
-            only, exclude, label, where, n_jobs: As in `search`.
+            only, exclude, label, where, params, n_jobs: As in `search`.
 
         Returns:
             `offsets`, `distances` and `ids`. Query q's hits are at `offsets[q] : offsets[q + 1]`, ranked.
@@ -225,7 +248,7 @@ class Run:
         only, exclude, label = map(repeatable, (only, exclude, label))
 
         def find(searcher: Searcher) -> tuple[Vector, Vector, Vector, Array]:
-            wanted = searcher.attributes.filter(only, exclude, label, where)
+            wanted = searcher.attributes.filter(only, exclude, label, where, params)
             prepared = searcher.prepared(Asked(SearchOptions(radius=radius), wanted))
             found = prepared.filtered.search_radius(vectors, radius, n_jobs)
             return *found, searcher.attributes.ids_at(found[2])
@@ -255,12 +278,13 @@ class Run:
         return self._open.current.reader
 
 
-def _like(
-    searcher: Searcher, like: Any, prepared: PreparedSearch, n_jobs: int | None
-) -> tuple[Matrix, Matrix, Array]:
-    own, _, queries = stored_queries(searcher, like)
-    distances, rows = without_own(*prepared.search(queries, n_jobs), own, prepared.plan.k - 1)
-    ids = searcher.attributes.ids_at(rows)
-    if rows.size and NO_HIT in rows[:, -1].tolist():
-        ids[rows == NO_HIT] = "" if ids.dtype == TEXT else NO_HIT
-    return distances, rows, ids
+def _nearest(
+    searcher: Searcher, asked: Asked, vectors: Matrix | None, like: Any, n_jobs: int | None
+) -> tuple[Matrix, Matrix]:
+    prepared, own = searcher.prepared(asked), None
+    if vectors is None:
+        own, _, vectors = stored_queries(searcher, like)
+    if asked.options.group_by is not None:
+        return best_of_groups(searcher, asked, vectors, own, n_jobs)
+    found = prepared.search(vectors, n_jobs)
+    return found if own is None else without_own(*found, own, prepared.plan.k - 1)

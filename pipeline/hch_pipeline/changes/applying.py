@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from hch_core.arrays import Array
-from hch_core.numerics.threads import on_threads
+from hch_core.numerics.threads import Map, on_threads
 from hch_pipeline.changes.drift import with_added_error
 from hch_pipeline.stages.encode import encode
-from hch_storage.folder.dataset import FragmentArray
 from hch_storage.folder.edits import NOT_SEEN, UNKNOWN, source_digests, with_edits
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.index_building import new_part
@@ -24,32 +23,38 @@ from hch_storage.tables.columns import read_all
 def without_ids(reader: RunReader, ids: Array) -> tuple[RunReader, Array]:
     """Remove every live row that has one of the ids. Also returns the id of each such row."""
     rows, found = reader.live_rows_with(ids)
-    source_vectors = np.where(rows < reader.manifest.source_rows, UNKNOWN, NOT_SEEN)
+    source_vectors = np.where(reader.are_from_source(rows), UNKNOWN, NOT_SEEN)
     return with_edits(reader.without_rows(rows), found, True, source_vectors), found
 
 
 def with_rows(change: Change, reader: RunReader, fragment: Fragment) -> RunReader:
-    """Append a new fragment, encoded and indexed. One that comes with codes comes without vectors."""
+    """Append a new fragment of a user's. One that comes with codes comes without vectors."""
     has_vectors = fragment.codes is None
-    if has_vectors:
-        fragment = replace(fragment, codes=_encoded(change, reader, fragment))
-    if reader.index:
-        fragment = replace(fragment, part=new_part(change, reader, fragment, has_vectors))
     if "ids" in fragment.data.arrays:
         digests = source_digests(reader, read_all(fragment.ids))
         ids = np.array(
             list(digests), reader.id_type if fragment.ids.dtype.kind != "T" else fragment.ids.dtype
         )
         reader = with_edits(reader, ids, False, list(digests.values()))
+    fragment = encoded(change, reader, fragment, on_threads()) if has_vectors else fragment
+    return appended(change, reader, fragment, on_threads(), has_vectors)
+
+
+def encoded(change: Change, reader: RunReader, fragment: Fragment, run: Map) -> Fragment:
+    vectors = fragment.data.vectors
+    if isinstance(vectors, HeldArray):
+        return replace(fragment, codes=HeldArray(reader.model.encode(vectors.values)))
+    model, folder = reader.training.path / MODEL, new_codes_folder(change, reader)
+    return replace(fragment, codes=encode(model, reader.model.bits, vectors, folder, run))
+
+
+def appended(
+    change: Change, reader: RunReader, fragment: Fragment, run: Map, has_vectors: bool = True
+) -> RunReader:
+    """With a fragment that has its codes, in the index too."""
+    if reader.index:
+        fragment = replace(fragment, part=new_part(change, reader, fragment, has_vectors, run))
     if has_vectors and not reader.record.keeps_vectors:
         reader = with_added_error(reader, fragment)
         fragment = without_vectors(change, fragment)
     return merged_tail(change, reader.with_fragment(fragment))
-
-
-def _encoded(change: Change, reader: RunReader, fragment: Fragment) -> FragmentArray:
-    vectors = fragment.data.vectors
-    if isinstance(vectors, HeldArray):
-        return HeldArray(reader.model.encode(vectors.values))
-    folder = new_codes_folder(change, reader)
-    return encode(reader.training.path / MODEL, reader.model.bits, vectors, folder, on_threads())

@@ -8,7 +8,8 @@ from hch_core.arrays import Array, Vector
 from hch_pipeline.changes.applying import without_ids
 from hch_pipeline.changes.matching import why_ids_differ, why_vectors_differ, with_ids_kept_unused
 from hch_pipeline.changes.moving import with_moved_rows
-from hch_pipeline.changes.newer_metadata import newer_metadata
+from hch_pipeline.changes.newer_metadata import with_newer_metadata
+from hch_pipeline.changes.updating import updated_rows, with_updates_of, with_updates_trained_in
 from hch_pipeline.progress import log
 from hch_storage.folder.edits import (
     UNKNOWN,
@@ -24,10 +25,10 @@ from hch_storage.folder.edits import (
 from hch_storage.folder.id_index import scan_for_ids
 from hch_storage.folder.publishing import Change
 from hch_storage.folder.reader import RunReader
+from hch_storage.folder.source_files import WHOLE, SourceFile, SourceFiles, as_ranges
 from hch_storage.folder.summaries import IngestSummary
 from hch_storage.folder.upgrading import with_older_edits
 from hch_storage.sources.refusals import shown
-from hch_storage.tables.columns import read_span
 
 
 class Carried(NamedTuple):
@@ -41,11 +42,12 @@ class _Changes(NamedTuple):
 
     added: Array  # the id of each live row that was added
     edits: dict[Any, Edit]
+    updated: int  # rows
 
     @classmethod
     def of(cls, old: RunReader, *others: RunReader) -> "_Changes":
         id_type = edit_id_type(old, *others)
-        return cls(added_ids(old).astype(id_type), net_edits(old, id_type))
+        return cls(added_ids(old).astype(id_type), net_edits(old, id_type), updated_rows(old))
 
     @property
     def removed(self) -> Array:
@@ -57,7 +59,7 @@ class _Changes(NamedTuple):
         return np.array(hidden, self.added.dtype)
 
     def __str__(self) -> str:
-        return in_words(len(self.added), len(self.removed))
+        return in_words(len(self.added), len(self.removed), self.updated)
 
 
 def warn_of_dropped(old: RunReader, remedy: str) -> None:
@@ -77,12 +79,12 @@ def carry(change: Change, old: RunReader, new: RunReader) -> tuple[RunReader, Ca
         return new, Carried(dropped=len(changes.added) + len(changes.removed))
 
     kept = _still_stand(changes, old, new)
-    rows = old.rows_at(old.rows - len(kept) + np.flatnonzero(kept))
-    newer = newer_metadata(old, new, rows, changes.added[kept]) if new.metadata_types else {}
     hidden = changes.hidden_but(changes.added[~kept])
     new, found = without_ids(new, hidden)
     new = with_edits(new, _unstored(new, hidden), True, UNKNOWN)
-    new = with_moved_rows(change, new, old, rows, newer)
+    first_moved, new = new.stored_rows, with_moved_rows(change, new, old, old.added_rows[kept])
+    new = with_updates_of(new, old)
+    new = with_newer_metadata(new, old, np.arange(first_moved, new.stored_rows), changes.added[kept])
 
     stay_out = set(changes.removed.tolist()).intersection(found.tolist())
     carried = Carried(int(kept.sum()), len(stay_out), int((~kept).sum()))
@@ -92,18 +94,23 @@ def carry(change: Change, old: RunReader, new: RunReader) -> tuple[RunReader, Ca
 
 def with_changes_trained_in(new: RunReader, old: RunReader) -> RunReader:
     """For a training on the live rows of `old`. Later ones must still tell users' changes from the source."""
-    added = added_ids(old).astype(new.id_type)
-    last_ids = read_span(new.fragments[0].ids, slice(max(new.stored_rows - len(added), 0), new.stored_rows))
-    count = sum(map(set(added.tolist()).__contains__, last_ids.tolist()))  # some may have been held out
-    return with_edits_of(new, old).with_facts(
-        source_rows=new.stored_rows - count,
+    new = with_edits_of(new, old).with_facts(
         next_id=old.manifest.next_id,
         numbered_source=old.manifest.numbered_source,
+        source_contents=old.manifest.source_contents,
+        is_synced=True,
     )
+    if new.stored_rows == old.rows:
+        added = old.positions_of(old.added_rows)
+    else:  # some were held out
+        added = new.rows_with(added_ids(old))[0]
+    rows = np.delete(np.arange(new.stored_rows), added)
+    files = SourceFiles(old.source_files.place, {WHOLE: SourceFile()}, as_ranges(rows, np.zeros_like(rows)))
+    return with_updates_trained_in(new.with_source_files(files), old)
 
 
-def in_words(added: int, removed: int) -> str:
-    counts = {"added or replaced row(s)": added, "removal(s)": removed}
+def in_words(added: int, removed: int, updated: int = 0) -> str:
+    counts = {"added or replaced row(s)": added, "removal(s)": removed, "updated row(s)": updated}
     return " and ".join(f"{count:,} {what}" for what, count in counts.items() if count)
 
 

@@ -70,10 +70,16 @@ def drift_of(reader: RunReader) -> Drift | None:
     trained = reader.manifest.trained_rows
     if trained == reader.stored_rows or (first := int(reader.positions_of(trained))) == reader.rows:
         return None
-    if reader.record.keeps_vectors:
-        errors = _errors(reader, first + scored_rows(reader.rows - first))
-        return _judged(reader, len(errors), float(errors.mean()), float(errors.std()))
-    return _judged_by_sum(reader, *reader.manifest.added_error)
+    return drift_at(reader, reader.rows_at(first + scored_rows(reader.rows - first)))
+
+
+def drift_at(reader: RunReader, rows: Vector) -> Drift | None:
+    """Of these live rows. A run without vectors can only tell that of all the rows that were added."""
+    if not reader.record.keeps_vectors:
+        return _judged_by_sum(reader, *reader.manifest.added_error)
+    positions = reader.positions_of(rows)
+    errors = misfits(reader.model, take_live(reader.vectors, positions), take_live(reader.codes, positions))
+    return _judged(reader, len(errors), float(errors.mean()), float(errors.std()))
 
 
 def _judged_by_sum(reader: RunReader, total: float, count: float) -> Drift | None:
@@ -90,10 +96,6 @@ def _judged(reader: RunReader, count: int, error: float, spread: float) -> Drift
     usual_count = max(len(reserved_rows(reader.manifest.trained_rows)), _FEWEST_ROWS)
     at_least = (error - 2 * spread * np.sqrt(1 / count + 1 / usual_count)) / usual
     return Drift(error / usual, bool(count >= _FEWEST_ROWS and at_least > RETRAINING_PAYS))
-
-
-def _errors(reader: RunReader, positions: Vector) -> Vector:
-    return misfits(reader.model, take_live(reader.vectors, positions), take_live(reader.codes, positions))
 
 
 def shown_drift(reader: RunReader) -> float | None:
@@ -123,5 +125,8 @@ def _batch_drift(before: RunReader, reader: RunReader) -> Drift | None:
     if not reader.record.keeps_vectors:
         return _judged_by_sum(reader, *np.subtract(reader.manifest.added_error, before.manifest.added_error))
     first = int(reader.positions_of(before.stored_rows))
-    errors = _errors(reader, first + scored_rows(reader.rows - first))
-    return _judged(reader, len(errors), float(errors.mean()), float(errors.std()))
+    return (
+        drift_at(reader, reader.rows_at(first + scored_rows(reader.rows - first)))
+        if first < reader.rows
+        else None
+    )

@@ -7,13 +7,16 @@ from hch_storage.folder.live_rows import take_live, take_stored
 from hch_storage.folder.reader import RunReader
 from hch_storage.tables.columns import Joined, read_rows
 
-_SAME_VECTOR = 0.01  # within this share of the data's width, the same model may have embedded it again
+SAME_VECTOR = 0.01  # within this share of the data's width, the same model may have embedded it again
 
 
 def why_ids_differ(old: RunReader, new: RunReader) -> str | None:
     """Why an id of one may name another item in the other."""
     own_ids = [run.datasets[0].own_ids for run in (old, new)]
-    if all(own_ids) or (not any(own_ids) and old.manifest.numbered_source == new.manifest.numbered_source):
+    have_same_numbers = (
+        old.manifest.numbered_source == new.manifest.numbered_source or old.record.id == new.record.id
+    )
+    if all(own_ids) or (not any(own_ids) and have_same_numbers):
         return None
     if any(own_ids):
         return "only one of the two trainings had ids of the source's own"
@@ -26,9 +29,14 @@ def why_vectors_differ(old: RunReader, new: RunReader) -> str | None:
         return None
     if not (old.record.keeps_vectors and new.record.keeps_vectors):
         return "--no-vectors keeps none to carry"
-    if old.vectors[0].shape[1] != new.vectors[0].shape[1] or _mostly_differ(old, new):
-        return "the source was embedded anew"
-    return None
+    return "the source was embedded anew" if have_other_vectors(old, new) else None
+
+
+def have_other_vectors(old: RunReader, new: RunReader) -> bool | None:
+    """Under most of the ids that their sources share. None if one of them keeps no vectors to tell by."""
+    if old.vectors[0].shape[1] != new.vectors[0].shape[1]:
+        return True
+    return _mostly_differ(old, new) if old.record.keeps_vectors and new.record.keeps_vectors else None
 
 
 def with_ids_kept_unused(new: RunReader, old: RunReader) -> RunReader:
@@ -40,12 +48,13 @@ def with_ids_kept_unused(new: RunReader, old: RunReader) -> RunReader:
 
 def _mostly_differ(old: RunReader, new: RunReader) -> bool:
     """Judged by a sample of the ids that both sources have. Of rows that share an id, the nearest counts."""
-    if old.fragments[0].path == new.fragments[0].path:
+    if old.fragments[0].path == new.fragments[0].path and old.source_contents == new.source_contents:
         return False
-    positions = scored_rows(int(old.positions_of(old.manifest.source_rows)))
+    positions = np.delete(np.arange(old.rows), old.positions_of(old.added_rows))
+    positions = positions[scored_rows(len(positions))]
     ids = read_rows(Joined(tuple(old.ids)), positions)
     new_rows, common = new.rows_with(ids)
-    from_source = new_rows < new.manifest.source_rows
+    from_source = new.are_from_source(new_rows)
     if not from_source.any():
         return False
     position_of = dict(zip(ids.astype(common.dtype).tolist(), positions.tolist(), strict=True))
@@ -53,4 +62,4 @@ def _mostly_differ(old: RunReader, new: RunReader) -> bool:
     before = take_live(old.vectors, old_positions)
     now = take_stored([dataset.vectors for dataset in new.datasets], new_rows[from_source])
     moves = np.linalg.norm(new.model.normalizer(before) - new.model.normalizer(now), axis=1)
-    return 2 * len(np.unique(old_positions[moves <= _SAME_VECTOR])) < len(np.unique(old_positions))
+    return 2 * len(np.unique(old_positions[moves <= SAME_VECTOR])) < len(np.unique(old_positions))

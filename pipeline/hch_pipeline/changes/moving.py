@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from hch_core.arrays import Vector
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
 from hch_pipeline.changes.applying import with_rows
-from hch_pipeline.changes.newer_metadata import Newer
 from hch_pipeline.progress import log
 from hch_storage.folder.dataset import metadata_arrays
 from hch_storage.folder.fragment import Fragment
@@ -21,34 +19,21 @@ from hch_storage.folder.publishing import Change
 from hch_storage.folder.reader import RunReader
 from hch_storage.sources.metadata_types import following
 from hch_storage.sources.refusals import shown
-from hch_storage.tables.columns import Chosen, Joined, read_all
-from hch_storage.tables.metadata import constant, in_memory, zoned_names
+from hch_storage.tables.columns import Chosen, Joined
+from hch_storage.tables.metadata import traits_of
 from hch_storage.tables.table import Column, Nullable
 
 
-def with_moved_rows(
-    change: Change, new: RunReader, old: RunReader, rows: Vector, newer: Newer | None = None
-) -> RunReader:
+def with_moved_rows(change: Change, new: RunReader, old: RunReader, rows: Vector) -> RunReader:
     """`rows` are live ones of `old`, in order. Without vectors, both must have the same model."""
-    positions, first = old.positions_of(rows), 0
+    positions, new = old.positions_of(rows), new.with_columns(old.manifest.added_columns)
     for parts, chosen in _alike_parts(old, positions):
-        own = _within(newer or {}, first, first + len(chosen))
-        first += len(chosen)
-        if len(parts) == 1 and not own and _can_be_shared(old, parts[0], len(chosen), new):
+        if len(parts) == 1 and _can_be_shared(old, parts[0], len(chosen), new):
             fragment = replace(old.fragments[parts[0]], codes=None, part=None, file=None)
         else:
-            fragment = _copied(change, new, old, parts, chosen, own)
+            fragment = _copied(change, new, old, parts, chosen)
         new = with_rows(change, new, fragment)
     return new
-
-
-def _within(newer: Newer, start: int, stop: int) -> Newer:
-    """For those rows, counted from the first."""
-    own = {
-        name: {number - start: value for number, value in values.items() if start <= number < stop}
-        for name, values in newer.items()
-    }
-    return {name: values for name, values in own.items() if values}
 
 
 def _alike_parts(old: RunReader, positions: Vector) -> Iterator[tuple[list[int], Vector]]:
@@ -72,13 +57,12 @@ def _can_be_shared(old: RunReader, part: int, count: int, new: RunReader) -> boo
         bool(fragment.path and part and new.record.keeps_vectors)
         and count == fragment.rows
         and list(old.metadata_types.items()) == list(new.metadata_types.items())
+        and old.manifest.traits == new.manifest.traits
         and not (labels and _labels_differ(labels, new))
     )
 
 
-def _copied(
-    change: Change, new: RunReader, old: RunReader, parts: list[int], rows: Vector, newer: Newer
-) -> Fragment:
+def _copied(change: Change, new: RunReader, old: RunReader, parts: list[int], rows: Vector) -> Fragment:
     """Those rows, with the labels and metadata that suit the new version."""
 
     def chosen(columns: Sequence) -> Column:
@@ -90,14 +74,16 @@ def _copied(
             log.warning(f"{len(rows):,} carried row(s) lose their labels: the source's are of another kind.")
         else:
             columns["labels"] = labels
-    own, metadata = old.metadata_in(parts), {}
-    for name, stored in new.metadata.items():
-        column = _conformed(old, name, own.get(name), rows, stored)
-        metadata[name] = _updated(column, len(rows), newer[name], stored) if name in newer else column
+    own = old.metadata_in(parts)
+    metadata = {
+        name: _conformed(old, name, own.get(name), rows, stored) for name, stored in new.metadata.items()
+    }
     columns |= metadata_arrays(metadata)
 
     own_ids = any(old.datasets[part].own_ids for part in parts)
-    like = replace(new.datasets[0], own_ids=own_ids, zoned_names=zoned_names(metadata))
+    like = replace(
+        new.datasets[0], own_ids=own_ids, metadata_names=new.metadata_names, traits=traits_of(metadata)
+    )
     fragment = stored_rows(change, like, columns, old.record.keeps_vectors)
     if old.record.keeps_vectors:
         return fragment
@@ -125,16 +111,3 @@ def _conformed(
             f"{old.folder}: {len(rows):,} carried row(s) lose their {shown(name)}: its type has changed."
         )
         return None
-
-
-def _updated(
-    column: Nullable | None, count: int, newer: dict[int, Any], stored: Nullable | None
-) -> Nullable | None:
-    """With the `newer` values of some rows, which are among the `stored` ones."""
-    column = column or (stored and constant(None, stored.values.dtype, count))
-    if not column:
-        return None
-    values, known = read_all(column.values), read_all(column.known)
-    for number, value in newer.items():
-        values[number], known[number] = values[number] if value is None else value, value is not None
-    return replace(in_memory(values, known), is_zoned=column.is_zoned)

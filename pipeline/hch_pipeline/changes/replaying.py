@@ -11,12 +11,14 @@ from hch_pipeline.changes.applying import without_ids
 from hch_pipeline.changes.carrying import in_words
 from hch_pipeline.changes.matching import why_ids_differ, why_vectors_differ, with_ids_kept_unused
 from hch_pipeline.changes.moving import with_moved_rows
+from hch_pipeline.changes.updating import updated_rows, with_updates_of
 from hch_pipeline.progress import log
 from hch_storage.folder.edits import UNKNOWN, edit_id_type, with_edits
 from hch_storage.folder.loading import loaded
 from hch_storage.folder.manifest import Manifest, read_manifest, version_numbers
 from hch_storage.folder.publishing import Change
 from hch_storage.folder.reader import RunReader
+from hch_storage.folder.updates import Updated
 from hch_storage.objects.location import Location
 from hch_storage.tables.columns import Joined, read_rows
 
@@ -28,6 +30,7 @@ class LaterChanges(NamedTuple):
     rows: Vector  # that were added, and are still live
     replacing: Array  # the ids of those that are to be the only ones with theirs
     removed: Array  # ids
+    versions: list[int]
 
     @classmethod
     def of(cls, root: Location, manifests: list[Manifest]) -> "LaterChanges":
@@ -45,7 +48,16 @@ class LaterChanges(NamedTuple):
         hidden = reader.edits.column("ids")[edits[reader.edits.column("hides")[edits] != 0]].astype(id_type)
         replaced = set(replacing.tolist())
         removed = [key for key in dict.fromkeys(hidden.tolist()) if key not in replaced]
-        return cls(reader, rows[are_live], replacing, np.array(removed, id_type))
+        return cls(
+            reader,
+            rows[are_live],
+            replacing,
+            np.array(removed, id_type),
+            [each.version for each in manifests],
+        )
+
+    def are_own(self, updated: Updated) -> Vector:
+        return np.isin(updated.versions, self.versions)
 
 
 def changes_since(root: Location, version: int) -> Iterator[LaterChanges]:
@@ -55,7 +67,7 @@ def changes_since(root: Location, version: int) -> Iterator[LaterChanges]:
     changing = [
         each
         for each in _in_force(manifests, version, max(numbers, default=0))
-        if each.step.added or each.step.edited
+        if each.step.added or each.step.edited or each.step.updated
     ]
     for _, group in groupby(changing, lambda manifest: manifest.numbering):
         yield LaterChanges.of(root, list(group))
@@ -75,16 +87,18 @@ def _in_force(manifests: dict[int, Manifest], after: int, last: int) -> list[Man
 
 def replayed(change: Change, reader: RunReader, since: int) -> RunReader:
     """With all that users have changed after version `since`."""
-    for later, rows, replacing, removed in changes_since(change.root, since):
+    for changes in changes_since(change.root, since):
+        later, rows, replacing, removed, _ = changes
         if cause := why_ids_differ(later, reader):
-            _warn_of_dropped(later, in_words(len(rows), len(removed)), cause)
+            _warn_of_dropped(later, in_words(len(rows), len(removed), updated_rows(later)), cause)
             continue
         reader = with_ids_kept_unused(without_ids(reader, removed)[0], later)
         reader = with_edits(reader, _lacking(reader, removed), True, UNKNOWN)  # the next source may have them
         if len(rows) and (cause := why_vectors_differ(later, reader)):
             _warn_of_dropped(later, in_words(len(rows), 0), cause)
-            continue
-        reader = with_moved_rows(change, without_ids(reader, replacing)[0], later, rows)
+        else:
+            reader = with_moved_rows(change, without_ids(reader, replacing)[0], later, rows)
+        reader = with_updates_of(reader, later, changes.are_own, until_changed=False)
     return reader
 
 

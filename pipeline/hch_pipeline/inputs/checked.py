@@ -14,10 +14,13 @@ from hch_pipeline.execution.remote import version
 from hch_pipeline.inputs.holdout import check_holdout
 from hch_pipeline.inputs.opening import Inputs, open_inputs
 from hch_pipeline.inputs.retraining import check_labels_kept
+from hch_pipeline.inputs.source_files import source_files
 from hch_pipeline.options import Request
 from hch_pipeline.progress import log
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
+from hch_storage.folder.source_files import SourceFiles
+from hch_storage.folder.summaries import IngestSummary
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location
 from hch_storage.outputs.targets import canonical, check_no_input
@@ -50,14 +53,12 @@ class CheckedRequest:
             check_holdout(self.inputs)
             if stored := self.trains_in_place:
                 check_labels_kept(request, source, stored)
-            fingerprints = self.inputs.fingerprints()
+            self._fingerprints = fingerprints = self.inputs.fingerprints()
         given = ({"metric": source.metric} if source.metric else {}) | (request.method or {})
         self.settings = None if request.method is None else Settings.of(**given)
         self.identity: dict[str, Any] = {
             "contents": fingerprints,
-            "options": asdict(request.reading)
-            | {"holdout": request.evaluation.holdout}
-            | asdict(request.search_data),
+            "options": request.identifying_options,
             "settings": asdict(self.settings) if self.settings else None,
             "given": sorted(given),
         }
@@ -72,6 +73,12 @@ class CheckedRequest:
             and canonical(stored.root) == canonical(Location(self.request.out))
         )
         return stored if is_own else None
+
+    def source_files(self, trained: RunReader) -> SourceFiles:
+        ingested = trained.record.summaries[IngestSummary]
+        return source_files(
+            self.request.source, self.inputs, self._fingerprints, ingested, trained.stored_rows
+        )
 
     def fresh_record(self) -> Record:
         """For a training that is yet to begin."""

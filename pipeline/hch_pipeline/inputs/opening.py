@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
+from hch_core.arrays import Vector
 from hch_core.checks import check_width
 from hch_core.errors import InputError
 from hch_core.metrics import check_comparable
@@ -20,6 +23,7 @@ from hch_storage.sources.fingerprints import fingerprint
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.inference.forms import in_column_order, validated
 from hch_storage.sources.inference.sparse_columns import lined_up, with_features
+from hch_storage.sources.listing import Listing
 from hch_storage.sources.opening import (
     files_of,
     ids_beside_labels,
@@ -43,6 +47,9 @@ class Inputs:
     skip_invalid: bool
     numbered_rows: int | None  # where the source's ids are only row numbers: how many numbers it used
     stored: RunReader | None = None  # the run or store that is the source
+    left_out: Vector = field(
+        default_factory=lambda: np.empty(0, np.int64)
+    )  # sorted rows that are not to be stored
 
     @property
     def all_files(self) -> list[Readable]:
@@ -55,10 +62,10 @@ class Inputs:
         }
 
 
-def _open_vectors(place: Given, reading: ReadOptions, wanted: Wanted) -> Source:
+def _open_vectors(place: Given, reading: ReadOptions, wanted: Wanted, listing: Listing | None) -> Source:
     """A file of any format, or the rows of an ingested store or run."""
     stored = _stored(place)
-    return as_source(stored) if stored else open_source(place, reading, wanted)
+    return as_source(stored) if stored else open_source(place, reading, wanted, listing)
 
 
 def open_inputs(
@@ -67,12 +74,14 @@ def open_inputs(
     evaluation: EvaluationInputs,
     wanted: Wanted = EVERYTHING,
     remembered: Remembered = NOTHING,
+    listing: Listing | None = None,
 ) -> Inputs:
+    """`listing` is that of `place`, if it is at hand."""
     stored, numbered = _stored(place), None
     if stored:
         source = as_source(stored)
     else:
-        source = remembered.open(partial(_open_source_of, place, evaluation, wanted), reading)
+        source = remembered.open(partial(_open_source_of, place, evaluation, wanted, listing), reading)
     if stored and not evaluation.ids and not any(dataset.own_ids for dataset in stored.datasets):
         numbered = stored.manifest.next_id
     files = {"source": source.files}
@@ -113,21 +122,23 @@ def _with_their_metadata(
 
 
 def _open_source_of(
-    place: Given, evaluation: EvaluationInputs, wanted: Wanted, reading: ReadOptions
+    place: Given, evaluation: EvaluationInputs, wanted: Wanted, listing: Listing | None, reading: ReadOptions
 ) -> Source:
     for_labels_file = [replace(reading, label_column=None)] if evaluation.labels else []
     fewer = for_labels_file + (for_ids_file(reading, *for_labels_file) if evaluation.ids else [])
-    return first_that_opens(place, wanted, reading, *fewer)
+    return first_that_opens(place, wanted, reading, *fewer, listing=listing)
 
 
-def first_that_opens(place: Given, wanted: Wanted, reading: ReadOptions, *fewer: ReadOptions) -> Source:
+def first_that_opens(
+    place: Given, wanted: Wanted, reading: ReadOptions, *fewer: ReadOptions, listing: Listing | None = None
+) -> Source:
     """The options serve all of a command's files, and a file need not have each column that they name."""
     try:
-        return _open_vectors(place, reading, wanted)
+        return _open_vectors(place, reading, wanted, listing)
     except InputError:
         for other in dict.fromkeys(each for each in fewer if each != reading):
             with suppress(InputError):
-                return _open_vectors(place, other, wanted)
+                return _open_vectors(place, other, wanted, listing)
         raise
 
 
@@ -219,8 +230,9 @@ def _stored(place: Given) -> RunReader | None:
     location = Location(place)
     if location.name == OLDER_DATA and location.sibling(RECORD).is_visible():  # read it with its checksums
         location = location.absolute().sibling("")
-    if not location.is_folder():
-        return None
-    if {RECORD, LATEST} & set(location.names()):
-        return open_reader(location.absolute(), trained=False)
-    return None
+    return open_reader(location.absolute(), trained=False) if is_stored(location) else None
+
+
+def is_stored(location: Location) -> bool:
+    """Whether it is a run or an ingested store."""
+    return location.is_folder() and any((location / name).exists() for name in (RECORD, LATEST))

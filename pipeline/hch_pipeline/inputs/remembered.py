@@ -55,7 +55,7 @@ class Remembered:
                 named[name] = choice
         if "label_column" not in used and (column := _labels_among_metadata(reader)):
             named["label_column"] = column
-        return cls(first.vectors.shape[1], first.column_names, named, shape, spare, first.metadata_names)
+        return cls(first.vectors.shape[1], first.column_names, named, shape, spare, reader.metadata_names)
 
     def open(self, opener: Opener, given: ReadOptions) -> Source:
         """The first reading that gives rows like the run's; else the plainest, with its faults."""

@@ -7,15 +7,16 @@ import numpy as np
 
 from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
-from hch_core.metrics import check_comparable
+from hch_core.numerics.threads import on_threads
 from hch_pipeline.changes.applying import with_rows, without_ids
 from hch_pipeline.changes.drift import warn_of_drift
 from hch_pipeline.changes.storing import ingested_fragment
 from hch_pipeline.inputs.arguments import data_arguments
-from hch_pipeline.inputs.opening import Inputs, fitted, open_inputs
-from hch_pipeline.inputs.remembered import Remembered, has_hex_ids
+from hch_pipeline.inputs.new_rows import for_run, wanted_by
+from hch_pipeline.inputs.opening import Inputs, open_inputs
+from hch_pipeline.inputs.remembered import Remembered
 from hch_pipeline.inputs.repeats import all_but_last
-from hch_pipeline.options import EvaluationInputs, pop_options, read_options
+from hch_pipeline.options import EvaluationInputs, column_names, pop_options, read_options
 from hch_pipeline.progress import log
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.manifest import Step
@@ -24,12 +25,12 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
 from hch_storage.search.ids import as_stored
-from hch_storage.sources.declared_types import check_kept, declared_types
+from hch_storage.sources.declared_types import declared_types
 from hch_storage.sources.description import describe
 from hch_storage.sources.in_memory import located
-from hch_storage.sources.metadata import conformed
+from hch_storage.sources.metadata import check_offered
 from hch_storage.sources.read_options import ReadOptions
-from hch_storage.sources.refusals import NoRowsError, listed, shown
+from hch_storage.sources.refusals import NoRowsError, shown
 from hch_storage.tables.columns import InMemoryColumn, read_all
 from hch_storage.tables.table import Given, Table, Wanted
 
@@ -52,7 +53,8 @@ def add(
             an id, the last wins.
         labels: (n,) values in the rows' order, a file, or the name of a DataFrame's column.
         ids: Likewise.
-        **reading: The command's other options, such as `key`, `types` or `skip_invalid`.
+        **reading: The command's other options, such as `key`, `types` or `skip_invalid`. `metadata` names
+            columns that the run lacks so far, and is to gain.
 
     Returns:
         The counts of rows `added` and `replaced`, and of the `rows` that the run now holds.
@@ -65,23 +67,28 @@ def add(
         >>> add("run", vectors[390:], ids=range(390, 500), replace=True)
         Added(added=110, replaced=10, rows=500)
     """
-    types = declared_types(reading.pop("types", None))
+    types, asked = (
+        declared_types(reading.pop("types", None)),
+        column_names(reading.pop("metadata", None) or ()),
+    )
     source, reading = data_arguments(source, reading | {"labels": labels, "ids": ids})
     beside = {name: reading.pop(name, None) for name in ("labels", "ids")}
     evaluation, options = pop_options(EvaluationInputs, beside | {"holdout": 0}), read_options(reading)
     with changing(Location.of(run)) as (change, old):
+        wider = old.with_columns(asked)
         try:
-            inputs = _opened(source, options, evaluation, types, old, replace)
+            wanted = wanted_by(wider, wider.metadata_names, types)
+            inputs = _opened(source, options, evaluation, wanted, asked, wider, replace)
         except NoRowsError:
             log.info(f"{located(source)}: holds no rows, so nothing changes")
             return Added(0, 0, old.rows)
         name = inputs.source.rows.name
-        fragment = ingested_fragment(change, inputs, old.manifest.next_id)
+        fragment = ingested_fragment(change, inputs, old.manifest.next_id, on_threads())
         if replace:
             _check_row_numbers(old, name, read_all(fragment.ids))
         is_alone = replace or not _warn_of_doubles(old, name, fragment)
 
-        new = base = change.base()
+        new = base = change.base().with_columns(asked)
         replaced = superseded = np.empty(0, np.int64)
         if replace:
             new, replaced = without_ids(new, read_all(fragment.ids))
@@ -98,46 +105,27 @@ def _opened(
     source: Given,
     options: ReadOptions,
     evaluation: EvaluationInputs,
-    types: dict[str, str],
+    wanted: Wanted,
+    asked: list[str],
     reader: RunReader,
     replace: bool,
 ) -> Inputs:
-    """The `types` are those given now. Those of the training hold too."""
-    first = reader.datasets[0]
-    check_kept(types, first.metadata_names)
-    types = declared_types(reader.record.request["options"].get("types")) | types
+    """Row numbers of another store mean nothing here."""
     with storage_faults(located(source)):
-        wanted = Wanted(
-            first.column_names,
-            text_ids=first.own_ids and reader.fragments[0].ids.dtype == TEXT,
-            hex_ids=has_hex_ids(reader),
-            metadata=first.metadata_names,
-            reads_metadata=True,
-            partial_labels=reader.record.uses_labels,
-            types=types,
-        )
         inputs = open_inputs(
             source, options, evaluation, wanted, Remembered.of(reader, appending=not replace)
         )
         log.info(describe(inputs.source))
-    inputs = _for_run(inputs, reader, types)
-    _check_belonging(reader, inputs.source.rows, replace)
-    return _with_ids_as_stored(inputs, reader) if replace else inputs
-
-
-def _for_run(inputs: Inputs, reader: RunReader, types: dict[str, str]) -> Inputs:
-    """With the run's order of columns, and its metadata. Row numbers of another store mean nothing here."""
-    first = reader.datasets[0]
-    rows = fitted(inputs.source.rows, first.vectors.shape[1], first.column_names)
-    if missing := [name for name in first.metadata_names if name not in rows.metadata]:
-        log.warning(
-            f"{rows.name}: lacks the run's metadata {listed(missing)}, so its rows have no value there"
-        )
-    rows = conformed(rows, reader.metadata, types)
+    check_offered(inputs.source, asked)
+    rows = inputs.source.rows
     rows = dataclasses.replace(rows, ids=None) if inputs.numbered_rows else rows
-    return dataclasses.replace(
-        inputs, source=dataclasses.replace(inputs.source, rows=rows), numbered_rows=None
+    inputs = dataclasses.replace(
+        inputs,
+        source=dataclasses.replace(inputs.source, rows=for_run(rows, reader, wanted)),
+        numbered_rows=None,
     )
+    _check_belonging(reader, rows, replace)
+    return _with_ids_as_stored(inputs, reader) if replace else inputs
 
 
 def _with_ids_as_stored(inputs: Inputs, reader: RunReader) -> Inputs:
@@ -179,9 +167,6 @@ def _check_row_numbers(reader: RunReader, name: str, ids: Array) -> None:
 
 def _check_belonging(reader: RunReader, table: Table, replace: bool) -> None:
     own_ids = reader.datasets[0].own_ids
-    labels = next((data.arrays["labels"] for data in reader.datasets if "labels" in data.arrays), None)
-    if table.labels and labels:
-        check_comparable(table.name, labels, table.labels)
     if not table.ids and (own_ids or replace):
         cause = "the run's rows have" if own_ids else "--replace goes by them"
         raise InputError(f"{table.name}: has no ids, but {cause}. Give the new rows ids too, or --ids.")

@@ -1,23 +1,20 @@
 """Building the index of a finished run, and measuring what each recall takes."""
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 from hch_core.errors import DamageError, InputError
-from hch_core.numerics.threads import Map, serial_blas
+from hch_core.numerics.threads import Map
 from hch_core.training.summaries import Summary
-from hch_pipeline.execution.in_process import Threads, suits_threads
-from hch_pipeline.execution.remote import StorageProbe
+from hch_pipeline.execution.choosing import tasks_for, timed_stage
 from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.options import Compute, SearchData, only_options, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.stages.calibrate import measure_curve
 from hch_storage.folder.index_building import build_index, new_index_folder
 from hch_storage.folder.manifest import Step
-from hch_storage.folder.publishing import changing
+from hch_storage.folder.publishing import Change, changing
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary, IndexSummary
 from hch_storage.objects.location import Location, Place
@@ -59,7 +56,7 @@ def index_run(
 ) -> Indexed:
     given = pop_options(SearchData, {"lists": lists, "no_spill": no_spill})
     with changing(run) as (change, reader):
-        given.check_preset(preset := reader.record.settings["preset"])
+        given.check_preset(reader.record.settings["preset"])
         if reader.rows < 2:
             raise InputError(
                 f"{reader.folder}: holds {reader.rows} row(s), too few to index. Add rows to it."
@@ -68,17 +65,25 @@ def index_run(
         wanted = IndexSummary(given.lists or old.asked, old.spill if no_spill is None else not no_spill)
         if (wanted.asked, wanted.spill) == (old.asked, old.spill) and _is_up_to_date(reader):
             return Indexed(False, old.lists, reader.rows)
-        reader = change.base()
-        with _tasks(reader, compute, progress) as tasks, serial_blas():
-            progress.stage_started("index")
-            started = time.monotonic()
-            if preset == "compact":
-                wanted = build_index(reader, new_index_folder(change, reader), wanted, tasks)
-                reader = _with_summary(reader, wanted)
-            reader = _with_summary(reader, _measured(reader, tasks))
-            change.publish(reader.with_facts(indexed_content=reader.manifest.content), Step("index"))
-            progress.stage_finished("index", time.monotonic() - started)
-    return Indexed(True, wanted.lists, reader.rows)
+        reader = reindexed(change, change.base(), wanted, compute, progress)
+        change.publish(reader, Step("index"))
+    return Indexed(True, reader.index.summary.lists if reader.index else 0, reader.rows)
+
+
+def reindexed(
+    change: Change, reader: RunReader, wanted: IndexSummary | None, compute: Compute, progress: Progress
+) -> RunReader:
+    """With new lists, by default as they were asked for before, and measured again."""
+    shape = Joined(tuple(reader.vectors)).shape
+    with tasks_for(reader, shape, compute, progress) as tasks, timed_stage("index", progress):
+        if reader.record.settings["preset"] == "compact":
+            old = reader.index.summary if reader.index else IndexSummary(None, True)
+            wanted = wanted or IndexSummary(old.asked, old.spill)
+            reader = _with_summary(
+                reader, build_index(reader, new_index_folder(change, reader), wanted, tasks)
+            )
+        reader = _with_summary(reader, _measured(reader, tasks))
+    return reader.with_facts(indexed_content=reader.manifest.content)
 
 
 def _with_summary(reader: RunReader, summary: Summary) -> RunReader:
@@ -110,15 +115,3 @@ def _measured(reader: RunReader, run: Map) -> EvaluateSummary:
         )
         curve = curve.for_other_lists(reader.index.summary.lists)
     return replace(reader.record.summaries[EvaluateSummary], curve=asdict(curve) if curve else None)
-
-
-@contextmanager
-def _tasks(reader: RunReader, compute: Compute, progress: Progress) -> Iterator[Map]:
-    if suits_threads(Joined(tuple(reader.vectors)).shape, compute):
-        yield Threads(progress)
-        return
-    from hch_pipeline.execution.cluster import open_cluster
-
-    probe = StorageProbe.of(reader)
-    with open_cluster(compute, probe, progress, len(reader.codes[0].stored.shards) + 1) as cluster:
-        yield cluster

@@ -10,12 +10,14 @@ from hch_core.errors import DamageError, InputError
 from hch_pipeline.changes.matching import why_ids_differ, with_ids_kept_unused
 from hch_pipeline.changes.replaying import changes_since, replayed
 from hch_pipeline.progress import log
-from hch_storage.folder.finding import open_version, root_of
+from hch_storage.folder.finding import kept_versions, open_version, root_of
 from hch_storage.folder.manifest import Step, new_id
 from hch_storage.folder.publishing import Change, writing
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
+
+_MOST_REJECTED = 64
 
 
 class RolledBack(NamedTuple):
@@ -27,7 +29,7 @@ class RolledBack(NamedTuple):
 def rollback(run: Place, to: int, *, undo_changes: bool = False) -> RolledBack:
     """Do what `hch rollback` does: make a new version from an earlier one's model and rows, all or nothing.
 
-    What users have added, replaced and removed since stays in force, so a removed row stays out.
+    What users have added, replaced, updated and removed since stays in force, so a removed row stays out.
 
     Args:
         run: The run's folder or URL.
@@ -58,11 +60,25 @@ def rollback(run: Place, to: int, *, undo_changes: bool = False) -> RolledBack:
                 restored = _restored_rows(earlier, latest)
         else:
             new = replayed(change, new, earlier.manifest.version)
+        new = new.with_facts(rejected=_rejected(earlier, latest))
         step = Step("rollback", restores=earlier.manifest.version, undoes=bool(undo_changes))
         published = change.publish(new, step)
     if restored:
         log.warning(f"{root}: {restored:,} removed row(s) come back with version {to}")
     return RolledBack(published.manifest.version, restored, published.rows)
+
+
+def _rejected(earlier: RunReader, latest: RunReader | None) -> tuple[str, ...]:
+    """The sources and trainings that a schedule is not to publish again."""
+    later = [each for each in kept_versions(earlier.root) if each.version > earlier.manifest.version]
+    left = [name for each in later for name in (each.source_contents, each.training)]
+    left = [
+        *(latest.manifest.rejected if latest else ()),
+        *left,
+        *([latest.source_contents] if latest else ()),
+    ]
+    own = "", earlier.source_contents, earlier.manifest.training
+    return tuple(name for name in dict.fromkeys(left) if name not in own)[-_MOST_REJECTED:]
 
 
 def _latest_if_sound(change: Change) -> RunReader | None:

@@ -70,7 +70,9 @@ def score_recall(
         filters[name] and listed_ids(name, filters[name], searcher.attributes.id_type, reading)
         for name in ("only", "exclude")
     )
-    wanted = searcher.attributes.filter(only, exclude, filters["label"] or None, filters["where"])
+    wanted = searcher.attributes.filter(
+        only, exclude, filters["label"] or None, filters["where"], filters.get("params")
+    )
     if queries:
         asking = _from_file(reader, queries, None, reading)
     else:

@@ -107,9 +107,11 @@ class Search:
             self.target = None if out is None else self._checked_target(out)
             only = self._listed_ids("only", request.only)
             exclude = self._listed_ids("exclude", request.exclude)
-        wanted = self._attributes.filter(only, exclude, request.label, request.where)
+        wanted = self._attributes.filter(only, exclude, request.label, request.where, request.params)
         if wanted and wanted.where is not None:
-            self._attributes.metadata.condition(wanted.where)  # a mistake is told before any work
+            self._attributes.metadata.check(wanted.where)  # a mistake is told before any work
+        if request.options.group_by is not None:
+            self._attributes.metadata.for_grouping(request.options.group_by)
         if not self._stream:
             self._reader.require_vectors("a search by stored rows")
             plan = plan.with_own_row()
@@ -192,7 +194,7 @@ class Search:
         labels = attributes.label_type, attributes.label_matrix
         metadata = attributes.metadata
         return HitStream(
-            self._counted(answers), ragged, *labels, metadata.types, metadata.at, metadata.zoned_names
+            self._counted(answers), ragged, *labels, metadata.types, metadata.at, metadata.traits
         )
 
     def _counted(self, answers: Answers) -> Answers:
@@ -203,10 +205,11 @@ class Search:
             log.warning("There are no hits. Check that some row passes the filters.")
 
     def _stretches(self) -> list[Stretch]:
-        """Hamming codes are shared out. With lists or a recall, a query must meet all rows in one task."""
+        """Hamming codes are shared out. With lists, a recall or groups, one task must meet all rows."""
         reader, manifest = self._reader, self._reader.manifest
         code_bytes = reader.stored_rows * max(-(-self._model.bits // 8), 8)
         is_shared = self._model.ranked_by == "hamming" and not self._question.plan.stopping
+        is_shared &= self._request.options.group_by is None
         count = -(-code_bytes // _STRETCH_BYTES) if is_shared else 1
         version = reader.folder, manifest.version, manifest.content
         return [Stretch(*version, span.start, span.stop) for span in even_spans(reader.stored_rows, count)]

@@ -23,6 +23,7 @@ class SearchRequest:
     exclude: Any = None
     label: Any = None
     where: str | None = None
+    params: dict[str, Any] | None = None
     compute: Compute
     reading: ReadOptions
 

@@ -10,8 +10,10 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector
 from hch_core.search.hit_table import HitTable
 from hch_core.search.keys import split_keys
+from hch_core.search.rescoring import NO_HIT
 from hch_storage.folder.finding import open_reader, removed_meanwhile
 from hch_storage.objects.location import Location
+from hch_storage.search.groups import best_of_groups
 from hch_storage.search.plan import DEFAULT_K, Plan
 from hch_storage.search.searcher import Asked, PreparedSearch, Searcher
 from hch_storage.tables.columns import Joined, read_span
@@ -61,6 +63,8 @@ class Question:
         prepared, radius = searcher.prepared(self.asked), self.asked.options.radius
         if radius is not None:
             offsets, distances, rows = prepared.filtered.search_radius(queries, radius, n_jobs)
+        elif self.asked.options.group_by is not None:
+            distances, rows = best_of_groups(searcher, self.asked, queries, batch.own_rows, n_jobs)
         elif searcher.span == slice(0, searcher.reader.stored_rows):
             distances, rows = prepared.search(queries, n_jobs)
         else:
@@ -68,7 +72,8 @@ class Question:
         query = np.arange(len(queries)).repeat(rows.shape[1] if radius is None else np.diff(offsets))
         rows = rows.ravel()
         ids, labels = searcher.attributes.ids_at(rows), searcher.attributes.labels_at(rows)
-        return HitTable(query, rows + searcher.span.start, distances.ravel(), ids, labels, rescored)
+        hits = HitTable(query, rows + searcher.span.start, distances.ravel(), ids, labels, rescored)
+        return hits if self.asked.options.group_by is None else hits.where(rows != NO_HIT)
 
     def hits(self, parts: Iterable[HitTable], own_rows: Vector | None) -> HitTable:
         """From a batch's results on all the stretches, of which two are held at a time."""

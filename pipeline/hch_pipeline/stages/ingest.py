@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from hch_storage.folder.verifying import fragment_checks, run_checks
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import InMemoryColumn, numbered_pieces, read_all, windows
-from hch_storage.tables.metadata import zoned_names
+from hch_storage.tables.metadata import traits_of
 from hch_storage.tables.table import Column, Table
 
 _SHARDS_PER_TASK = 4
@@ -34,14 +35,15 @@ _ROW_NAMES, _QUERY_NAMES = ("vectors", "labels", "ids"), ("queries", "query_labe
 
 def ingest(
     inputs: Inputs, location: Location, run: Map, seed: int, first_id: int = 0
-) -> tuple[Dataset, dict[str, int]]:
+) -> tuple[Dataset, dict[str, Any]]:
     """Store the rows and the queries; also returns how many rows were left out, and why."""
     source, table = inputs.source, inputs.source.rows
     if table.ids and inputs.numbered_rows is None:
         warn_of_repeats(table.name, table.ids)
     skipped = _skipped_rows(table, run) if inputs.skip_invalid else _NONE
     held = held_out_rows(inputs, skipped, seed)
-    arrays, taken = _store(table, _ROW_NAMES, location, run, np.union1d(skipped, held), held, first_id)
+    not_stored = np.union1d(np.union1d(skipped, held), inputs.left_out)
+    arrays, taken = _store(table, _ROW_NAMES, location, run, not_stored, held, first_id)
     queries = Table(table.name, *(taken.get(name) for name in _ROW_NAMES)) if len(held) else source.queries  # type: ignore[arg-type]
     if queries:
         left_out = _skipped_rows(queries, run) if inputs.skip_invalid else _NONE
@@ -53,9 +55,11 @@ def ingest(
     write_group(location)
     own_ids = table.ids is not None and inputs.numbered_rows is None
     source_rows = inputs.numbered_rows or table.vectors.shape[0]
-    names = table.column_names, tuple(table.metadata), zoned_names(table.metadata)
+    names = table.column_names, tuple(table.metadata), traits_of(table.metadata)
     dataset = Dataset(dict(arrays), source_rows, own_ids, *names)
-    return dataset, {"skipped": len(skipped), "held_out": len(held)}
+    edges = np.cumsum([0, *(rows for _, rows in source.shards)])
+    stored_counts = np.diff(edges - np.searchsorted(not_stored, edges)).tolist()
+    return dataset, {"skipped": len(skipped), "held_out": len(held), "shard_rows": stored_counts}
 
 
 def shared_rows(root: Location, data: str, run: Map) -> IngestSummary | None:

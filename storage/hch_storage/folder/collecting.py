@@ -21,6 +21,7 @@ from hch_storage.folder.names import (
     TRUTH,
     VERSIONS,
 )
+from hch_storage.folder.pending import pending_paths
 from hch_storage.folder.record import Record
 from hch_storage.folder.removal import RUN
 from hch_storage.folder.scratch import remove_workspaces
@@ -65,6 +66,7 @@ def collect(root: Location) -> None:
     spared = {RECORD, CODES_COPY, MODEL, *(f"{VERSIONS}/{version}.json" for version in manifests)}
     spared.update(*(manifest.paths for manifest in sound))
     spared |= _of_next_version(root, max(manifests, default=0))
+    spared |= pending_paths(root)
     if not manifests:  # a damaged run of an older format stays until it is replaced
         spared |= {OLDER_DATA, OLDER_ADDED, OLDER_HISTORY, INDEX, TRUTH}
     for name in training_names(root):

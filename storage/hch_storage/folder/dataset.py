@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,8 +26,8 @@ class Dataset:
     source_rows: int  # with those that were held out or skipped
     own_ids: bool  # else `ids` are source row numbers, or absent where those run on
     column_names: tuple[str, ...]
-    metadata_names: tuple[str, ...] = ()  # the same in all parts of a run
-    zoned_names: tuple[str, ...] = ()  # of the metadata whose times came with a zone
+    metadata_names: tuple[str, ...] = ()  # the run's; it may since have gained more
+    traits: dict[str, str] = field(default_factory=dict)  # of the metadata that has one
 
     @property
     def vectors(self) -> FragmentArray:
@@ -51,8 +51,8 @@ class Dataset:
         arrays: dict[str, FragmentArray] = {
             name: StoredArray.of(location / name, array) for name, array in entry["arrays"].items()
         }
-        names = (tuple(entry.get(key, ())) for key in ("column_names", "metadata_names", "zoned_names"))
-        return cls(arrays, entry["source_rows"], entry["own_ids"], *names)
+        names = tuple(entry["column_names"]), tuple(entry.get("metadata_names", ()))
+        return cls(arrays, entry["source_rows"], entry["own_ids"], *names, entry.get("traits", {}))
 
     def entry(self) -> dict[str, Any]:
         """Of the arrays, only those that are Zarr."""

@@ -5,6 +5,7 @@ source has too, the edit notes a digest of the source's vector: the added row st
 """
 
 import hashlib
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import IngestSummary
 from hch_storage.objects.row_reader import take_rows
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.tables.columns import Joined, read_span
+from hch_storage.tables.columns import Joined, read_rows
 
 NOT_SEEN = 0  # in the place of a digest: no row of the source was stored under that id
 UNKNOWN = 1  # the source had a row, and its vector was not noted or has been erased
@@ -65,10 +66,16 @@ def with_edits_of(reader: RunReader, old: RunReader) -> RunReader:
     return with_edits(replace(reader, edits=Log()), np.array(list(net), id_type), hides, digests)
 
 
+def without_edits(reader: RunReader, ids: Collection[Any], id_type: np.dtype) -> RunReader:
+    """As if users had never touched these ids."""
+    net = {key: edit for key, edit in net_edits(reader, id_type).items() if key not in ids}
+    hides, digests = [edit.hides for edit in net.values()], [edit.source_vector for edit in net.values()]
+    return with_edits(replace(reader, edits=Log()), np.array(list(net), id_type), hides, digests)
+
+
 def added_ids(reader: RunReader) -> Array:
     """Of the live rows that did not come from the source."""
-    first = int(reader.positions_of(reader.manifest.source_rows))
-    return read_span(Joined(tuple(reader.ids)), slice(first, reader.rows))
+    return read_rows(Joined(tuple(fragment.ids for fragment in reader.fragments)), reader.added_rows)
 
 
 def held_out(reader: RunReader) -> tuple[StoredArray, StoredArray] | None:
@@ -84,22 +91,22 @@ def source_digests(reader: RunReader, wanted: Array) -> dict[Any, int]:
     if not reader.record.keeps_vectors:
         return {}
     rows, ids = reader.rows_with(wanted)
-    from_source = rows < reader.manifest.source_rows
+    from_source = reader.are_from_source(rows)
     digests = dict(zip(ids[from_source].tolist(), stored_digests(reader, rows[from_source]), strict=True))
     if held := held_out(reader):
         rows, ids = scan_for_ids(held[0], wanted.astype(ids.dtype))
-        digests.update(zip(ids.tolist(), _digests(take_rows(held[1], rows)), strict=True))
+        digests.update(zip(ids.tolist(), vector_digests(take_rows(held[1], rows)), strict=True))
     return digests
 
 
 def stored_digests(reader: RunReader, rows: Vector) -> list[int]:
     vectors, digests = [dataset.vectors for dataset in reader.datasets], []
     for span in spans(len(rows), shard_rows(vectors[0].shape[1])):
-        digests += _digests(take_stored(vectors, rows[span]))
+        digests += vector_digests(take_stored(vectors, rows[span]))
     return digests
 
 
-def _digests(vectors: Matrix) -> list[int]:
+def vector_digests(vectors: Matrix) -> list[int]:
     """A number for each, which its values decide, whatever their type."""
     values = vectors.astype(np.float64) + 0.0  # -0 becomes 0
     return [int.from_bytes(hashlib.sha256(row.tobytes()).digest()[:7]) + UNKNOWN + 1 for row in values]

@@ -69,7 +69,7 @@ def new_index_folder(change: Change, reader: RunReader) -> Location:
 
 
 def new_part(
-    change: Change, reader: RunReader, fragment: Fragment, has_vectors: bool
+    change: Change, reader: RunReader, fragment: Fragment, has_vectors: bool, run: Map
 ) -> IndexPart | HeldPart:
     """For an encoded fragment that is to follow the run's rows. They go into the same lists."""
     assert reader.index and fragment.codes
@@ -79,8 +79,8 @@ def new_part(
     if not fragment.path:
         return _held_part(reader, index, read_all(rows), read_all(fragment.codes))
     part = NewPart(new_index_folder(change, reader), model_file, rows, fragment.codes, reader.stored_rows)
-    lists, census = assign_rows(part, index.centres(), index.summary.spill, on_threads())
-    entry = _packed(part, lists, census, on_threads())
+    lists, census = assign_rows(part, index.centres(), index.summary.spill, run)
+    entry = _packed(part, lists, census, run)
     part.work.location.remove()
     return IndexPart(part.path, entry)
 

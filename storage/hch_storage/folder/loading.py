@@ -8,7 +8,7 @@ from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.logs import Log, LogPiece
 from hch_storage.folder.manifest import Manifest, StoredFile
-from hch_storage.folder.names import CODES, DELETIONS, EDITS, FRAGMENTS, RECORDS
+from hch_storage.folder.names import CODES, DELETIONS, EDITS, FRAGMENTS, RECORDS, SOURCES, UPDATES
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
 from hch_storage.folder.summaries import EncodeSummary, IngestSummary
@@ -24,7 +24,7 @@ def loaded(root: Location, manifest: Manifest, known: RunReader | None = None) -
     assert manifest.record
     shared: dict = {}
     if known and known.root == root:
-        files = [known.training, *known.fragments, *known.deletions.pieces, *known.edits.pieces]
+        files = [known.training, *known.fragments, *(piece for log in known.logs for piece in log.pieces)]
         shared = {each.file: each for each in files}  # type: ignore[attr-defined]
 
     def read(file: StoredFile) -> Trained | Fragment:
@@ -41,8 +41,9 @@ def loaded(root: Location, manifest: Manifest, known: RunReader | None = None) -
         return Log(tuple(shared.get(file) or LogPiece(root, file) for file in files))
 
     fragments = tuple(shared[file] for file in manifest.fragments)
-    logs = log_of(manifest.deletions), log_of(manifest.edits)
-    return RunReader(root, manifest, shared[manifest.record], fragments, *logs)
+    logs = log_of(manifest.deletions), log_of(manifest.edits), log_of(manifest.sources)
+    updates = {name: log_of(files) for name, files in manifest.updates.items()}
+    return RunReader(root, manifest, shared[manifest.record], fragments, *logs, updates)
 
 
 def saved(reader: RunReader, new_file: Callable[[str, str], Location]) -> RunReader:
@@ -58,6 +59,8 @@ def saved(reader: RunReader, new_file: Callable[[str, str], Location]) -> RunRea
     )
     deletions = reader.deletions.saved(lambda: new_file(DELETIONS, ".bin"))
     edits = reader.edits.saved(lambda: new_file(EDITS, ".bin"))
+    sources = reader.sources.saved(lambda: new_file(SOURCES, ".bin"))
+    updates = {name: log.saved(lambda: new_file(UPDATES, ".bin")) for name, log in reader.updates.items()}
     manifest = replace(
         reader.manifest,
         rows=reader.rows,
@@ -65,8 +68,10 @@ def saved(reader: RunReader, new_file: Callable[[str, str], Location]) -> RunRea
         fragments=tuple(each.file for each in fragments if each.file),
         deletions=deletions.files,
         edits=edits.files,
+        sources=sources.files,
+        updates={name: log.files for name, log in updates.items()},
     )
-    return RunReader(root, manifest, training, fragments, deletions, edits)
+    return RunReader(root, manifest, training, fragments, deletions, edits, sources, updates)
 
 
 def as_trained(root: Location, name: str, record: Record, is_series: bool = False) -> RunReader:
@@ -84,5 +89,8 @@ def as_trained(root: Location, name: str, record: Record, is_series: bool = Fals
         trained_rows=fragment.rows,
         next_id=fragment.data.source_rows,
         numbered_source=record.request["contents"]["source"],
+        source_contents=record.request["contents"]["source"],
+        embedding=record.request["options"].get("embedding"),
+        traits=fragment.data.traits,
     )
     return RunReader(root, manifest, training, (fragment,))

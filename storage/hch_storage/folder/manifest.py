@@ -6,6 +6,7 @@ import uuid
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from hch_core.errors import DamageError, ResourceError
@@ -38,6 +39,7 @@ class Step:
     added: int = 0  # so many of the last stored rows were added
     replaces: bool = False  # whether they are to be the only rows with their ids
     edited: int = 0  # so many of the last edits were made
+    updated: int = 0  # so many rows got new metadata
     restores: int = 0  # the version that a rollback went back to
     undoes: bool = False  # whether it gave up the later changes
 
@@ -65,7 +67,13 @@ class Manifest:
     indexed_content: str  # the content for which the index was built and measured
     numbering: str = field(default_factory=new_id)  # versions that share it differ by rows at the end only
     rows: int = 0  # live ones
-    source_rows: int = 0  # so many of the first stored rows came from the source, and not from `add`
+    source_rows: int = 0  # so many stored rows are the source's, and not from `add`; the first, unless synced
+    is_synced: bool = False  # then only `sources` tells which those are
+    source_contents: str = ""  # the fingerprint of the source that they are level with
+    rejected: tuple[str, ...] = ()  # fingerprints and trainings that a rollback has gone back from
+    embedding: str | None = None  # the user's name for the model that made the vectors
+    added_columns: tuple[str, ...] = ()  # of metadata, that users have brought
+    traits: dict[str, str] = field(default_factory=dict)  # of the metadata that has one
     trained_rows: int = 0  # so many of the first stored rows were there at the training
     next_id: int = 0  # for an added row without an id
     numbered_source: str = ""  # the fingerprint of the source whose rows such ids count
@@ -75,6 +83,8 @@ class Manifest:
     fragments: tuple[StoredFile, ...] = ()
     deletions: tuple[StoredFile, ...] = ()
     edits: tuple[StoredFile, ...] = ()
+    updates: dict[str, tuple[StoredFile, ...]] = field(default_factory=dict)  # by the column
+    sources: tuple[StoredFile, ...] = ()  # one, with the source's files; none for a run of format 3 or older
 
     @property
     def stored_rows(self) -> int:
@@ -87,12 +97,13 @@ class Manifest:
     @property
     def has_changes(self) -> bool:
         """Whether users have edited the source's rows, or added to them."""
-        return self.rows != self.source_rows or bool(self.edits)
+        return self.rows != self.source_rows or bool(self.edits or self.updates or self.added_columns)
 
     @property
     def paths(self) -> set[str]:
         """Of all the files and folders that the version needs."""
         files = [*filter(None, [self.record]), *self.fragments, *self.deletions, *self.edits]
+        files += chain(self.sources, *self.updates.values())
         return {path for file in files for path in (file.path, *file.refers_to)}
 
     def create(self, root: Location) -> None:
@@ -119,12 +130,18 @@ def read_manifest(root: Location, version: int) -> Manifest | None:
         return None
     if content["version"] != version:
         raise damaged(file, "is not the file that was written there")
-    for name in ("fragments", "deletions", "edits"):
-        content[name] = tuple(_stored_file(*entry) for entry in content[name])
+    for name in ("fragments", "deletions", "edits", "sources"):
+        content[name] = _stored_files(content.get(name, ()))
+    content["updates"] = {name: _stored_files(files) for name, files in content.get("updates", {}).items()}
     content["record"] = _stored_file(*content["record"])
-    content["added_error"] = tuple(content["added_error"])
+    for name in ("added_error", "rejected", "added_columns"):
+        content[name] = tuple(content.get(name, ()))
     content["step"] = Step(**content["step"])
     return Manifest(**content)
+
+
+def _stored_files(entries: list[list]) -> tuple[StoredFile, ...]:
+    return tuple(_stored_file(*entry) for entry in entries)
 
 
 def _stored_file(path: str, checksum: int, rows: int, refers_to: list[str]) -> StoredFile:

@@ -50,10 +50,10 @@ def _merged(change: Change, reader: RunReader, fragments: Sequence[Fragment], fi
         columns["labels"] = Joined(tuple(data.arrays["labels"] for data in datasets))
     each = [[pair and Nullable(*pair) for pair in data.metadata] for data in datasets]
     counts = [fragment.rows for fragment in fragments]
-    columns |= metadata_arrays(joined_metadata_columns(datasets[0].metadata_names, each, counts))
+    columns |= metadata_arrays(joined_metadata_columns(reader.metadata_names, each, counts))
 
     like = replace(
-        datasets[0], own_ids=any(data.own_ids for data in datasets), zoned_names=reader.zoned_names
+        datasets[0], own_ids=any(data.own_ids for data in datasets), metadata_names=reader.metadata_names
     )
     has_large = any(fragment.path for fragment in fragments)
     merged = stored_rows(change, like, columns, reader.record.keeps_vectors, as_zarr=has_large)

@@ -9,6 +9,9 @@ VERSIONS = "versions"
 FRAGMENTS = "fragments"
 DELETIONS = "deletions"
 EDITS = "edits"
+UPDATES = "updates"
+SOURCES = "sources"
+PENDING_SYNC = "sync.json"  # there while a large sync has stored rows that are not yet published
 LATEST = "latest"
 UNSETTLED = ".unsettled"  # there while `latest` and the copies may lag, or large leftovers lie about
 

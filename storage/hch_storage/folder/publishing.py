@@ -1,7 +1,7 @@
 """The one way to change a run: store new files, and then create the next manifest, which names them."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -70,6 +70,10 @@ class Change:
         self._mark()
         return self.new_file(folder, "")
 
+    def spare(self, paths: Collection[str]) -> None:
+        """These new files stay, though no version needs them yet. A later collection sees to them."""
+        self._made = [each for each in self._made if each.path_from(self.root) not in paths]
+
     def unsettle(self) -> None:
         """Have the copies brought up to date and unneeded files deleted, by this writer or the next."""
         self._check_claim()
@@ -83,6 +87,11 @@ class Change:
             self.unsettle()
         is_series = reader.manifest.is_series or bool(before and before.manifest.is_series)
         facts = {"version": self._next_number(), "id": new_id(), "time": timestamp()}
+        if before and not step.restores:  # what is published after all is no longer rejected
+            own = reader.source_contents, reader.manifest.training
+            reader = reader.with_facts(
+                rejected=tuple(each for each in before.manifest.rejected if each not in own)
+            )
         reader = saved(reader, self.new_file).with_facts(**facts, step=step, is_series=is_series)
         self._check_claim()
         self._is_in_doubt = True

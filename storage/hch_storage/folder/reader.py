@@ -1,6 +1,6 @@
 """What one version of a run, or an ingested store, holds."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Any
@@ -17,15 +17,17 @@ from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.id_index import scan_for_ids
 from hch_storage.folder.index_files import IndexFiles
 from hch_storage.folder.live_rows import LiveRows, between
-from hch_storage.folder.logs import Log
+from hch_storage.folder.logs import Log, LogPiece
 from hch_storage.folder.manifest import Manifest, new_id
 from hch_storage.folder.record import Record
 from hch_storage.folder.single_rows import JoinedRows
+from hch_storage.folder.source_files import WHOLE, SourceFile, SourceFiles, are_within
 from hch_storage.folder.summaries import EvaluateSummary
 from hch_storage.folder.trained import Trained
+from hch_storage.folder.updates import Updated
 from hch_storage.objects.location import Location
 from hch_storage.tables.columns import Joined, common_type
-from hch_storage.tables.metadata import Metadata, joined_metadata_columns
+from hch_storage.tables.metadata import Metadata, constant, joined_metadata_columns, joint_trait
 from hch_storage.tables.table import Nullable
 
 _ROWS_PER_LOOKUP = 200  # scanning so many ids takes about as long as looking one up
@@ -46,6 +48,12 @@ class RunReader(PickledBare):
     fragments: tuple[Fragment, ...]  # none before the source is ingested
     deletions: Log = field(default_factory=Log)
     edits: Log = field(default_factory=Log)
+    sources: Log = field(default_factory=Log)  # of one piece, which is a `SourceFiles`
+    updates: Mapping[str, Log] = field(default_factory=dict)  # by the column
+
+    @property
+    def logs(self) -> list[Log]:
+        return [self.deletions, self.edits, self.sources, *self.updates.values()]
 
     @property
     def folder(self) -> Location:
@@ -130,6 +138,30 @@ class RunReader(PickledBare):
     def rows_at(self, positions: Array) -> Array:
         return rows_before_removal(positions, self.removed)
 
+    @cached
+    def source_files(self) -> SourceFiles:
+        if self.sources.pieces:
+            return SourceFiles.of(self.sources.pieces[0].columns)
+        return SourceFiles.in_order(self.record.source, {WHOLE: SourceFile()}, [self.manifest.source_rows])
+
+    @property
+    def source_contents(self) -> str:
+        """The fingerprint of the source that it is level with."""
+        return self.manifest.source_contents or self.record.request["contents"]["source"]
+
+    def are_from_source(self, rows: Vector) -> Vector:
+        """Whether the source has them, as far as this version knows. A user may have removed them."""
+        if not self.manifest.is_synced:
+            return rows < self.manifest.source_rows
+        return are_within(self.sources.pieces[0].columns["ranges"], rows)
+
+    @cached
+    def added_rows(self) -> Vector:
+        """The live ones that users have added."""
+        rows = np.arange(0 if self.manifest.is_synced else self.manifest.source_rows, self.stored_rows)
+        rows = rows[~self.are_from_source(rows)]
+        return rows[self.are_live(rows)]
+
     # The live rows' columns, with a part for each fragment.
 
     @property
@@ -169,16 +201,31 @@ class RunReader(PickledBare):
                 ]
             )
         counts = [vectors[part].shape[0] for part in parts]
-        columns = joined_metadata_columns(self.datasets[0].metadata_names, each, counts)
-        return {
-            name: column and replace(column, is_zoned=name in self.zoned_names)
-            for name, column in columns.items()
-        }
+        columns = dict(joined_metadata_columns(self.metadata_names, each, counts))
+        first = int(self.positions_of(self.firsts[parts[0]])) if parts else 0
+        for name, updated in self.updated.items():
+            live, dtype = updated.where(self.are_live(updated.rows)), self.metadata_types[name]
+            assert dtype is not None
+            own = live._replace(rows=self.positions_of(live.rows)).between(first, first + sum(counts))
+            columns[name] = own.over(columns[name] or constant(None, dtype, sum(counts)), dtype)
+        traits = self.manifest.traits
+        return {name: each and replace(each, trait=traits.get(name, "")) for name, each in columns.items()}
 
     @cached
-    def zoned_names(self) -> tuple[str, ...]:
-        """Of the metadata whose times are known to be in UTC."""
-        return tuple(dict.fromkeys(name for dataset in self.datasets for name in dataset.zoned_names))
+    def metadata_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.datasets[0].metadata_names, *self.manifest.added_columns)))
+
+    @property
+    def source_columns(self) -> tuple[str, ...]:
+        """Of the metadata, those that come from the source."""
+        asked = self.record.request["options"].get("metadata") or ()
+        return tuple(
+            name for name in self.metadata_names if name in asked or name not in self.manifest.added_columns
+        )
+
+    @cached
+    def updated(self) -> dict[str, Updated]:
+        return {name: Updated.of(log) for name, log in self.updates.items()}
 
     def _live(self, arrays: Iterable[Any]) -> list[Any]:
         edges = pairwise(self.firsts)
@@ -196,8 +243,13 @@ class RunReader(PickledBare):
     @cached
     def metadata_types(self) -> dict[str, np.dtype | None]:
         """None for a column without a value."""
-        names = self.datasets[0].metadata_names
-        return {name: self.type_of(metadata_array_names(number)[0]) for number, name in enumerate(names)}
+        types = {}
+        for number, name in enumerate(self.metadata_names):
+            arrays: list[Any] = [each.column(metadata_array_names(number)[0]) for each in self.fragments]
+            arrays += [piece.columns["values"] for piece in self.updates.get(name, Log()).pieces]
+            arrays = [array for array in arrays if array is not None]
+            types[name] = common_type(arrays) if arrays else None
+        return types
 
     def type_of(self, array_name: str) -> np.dtype | None:
         arrays = [array for fragment in self.fragments if (array := fragment.column(array_name))]
@@ -262,4 +314,28 @@ class RunReader(PickledBare):
         return replace(self, deletions=deletions).with_facts(content=new_id())
 
     def with_fragment(self, fragment: Fragment) -> "RunReader":
-        return replace(self, fragments=(*self.fragments, fragment)).with_facts(content=new_id())
+        longer = replace(self, fragments=(*self.fragments, fragment))
+        return longer.with_facts(content=new_id()).with_traits(fragment.data.traits)
+
+    def with_columns(self, names: Iterable[str]) -> "RunReader":
+        """With these among its metadata."""
+        new = tuple(name for name in names if name not in self.metadata_names)
+        return self.with_facts(added_columns=self.manifest.added_columns + new) if new else self
+
+    def with_traits(self, traits: Mapping[str, str]) -> "RunReader":
+        own = self.manifest.traits
+        joint = {name: joint_trait([trait, own.get(name, "")]) for name, trait in traits.items() if trait}
+        return self.with_facts(traits=own | joint) if joint else self
+
+    def with_updates(self, name: str, lines: Updated) -> "RunReader":
+        """The index stays as good as it was."""
+        log = self.updates.get(name, Log()).appended(self.root, **lines._asdict())
+        content, indexed = new_id(), self.manifest.indexed_content
+        indexed = content if indexed == self.manifest.content else indexed
+        return replace(self, updates={**self.updates, name: log}).with_facts(
+            content=content, indexed_content=indexed
+        )
+
+    def with_source_files(self, files: SourceFiles) -> "RunReader":
+        log = Log((LogPiece(self.root, unsaved=files.arrays()),))
+        return replace(self, sources=log).with_facts(source_rows=files.stored_rows)

@@ -47,6 +47,8 @@ _RUN: Layout = {
     names.FRAGMENTS: {_PART: DATASET, **_PART_FILES},
     names.DELETIONS: _PART_FILES,
     names.EDITS: _PART_FILES,
+    names.UPDATES: _PART_FILES,
+    names.SOURCES: _PART_FILES,
 }
 TRAINING: Layout = {**_TRAINING, names.ASIDE: {**_RUN, names.TRAINING_NAME.pattern: _TRAINING}}
 RUN: Layout = {**_RUN, names.TRAINING_NAME.pattern: TRAINING}

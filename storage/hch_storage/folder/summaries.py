@@ -15,6 +15,9 @@ class IngestSummary(Summary):
     metric: str | None  # where the source names one
     read: str  # the source, in words
     id_index: int | None = None  # its checksum, where ids are stored
+    shard_rows: list[int] = field(
+        default_factory=list
+    )  # stored from each file, if each can be read by itself
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from hch_storage.folder.finding import kept_versions
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.index_building import vacuumed_index
 from hch_storage.folder.manifest import Step, new_id, read_manifests
+from hch_storage.folder.names import PENDING_SYNC
 from hch_storage.folder.new_fragments import stored_codes, stored_rows
 from hch_storage.folder.publishing import Change, changing
 from hch_storage.folder.reader import RunReader
@@ -76,6 +77,7 @@ def _is_training(root: Location) -> bool:
 
 def _drop_history(change: Change, trainings: list[str]) -> None:
     change.unsettle()
+    (change.root / PENDING_SYNC).remove_file()
     manifests = read_manifests(change.root)
     earlier = list(manifests)[:-1]
     drop_trainings(change.root, [name for name in trainings if name], manifests)
@@ -109,9 +111,15 @@ def _rewritten(change: Change, old: RunReader) -> RunReader:
     if old.index:
         record = record.with_summary(vacuumed_index(change, old, old.index))
     new = RunReader(old.root, old.manifest, old.training.with_record(record), fragments)
+    for name, updated in old.updated.items():  # they are in the rows now, but must outlive a training
+        live = updated.where(old.are_live(updated.rows))
+        if len(live.rows):
+            new = new.with_updates(name, live._replace(rows=old.positions_of(live.rows)))
+    new = new.with_source_files(old.source_files.without(old.removed))
     return with_edits_of(new, old).with_facts(
+        content=old.manifest.content,
+        indexed_content=old.manifest.indexed_content,
         numbering=new_id(),
-        source_rows=int(old.positions_of(old.manifest.source_rows)),
         trained_rows=int(old.positions_of(old.manifest.trained_rows)),
     )
 
@@ -151,7 +159,7 @@ def _merged(
     columns |= metadata_arrays(old.metadata_in(parts))
     if is_first:
         columns |= _kept_queries(old)
-    like = replace(old.datasets[0 if is_first else parts[0]], zoned_names=old.zoned_names)
+    like = replace(old.datasets[0 if is_first else parts[0]], metadata_names=old.metadata_names)
     fragment = stored_rows(change, like, columns, old.record.keeps_vectors, as_zarr=is_first)
     return replace(fragment, codes=stored_codes(change, old, fragment, joined(old.codes)))
 

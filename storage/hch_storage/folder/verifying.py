@@ -19,7 +19,7 @@ def verify(reader: RunReader, run: Map) -> int:
     for fragment in reader.fragments:
         checks += fragment_checks(fragment, reader.record.keeps_vectors)
         checks += [partial(Fragment.read, reader.root, fragment.file)] if fragment.file else []
-    checks += [piece.read for piece in (*reader.deletions.pieces, *reader.edits.pieces) if piece.file]
+    checks += [piece.read for log in reader.logs for piece in log.pieces if piece.file]
     if reader.trained:
         checks += [reader.training.read_model, *array_checks(reader.training.truth)]
     if reader.index:

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from itertools import chain
 from typing import IO, Any
@@ -20,7 +20,8 @@ from hch_core.search.hit_table import HitTable
 from hch_storage.objects.location import Location
 from hch_storage.outputs.exports import arrow_column, format_by_suffix, without_pickle
 from hch_storage.sources.text.apostrophes import spreadsheet_safe
-from hch_storage.tables.metadata import TIME
+from hch_storage.tables.lists import FLOAT_LISTS, INTEGER_LISTS
+from hch_storage.tables.metadata import TIME, ZONED
 
 _SUFFIXES = {".npz": "npz", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
 _TAKEN = {"query", "rank", "id", "distance", "label", "queries", "ids", "distances", "labels", "offsets"}
@@ -36,13 +37,13 @@ class HitStream:
     label_matrix: bool  # whether a row has a column for each class
     metadata_types: Mapping[str, np.dtype]
     metadata_at: Callable[[str, Vector], Array]  # a column's values in some rows
-    zoned_names: tuple[str, ...] = ()  # of the metadata whose times are known to be in UTC
+    traits: Mapping[str, str] = field(default_factory=dict)  # of the metadata that has one
 
     def metadata(self, rows: Vector) -> dict[str, Array]:
         columns = {}
         for name, title in self.titles.items():
             values = self.metadata_at(name, rows)
-            columns[title] = _with_zone(values) if name in self.zoned_names else values
+            columns[title] = _with_zone(values) if self.traits.get(name) == ZONED else values
         return columns
 
     @property
@@ -131,7 +132,8 @@ def _filled(title: str, values: Array, dtype: np.dtype) -> dict[str, Array]:
         return {title: values}
     are_null = np.array([value is None for value in values], bool)
     filled = np.full(len(values), None, dtype) if dtype.kind in "fM" else np.zeros(len(values), dtype)
-    filled[~are_null] = values[~are_null].tolist()
+    present = values[~are_null].tolist()
+    filled[~are_null] = [json.dumps(value) if isinstance(value, list) else value for value in present]
     return {title: filled, f"{title}_is_null": are_null}
 
 
@@ -164,11 +166,18 @@ def _parquet(hits: HitStream, file: IO[bytes]) -> None:
     import pyarrow.parquet
 
     types = {title: hits.metadata_types[name] for name, title in hits.titles.items()}
-    zoned = {hits.titles[name] for name in hits.zoned_names}
+    items = {INTEGER_LISTS: pyarrow.int64(), FLOAT_LISTS: pyarrow.float64()}
+    named_types = {
+        hits.titles[name]: pyarrow.timestamp("us", "UTC")
+        if trait == ZONED
+        else pyarrow.list_(items.get(trait, pyarrow.string()))
+        for name, trait in hits.traits.items()
+        if trait != ZONED or hits.metadata_types[name] == TIME
+    }
 
     def as_column(name: str, column: Array) -> Any:
-        if name in zoned and types[name] == TIME:
-            return pyarrow.array(column.tolist(), pyarrow.timestamp("us", "UTC"))
+        if name in named_types:
+            return pyarrow.array(column.tolist(), named_types[name])
         if column.dtype != object:
             return arrow_column(column)
         if name == "label" and hits.label_matrix:

@@ -14,6 +14,7 @@ from hch_core.lazy import cached
 from hch_core.search.rescoring import NO_HIT
 from hch_storage.folder.as_source import ids_are_rows
 from hch_storage.folder.reader import RunReader
+from hch_storage.search.conditions import parse_condition
 from hch_storage.search.filters import Filter
 from hch_storage.search.ids import as_ids, as_stored, having, id_keys
 from hch_storage.search.metadata import RowMetadata
@@ -72,21 +73,23 @@ class RowAttributes:
             found = found._replace(values=found.values.astype(object))
         return with_none(found, lacking)
 
-    def filter(self, only: Any, exclude: Any, label: Any, where: Any) -> Filter | None:
+    def filter(self, only: Any, exclude: Any, label: Any, where: Any, params: Any = None) -> Filter | None:
         """From what the user gave; None if that is nothing."""
+        if params and where is None:
+            raise InputError("params gives values to a condition. Give where too, such as 'owner = :who'.")
         if only is None and exclude is None and label is None and where is None:
             return None
-        if not isinstance(where, str | None):
-            raise InputError(f"where is a {type(where).__name__}. Give a condition as text, such as 'n > 3'.")
+        condition = None if where is None else parse_condition(where, params)
         labels = None if label is None else self._as_labels(label)
-        return Filter(self._as_ids("only", only), self._as_ids("exclude", exclude), labels, where)
+        return Filter(self._as_ids("only", only), self._as_ids("exclude", exclude), labels, condition)
 
     def allowed(self, wanted: Filter) -> Vector:
         """For each stored row, whether it passes."""
         if wanted.where is None:
             allowed = np.ones(self._count, bool)
         else:
-            allowed = self.metadata.meeting(self.metadata.condition(wanted.where))
+            self.metadata.check(wanted.where)
+            allowed = self.metadata.meeting(wanted.where)
         if wanted.only is not None:
             allowed &= self._having(wanted.only)
         if wanted.exclude is not None:

@@ -3,13 +3,21 @@
 import ast
 import re
 import warnings
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from datetime import date
+from functools import lru_cache
+from numbers import Number
+from typing import Any, NamedTuple, TypeAlias
+from uuid import UUID
+
+import numpy as np
 
 from hch_core.errors import InputError
 from hch_storage.sources.refusals import shown
 
 _LONGEST = 20_000  # characters
+_REMEMBERED = 128  # conditions, which a service gives again and again
 _DEEPEST = 32  # brackets and `not`
 _TOKEN = re.compile(
     r"""\s*(?:(?P<sign><=|>=|!=|<>|==|[=<>(),]|(?i:in)(?=[\[{]))|(?P<name>`(?:[^`]|``)*+`)"""
@@ -19,13 +27,15 @@ _PYTHON_TOKEN = re.compile(  # within a list or a set, as Python prints them
     r"""\s*(?:(?P<sign>[(),\[\]{}])|(?P<escaped>'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+")"""
     r"""|(?P<word>[^\s(),\[\]{}'"`]+)|(?P<stray>\S)|(?P<end>\Z))"""
 )
-_OPPOSITES = {"<": ">=", "<=": ">", "in": "not in", "like": "not like", "ilike": "not ilike", "and": "or"}
+_OPPOSITES = {"<": ">=", "<=": ">", "and": "or"}
+_OPPOSITES |= {operator: f"not {operator}" for operator in ("in", "like", "ilike", "contains")}
 _OPPOSITES |= {opposite: operator for operator, opposite in _OPPOSITES.items()}
 _EQUALITIES = {"=": "in", "==": "in", "!=": "not in", "<>": "not in"}
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _KEYWORDS = ("and", "or", "not", "in", "is")
 _PYTHON_NULLS = ("None", "nan", "NaN", "NaT")
 _CURLY_QUOTES = tuple("\u2018\u2019\u201a\u201c\u201d\u201e\xab\xbb")
+_PARAMETER = re.compile(r":[^\W\d]\w*")
 _NUMPY_SCALAR = re.compile(r"np\.\w+")
 
 
@@ -37,7 +47,7 @@ class Value(NamedTuple):
 @dataclass(frozen=True)
 class Comparison:
     column: str
-    operator: str  # <, <=, >, >=, `in`, `like` or `ilike`; the last three also with `not`
+    operator: str  # <, <=, >, >=, `in`, `like`, `ilike` or `contains`; the last four also with `not`
     values: tuple[Value | None, ...]  # None is null; in a pattern, a backslash escapes
     kind: str | None = None  # that the column must be of
 
@@ -58,12 +68,32 @@ class Junction:
 Condition: TypeAlias = Comparison | Junction
 
 
-def parse_condition(text: str) -> Condition:
+def parse_condition(text: Any, params: Any = None) -> Condition:
+    """`params` has a value for each `:name`. It never becomes a part of the text."""
+    if not isinstance(text, str):
+        raise InputError(f"where is a {type(text).__name__}. Give a condition as text, such as 'n > 3'.")
+    if not isinstance(params, Mapping | None):
+        raise InputError(f"params is a {type(params).__name__}. Give a dict, such as {{'who': name}}.")
     if len(text) > _LONGEST:
         raise InputError(
             f"where: has {len(text):,} characters, and may have {_LONGEST:,}. For many ids, use --only."
         )
-    return _Parser(text).whole()
+    return _Parser(text, params).whole() if params else _parsed(text)
+
+
+@lru_cache(_REMEMBERED)
+def _parsed(text: str) -> Condition:
+    return _Parser(text, {}).whole()
+
+
+def _given(name: str, value: Any) -> Value:
+    value = value.item() if isinstance(value, np.bool_ | np.str_) else value
+    if not isinstance(value, str | Number | date | UUID | np.datetime64) or value != value:
+        raise InputError(
+            f"params: {name} is {shown(repr(value))}. Give a text, number, boolean or date; a list after"
+            " `in`; and for a null, write `is null`."
+        )
+    return Value(str(value))
 
 
 class _Token(NamedTuple):
@@ -73,8 +103,9 @@ class _Token(NamedTuple):
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, params: Mapping[str, Any]) -> None:
         self._text, self._place, self._pattern = text.rstrip(), 0, _TOKEN
+        self._params = params
 
     def whole(self) -> Condition:
         condition = self._junction("or", 0)
@@ -126,8 +157,12 @@ class _Parser:
             return Junction("and", (from_low, Comparison(column, "<=", (self._bound(),))))
         if operator := self._accept("like", "ilike"):
             return Comparison(column, operator, (self._like_pattern(),), "text")
+        if self._accept("contains"):
+            return Comparison(column, "contains", (self._bound(),), "lists")
         if not self._accept("in"):
-            raise self._expected("one of =, !=, <, <=, >, >=, in, between, like and is")
+            raise self._expected("one of =, !=, <, <=, >, >=, in, between, like, contains and is")
+        if _PARAMETER.fullmatch(self._next.text):
+            return Comparison(column, "in", self._given_values())
         return Comparison(column, "in", self._list())
 
     def _like_pattern(self) -> Value:
@@ -161,7 +196,7 @@ class _Parser:
                     f"where: in {shown(self._next.text)}, two backslashes may mean one, as in Python. Put the"
                     " list in square brackets for that, or compare with = for two."
                 )
-            values.append(self._value())
+            values += self._given_values() if _PARAMETER.fullmatch(self._next.text) else [self._value()]
             if not self._accept(",") and self._next.text != _BRACKETS[opening]:
                 raise self._expected(f"`{_BRACKETS[opening]}`")
         self._pattern = _TOKEN
@@ -175,7 +210,22 @@ class _Parser:
     def _value(self) -> Value | None:
         return None if self._accept("null") else self._present()
 
+    def _parameter(self) -> tuple[str, Any]:
+        name = self._literal("a value").text[1:]
+        if name not in self._params:
+            raise InputError(
+                f"where: :{name} has no value. Give it in params or --param, or put it in quotes."
+            )
+        return name, self._params[name]
+
+    def _given_values(self) -> tuple[Value, ...]:
+        name, given = self._parameter()
+        are_several = isinstance(given, Collection) and not isinstance(given, str | bytes)
+        return tuple(_given(name, value) for value in (given if are_several else [given]))
+
     def _present(self) -> Value:
+        if _PARAMETER.fullmatch(self._next.text):
+            return _given(*self._parameter())
         if (word := self._next.text) in _PYTHON_NULLS:
             raise InputError(
                 f"where: a bare {word} may mean a null or a text. Write `is null` for the one, or '{word}'"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Array
+from hch_storage.search.conditions import Condition
 
 _HASHED_VALUES = 8
 
@@ -17,7 +18,7 @@ class Filter:
     only: Array | None = None
     exclude: Array | None = None
     labels: Array | None = None  # any of them; for a matrix of labels, the numbers of its columns
-    where: str | None = None
+    where: Condition | None = None
 
     @property
     def size(self) -> int:

@@ -41,7 +41,7 @@ class _Metadata(Mapping[str, Array]):
 
     def __init__(self, origin: _Origin) -> None:
         self._origin = origin
-        self._names = origin.searcher.reader.datasets[0].metadata_names
+        self._names = origin.searcher.reader.metadata_names
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._names:

@@ -12,15 +12,22 @@ from hch_core.errors import InputError
 from hch_core.search.rescoring import NO_HIT
 from hch_storage.folder.dataset import metadata_array_names
 from hch_storage.folder.reader import RunReader
-from hch_storage.search.conditions import Comparison, Condition, Junction, Value, parse_condition
-from hch_storage.search.row_columns import RowColumn, with_none
+from hch_storage.search.conditions import Comparison, Condition, Junction, Value
+from hch_storage.search.row_columns import RowColumn, UpdatedColumn, Values, with_none
 from hch_storage.search.text_comparisons import matching, misordered
 from hch_storage.sources.refusals import listed, shown
 from hch_storage.sources.text.values import value_of
+from hch_storage.tables.lists import FLOAT_LISTS, INTEGER_LISTS, LIST_TRAITS, as_lists, containing
 from hch_storage.tables.metadata import TIME, kind_of
 
 _ORDERS = {"<": lt, "<=": le, ">": gt, ">=": ge}
 _FEW_VALUES = 8  # so many are compared one by one
+_NEEDS = {
+    "text": "`like` needs text",
+    "lists": "`contains` needs lists",
+    "booleans": "needs a comparison, such as = or <",
+    "single values": "needs `contains`",
+}
 _EXAMPLES = {"numbers": "12.5", "dates": "2024-10-20 or 2024-10-20T08:30", "booleans": "true or false"}
 
 
@@ -30,27 +37,38 @@ class RowMetadata:
     def __init__(self, reader: RunReader, span: slice) -> None:
         self._run = reader.folder
         self.types = {name: TEXT if dtype is None else dtype for name, dtype in reader.metadata_types.items()}
-        self.zoned_names = reader.zoned_names
+        self.traits = reader.manifest.traits
         self._typeless = {name for name, dtype in reader.metadata_types.items() if dtype is None}
         self._columns = {}
         for number, (name, dtype) in enumerate(self.types.items()):
             values, known = metadata_array_names(number)
-            self._columns[name] = RowColumn(reader, span, values, dtype, known)
+            updated = reader.updated.get(name)
+            stored = RowColumn(reader, span, values, dtype, known)
+            self._columns[name] = UpdatedColumn(stored, updated and updated.between(span.start, span.stop))
 
     def load_as(self, other: "RowMetadata", extends: bool) -> None:
         for name in self._columns.keys() & other._columns.keys():
-            self._columns[name].load_as(other._columns[name], extends)
+            self._columns[name].stored.load_as(other._columns[name].stored, extends)
 
     def at(self, name: str, rows: Array) -> Array:
         """In the column's type; as objects if one of them is None."""
-        return with_none(self._columns[name].at(rows.clip(0)), rows == NO_HIT)
+        values = with_none(self._columns[name].at(rows.clip(0)), rows == NO_HIT)
+        return as_lists(values) if self._kind(name) == "lists" else values
 
-    def condition(self, text: str) -> Condition:
-        """Parsed, and checked against the columns."""
-        condition = parse_condition(text)
+    def stored_at(self, name: str, rows: Vector) -> Values:
+        return self._columns[name].at(rows)
+
+    def for_grouping(self, word: str) -> Values:
+        if not (name := self._column_called(word)):
+            raise self._refusal(f"has no column {shown(word)!r}", "group-by")
+        if self._kind(name) == "lists":
+            raise self._refusal(f"{shown(name)} holds lists, and a row can be in only one group", "group-by")
+        return self._columns[name].whole
+
+    def check(self, condition: Condition) -> None:
+        """Against the columns."""
         for comparison in _comparisons(condition):
             self._values(comparison)
-        return condition
 
     def meeting(self, condition: Condition) -> Vector:
         if isinstance(condition, Comparison):
@@ -76,12 +94,7 @@ class RowMetadata:
                 )
             met = _compared_by(_ORDERS[operator], column, values[0])
         else:
-            is_pattern = operator.endswith("like")
-            met = (
-                matching(column, values[0], operator.endswith("ilike"))
-                if is_pattern
-                else _among(column, values)
-            )
+            met = _matches(column, operator.removeprefix("not "), values)
             met = ~met if operator.startswith("not") else met
         if known is not None and comparison.values:  # even a null is not in an empty list
             met &= known
@@ -101,11 +114,14 @@ class RowMetadata:
 
     def _values(self, comparison: Comparison) -> list[Any]:
         """The values that are not null, in the column's type."""
-        kind = kind_of(self.types[name := self._name(comparison)])
-        if comparison.kind not in (None, kind) and name not in self._typeless:
-            need = "`like` needs text" if comparison.kind == "text" else "needs a comparison, such as = or <"
-            raise self._refusal(f"{shown(name)} holds {kind}, and {need}")
+        kind = self._kind(name := self._name(comparison))
+        needed = comparison.kind or ("single values" if kind == "lists" and any(comparison.values) else kind)
+        if needed != kind and name not in self._typeless:
+            raise self._refusal(f"{shown(name)} holds {kind}, and {_NEEDS[needed]}")
         return [self._value(name, value) for value in comparison.values if value]
+
+    def _kind(self, name: str) -> str:
+        return "lists" if self.traits.get(name) in LIST_TRAITS else kind_of(self.types[name])
 
     def _value(self, name: str, value: Value) -> Any:
         dtype, text = self.types[name], value.text
@@ -114,17 +130,19 @@ class RowMetadata:
                 f"a bare {shown(text)} may mean that column or that text. Columns cannot be compared;"
                 f" for the text, write '{shown(text)}'"
             )
+        if self.traits.get(name) in (INTEGER_LISTS, FLOAT_LISTS):
+            dtype = np.dtype(np.int64)
         try:
             return _as_held(value_of(text, kind_of(dtype)), dtype)
         except ValueError:
             example = _EXAMPLES.get(kind_of(dtype), "valid Unicode")
             raise self._refusal(f"{shown(text)!r} is no value of {shown(name)}, such as {example}") from None
 
-    def _refusal(self, cause: str) -> InputError:
+    def _refusal(self, cause: str, option: str = "where") -> InputError:
         if not self.types:
-            return InputError(f"{self._run}: has no metadata, which --where needs. Train with --metadata.")
-        columns = listed((f"{name} ({kind_of(dtype)})" for name, dtype in self.types.items()), 50)
-        return InputError(f"{self._run}: where: {cause}. The columns are: {columns}.")
+            return InputError(f"{self._run}: has no metadata, which --{option} needs. Train with --metadata.")
+        columns = listed((f"{name} ({self._kind(name)})" for name in self.types), 50)
+        return InputError(f"{self._run}: {option}: {cause}. The columns are: {columns}.")
 
 
 def _comparisons(condition: Condition) -> Iterable[Comparison]:
@@ -145,6 +163,14 @@ def _as_held(value: Any, dtype: np.dtype) -> Any:
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value.encode().decode() if isinstance(value, str) else value
+
+
+def _matches(column: Array, operator: str, values: list[Any]) -> Vector:
+    if operator == "in":
+        return _among(column, values)
+    if operator == "contains":
+        return containing(column, values[0])
+    return matching(column, values[0], ignore_case=operator == "ilike")
 
 
 def _compared_by(compare: Callable[[Any, Any], Any], column: Array, value: Any) -> Vector:

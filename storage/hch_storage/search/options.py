@@ -21,6 +21,7 @@ class SearchOptions(NamedTuple):
     recall: float | None = None
     radius: int | None = None
     within: float | None = None
+    group_by: str | None = None
 
     def check(self, prefix: str = "") -> None:
         """All that needs no run. Messages put the `prefix` before each option's name."""
@@ -34,6 +35,8 @@ class SearchOptions(NamedTuple):
                 raise InputError(f"{prefix}{name} is {value!r}. Give a whole number from {least}.")
         if self.rescore not in (None, *RESCORERS):
             raise InputError(f"{prefix}rescore is {self.rescore!r}. Choose one of: {', '.join(RESCORERS)}.")
+        if not isinstance(self.group_by, str | None):
+            raise InputError(f"{prefix}group_by is {self.group_by!r}. Give the name of one column.")
         recall, within = self.recall, self.within
         if recall is not None and (
             isinstance(recall, bool) or not (isinstance(recall, Real) and 0 < recall <= 1)
@@ -43,7 +46,9 @@ class SearchOptions(NamedTuple):
             raise InputError(f"{prefix}within is {within!r}. Give a distance.")
 
     def _check_together(self, prefix: str) -> None:
-        if self.radius is not None and (ranking := self._given("rescore", "probe", "nprobe", "recall")):
+        if self.radius is not None and (
+            ranking := self._given("rescore", "probe", "nprobe", "recall", "group_by")
+        ):
             raise InputError(
                 f"{prefix}radius selects by Hamming distance, and {prefix}{ranking[0]} ranks by another. "
                 "Give only one."

@@ -18,7 +18,7 @@ _DEFAULT_MISSED = 0.05  # of the true rows, by the lists of a search that asks f
 _LEAST_PART = 0.2  # of the rows that may be missed, which either the lists or the shortlist get
 _LEAST_MISSED = 0.001
 _SPARE_ROWS = 6  # beyond k, without which a shortlist tells nothing of the rows after it
-_SAME_ROWS = 0.1  # within this share of the rows that were measured, a run counts as the same
+SAME_ROWS = 0.1  # within this share of the rows that were measured, a run counts as the same
 _UNMEASURED_CAUTION = (1.0, 4.0)
 _CAUTION_SHARE = 0.7  # of what was measured with like queries; more would fail unlike ones
 
@@ -77,7 +77,7 @@ def doubt_about_recall(reader: RunReader) -> str | None:
 def _is_strict(reader: RunReader, is_filtered: bool) -> bool:
     """Whether other rows are searched than were measured."""
     measured = reader.curve.rows if reader.curve else reader.rows
-    return is_filtered or abs(reader.rows - measured) > _SAME_ROWS * measured
+    return is_filtered or abs(reader.rows - measured) > SAME_ROWS * measured
 
 
 def _for_recall(reader: RunReader, recall: float, k: int, is_strict: bool) -> Plan:

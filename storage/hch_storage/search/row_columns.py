@@ -7,6 +7,7 @@ import numpy as np
 from hch_core.arrays import Array, Vector
 from hch_core.lazy import cached
 from hch_storage.folder.reader import RunReader
+from hch_storage.folder.updates import Updated
 from hch_storage.tables.columns import numbered_pieces
 
 _FEW_ROWS = 1024  # are always read by themselves
@@ -80,6 +81,31 @@ class RowColumn:
             ):
                 known[offset + row :][: len(piece)] = piece
         return Values(values, None if known.all() else known)
+
+
+class UpdatedColumn:
+    """A column of metadata, with what users have set in it since."""
+
+    def __init__(self, stored: RowColumn, updated: Updated | None) -> None:
+        self.stored, self._updated = stored, updated
+
+    @cached
+    def whole(self) -> Values:
+        values, known = self.stored.whole
+        if not self._updated:
+            return Values(values, known)
+        values, known = values.copy(), np.ones(len(values), bool) if known is None else known.copy()
+        values[self._updated.rows], known[self._updated.rows] = self._updated.values, self._updated.known
+        return Values(values, known)
+
+    def at(self, rows: Array) -> Values:
+        values, known = self.stored.at(rows)
+        values = values.astype(self.stored.dtype, copy=False)
+        if self._updated:
+            known = np.ones(rows.shape, bool) if known is None else known
+            found, lines = self._updated.lines_of(rows)
+            values[found], known[found] = self._updated.values[lines], self._updated.known[lines]
+        return Values(values, known)
 
 
 def _lengthened(values: Array, count: int) -> Array:

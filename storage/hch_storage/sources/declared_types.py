@@ -5,7 +5,7 @@ from typing import Any
 
 from hch_core.errors import InputError
 
-TYPE_NAMES = ("text", "int", "float", "bool", "date", "timestamp")
+TYPE_NAMES = ("text", "int", "float", "bool", "date", "timestamp", "list")
 _OTHER_NAMES = {
     "str": "text",
     "string": "text",

@@ -81,12 +81,15 @@ def _members(location: Location) -> Mapping[str, Readable] | None:
     names = location.names()
     if table := table_in_folder(location, names):
         return table
-    if not any(map(_is_data, (name for name in names if not (_is_hidden(name) or "=" in name)))):
-        for folder in [name for name in names if PARTITION.fullmatch(name) and (location / name).is_folder()]:
-            root = (location / folder).filesystem()[1].rstrip("/")
-            names.remove(folder)
-            names += [folder + found.removeprefix(root) for found in filesystem.find(root)]
-    return with_live_rows({name: location / name for name in names})
+    own_files = (name for name in names if not (_is_hidden(name) or "=" in name))
+    if any(map(_is_data, own_files)) or not any(map(PARTITION.fullmatch, names)):
+        return with_live_rows({name: location / name for name in names})
+    nested = [
+        name for name in location.files() if "/" in name and PARTITION.fullmatch(name.partition("/")[0])
+    ]
+    folders = {name.partition("/")[0] for name in nested}
+    names = [name for name in names if name not in folders] + nested
+    return with_live_rows({name: location / name for name in names}, listed_whole=location)
 
 
 def _without_llamaindex_extras(names: list[str]) -> list[str]:

@@ -24,14 +24,19 @@ def joined_metadata(files: Sequence[str], parts: Sequence[Metadata], counts: Seq
     return {name: joined(name, files, [part.get(name) for part in parts], counts) for name in names}
 
 
-def with_metadata(source: Source, names: Sequence[str], types: Mapping[str, str]) -> Source:
-    """With just these columns, in this order, each in its own type."""
+def check_offered(source: Source, names: Sequence[str]) -> None:
     table = source.rows
     if missing := [name for name in names if name not in table.metadata]:
         remedy = "Give a table that has it beside the vectors, or as --ids."
         if source.offered:
             remedy = f"Give --metadata some of: {listed(source.offered, 20)}."
         raise InputError(f"{table.name}: has no column {shown(missing[0])!r}. {remedy}")
+
+
+def with_metadata(source: Source, names: Sequence[str], types: Mapping[str, str]) -> Source:
+    """With just these columns, in this order, each in its own type."""
+    check_offered(source, names)
+    table = source.rows
     own = as_declared(table.name, {name: table.metadata[name] for name in names}, types)
     columns = {name: typed(table.name, name, column) for name, column in own.items()}
     return replace(source, rows=replace(table, metadata=columns))

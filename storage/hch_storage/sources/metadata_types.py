@@ -4,21 +4,25 @@ Cells of text take the type that all of them have. Columns join in a type that h
 and otherwise they are refused. A column without values has no type. Only --types may change a value.
 """
 
+import ast
+import json
 import logging
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
 from hch_storage.sources.refusals import shown
-from hch_storage.sources.text.values import NULL_MARKS, is_code, is_null, looks_typed, parsed
+from hch_storage.sources.text.values import NULL_MARKS, from_lists, is_code, is_null, looks_typed, parsed
 from hch_storage.tables.columns import all_pieces, read_all
 from hch_storage.tables.exact_casts import FLOAT, INTEGER, exactly, holding_types
-from hch_storage.tables.metadata import DATE, TIME, in_memory, joined_nullable, kind_of
+from hch_storage.tables.lists import EMPTY_LISTS, LIST_TRAITS, TEXT_LISTS
+from hch_storage.tables.metadata import DATE, TIME, ZONED, in_memory, joined_nullable, kind_of
 from hch_storage.tables.table import Cells, Nullable
 
 _BOOLEAN = np.dtype(bool)
@@ -70,10 +74,11 @@ def typed(file: str, name: str, column: Nullable | None) -> Nullable | None:
 
 def declared(file: str, name: str, column: Nullable | None, type_name: str) -> Nullable | None:
     """In the type that --types names."""
-    dtype = _DECLARED[type_name]
     if not (column := _with_values(column)):
         return None
-    if dtype == TEXT:
+    if type_name == "list":
+        return _as_lists(_title(file, name), column)
+    if (dtype := _DECLARED[type_name]) == TEXT:
         if column.values.dtype == TEXT:
             return Nullable(column.values, column.known)
         return in_memory(np.array(_texts(column), TEXT), read_all(column.known))
@@ -98,6 +103,7 @@ def joined(
 ) -> Nullable | None:
     """The shards of a column, end to end. If all are cells of text, they still have no type."""
     having = {number: part for number, part in enumerate(parts) if part and _with_values(part)}
+    _check_lists(name, {files[number]: part for number, part in having.items()})
     cells = [part.cells for part in having.values() if part.cells]
     marks = {each.decimal for each in cells} - {""}
     is_untyped = len(cells) == len(having) and len(marks) <= 1
@@ -114,6 +120,9 @@ def following(
 ) -> Nullable | None:
     """For rows that are to follow a run's `stored` ones. The run's type widens only if its values allow."""
     title, dtype = _title(file, name), stored.values.dtype
+    if stored.trait in LIST_TRAITS and column.cells:
+        column = _as_lists(title, column)
+    _check_lists(name, {"the run": stored} | ({file: column} if _with_values(column) else {}))
     try:
         found = _in_kind(title, name, column, dtype)
         if not found or dtype == TEXT:
@@ -205,6 +214,37 @@ def _as_text(title: str, name: str, column: Nullable) -> Nullable | None:
     return in_memory(texts, known) if known.any() else None
 
 
+def _as_lists(title: str, column: Nullable) -> Nullable:
+    """From text that spells them as JSON or Python does."""
+    if column.trait in LIST_TRAITS:
+        return column
+    return from_lists(title, [None if is_null(text) else _literal(text) for text in _texts(column)])
+
+
+def _literal(text: str) -> Any:
+    for read in (json.loads, ast.literal_eval):
+        with suppress(ValueError, SyntaxError):
+            return read(text.strip())
+    return text
+
+
+def _check_lists(name: str, columns: Mapping[str, Nullable]) -> None:
+    held = {_list_kind(column.trait): file for file, column in columns.items()}
+    if "single values" not in held:
+        held.pop("lists", None)
+    if len(held) > 1:
+        (kind, file), (other_kind, other), *_ = held.items()
+        raise InputError(
+            f"{other}: has {other_kind} in {shown(name)}, but {file} has {kind}. Save them alike."
+        )
+
+
+def _list_kind(trait: str) -> str:
+    if trait not in LIST_TRAITS:
+        return "single values"
+    return {EMPTY_LISTS: "lists", TEXT_LISTS: "lists of text"}.get(trait, "lists of numbers")
+
+
 def _with_values(column: Nullable | None) -> Nullable | None:
     return column if column and any(piece.any() for piece in all_pieces(column.known)) else None
 
@@ -213,7 +253,7 @@ def _texts(column: Nullable) -> list[str]:
     """Its values as a text file would have them, and nulls as empty text."""
     values: Array = read_all(column.values)
     if values.dtype.kind == "M":
-        values = np.datetime_as_string(values, timezone="UTC" if column.is_zoned else "naive")
+        values = np.datetime_as_string(values, timezone="UTC" if column.trait == ZONED else "naive")
     elif values.dtype.kind == "b":
         values = np.where(values, "true", "false")
     return np.where(read_all(column.known), values.astype(TEXT), "").tolist()
@@ -264,7 +304,7 @@ def _warn_of_versions(title: str, name: str, texts: Sequence[str]) -> None:
 
 
 def _warn_of_zones(name: str, columns: Mapping[str, Nullable]) -> None:
-    files = {column.is_zoned: file for file, column in columns.items() if column.values.dtype == TIME}
+    files = {column.trait == ZONED: file for file, column in columns.items() if column.values.dtype == TIME}
     if len(files) > 1:
         _log.warning(
             f"{files[False]}: its times in {shown(name)} have no zone, but those in {files[True]} have."

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -35,13 +35,18 @@ from hch_storage.tables.table import EVERYTHING, Column, InMemory, Readable, Sou
 Place = str | os.PathLike[str] | Location | InMemory
 
 
-def open_source(place: Place, options: ReadOptions = AUTOMATIC, wanted: Wanted = EVERYTHING) -> Source:
+def open_source(
+    place: Place,
+    options: ReadOptions = AUTOMATIC,
+    wanted: Wanted = EVERYTHING,
+    listing: Listing | None = None,
+) -> Source:
     """The vectors in a file, folder, glob, URL or named set, with whatever comes with them."""
     if isinstance(location := located(place), InMemory):
         return validated(replace(open_file(location, options).source(wanted), files=(location,)))
     if location.url in NAMES and not location.exists():
         return open_named(location.url)
-    listing = list_files(location)
+    listing = listing or list_files(location)
     with reading(location):
         listing = with_misnamed_shards(listing, options, wanted)
         source = _split(str(location), listing, "rows", options, wanted)
@@ -66,6 +71,24 @@ def open_source(place: Place, options: ReadOptions = AUTOMATIC, wanted: Wanted =
             if key[1] != "names" or file in read
         )
         return validated(replace(source, files=files, notes=notes))
+
+
+def plain_shards(listing: Listing) -> dict[str, Location]:
+    """By their names, if the source is nothing but files of rows that can each be read by itself."""
+    files = listing.files("rows", "vectors")
+    shards = {listing.names.get(file, ""): file for file in files if isinstance(file, Location)}
+    return shards if len(shards) == sum(map(len, listing.groups.values())) else {}
+
+
+def open_some_shards(
+    name: str, files: Mapping[str, Location], options: ReadOptions, wanted: Wanted
+) -> Source:
+    """Of those that `plain_shards` gives."""
+    listing = Listing({("rows", "vectors"): list(files.values())}, {file: own for own, file in files.items()})
+    with reading(name):
+        shards = open_shards(listing, "rows", options, wanted)
+        counts = tuple(zip(files, map(row_count, shards), strict=True))
+        return validated(replace(joined(name, shards), queries=None, neighbors=None, shards=counts))
 
 
 def open_labels(
@@ -116,7 +139,7 @@ def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted
     shards, shard_files = open_shards(listing, split, options, wanted), listing.files(split, "vectors")
     source = joined(name, shards)
     table, rows, read, notes = source.rows, row_count(source), list(shard_files), source.notes
-    columns = {"labels": table.labels, "ids": table.ids}
+    columns, has_own_ids = {"labels": table.labels, "ids": table.ids}, bool(table.ids)
     for part, choice, option in (
         ("labels", options.label_column if wanted.labels else NONE, "--label-column"),
         ("ids", options.id_column, "--id-column"),
@@ -141,6 +164,8 @@ def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted
             notes += ("ids from the files' names",)
     table = replace(table, labels=columns["labels"], ids=columns["ids"])
     source = replace(source, rows=table, notes=notes)
+    if (plain := plain_shards(listing)) and bool(table.ids) == has_own_ids:
+        source = replace(source, shards=tuple(zip(plain, map(row_count, shards), strict=True)))
     for part in ("ids", "labels", "names"):
         files = listing.files(split, part)
         if files and (files[0] in read or not shards[0].rows.ids):  # else its rows may be in another order

@@ -16,6 +16,7 @@ from hch_storage.sources.inference.roles import Roles
 from hch_storage.sources.metadata_types import guessed
 from hch_storage.sources.read_options import AUTOMATIC, ReadOptions
 from hch_storage.sources.refusals import NoRowsError, check_width, listed
+from hch_storage.sources.text.json_records import JsonRecords
 from hch_storage.sources.text.sheet import TextSheet
 from hch_storage.tables.columns import InMemoryColumn, read_all
 from hch_storage.tables.metadata import Metadata
@@ -104,8 +105,16 @@ class Records:
             column = InMemoryColumn(read_all(column)[0])
         return as_labels(self._title(fields), column)
 
+    def keys_of_records(self) -> list[set[str]] | None:
+        """None unless it is JSON, where they may differ."""
+        rows = self.sheet.body.rows if isinstance(self.sheet, TextSheet) else None
+        return [set(record) for _, record in rows.objects()] if isinstance(rows, JsonRecords) else None
+
+    def id_field(self) -> Field:
+        return Roles(self.name, self.sheet.fields, self.options).ids_alone()
+
     def ids(self, rows: int | None) -> Column:
-        fields = [Roles(self.name, self.sheet.fields, self.options).ids_alone()]
+        fields = [self.id_field()]
         return as_ids(self._title(fields), replace(self, sheet=self._with_ids(fields[0]))._column(fields))
 
     def neighbors(self) -> Column:

@@ -1,18 +1,21 @@
 """Metadata: columns of numbers, text, booleans or dates beside the vectors, with nulls."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from hch_core.arrays import Array
-from hch_storage.tables.columns import InMemoryColumn, Joined, piece_spans
+from hch_storage.tables.columns import InMemoryColumn, Joined, piece_spans, read_all
+from hch_storage.tables.lists import LIST_TRAITS
 from hch_storage.tables.table import Nullable
 
 DATE = np.dtype("datetime64[D]")
 TIME = np.dtype("datetime64[us]")  # in UTC
 LARGEST_WHOLE_FLOAT = 2**53  # beyond it, a float stands for several integers
+ZONED = "zoned"  # its times came with a zone, and so are known to be in UTC
+TRAITS = ("", ZONED, *LIST_TRAITS)  # where two meet in a column, the later holds
 Metadata: TypeAlias = Mapping[
     str, Nullable | None
 ]  # None for a column without a value, and so without a type
@@ -57,18 +60,27 @@ def joined_nullable(parts: Sequence[Nullable | None], counts: Sequence[int]) -> 
     dtype = first.values.dtype
     whole = [part or constant(None, dtype, count) for part, count in zip(parts, counts, strict=True)]
     values, known = Joined(tuple(part.values for part in whole)), Joined(tuple(part.known for part in whole))
-    is_zoned, is_ranked = any(part.is_zoned for part in whole), any(part.is_ranked for part in whole)
-    return Nullable(values, known, is_zoned=is_zoned, is_ranked=is_ranked)
+    trait, is_ranked = joint_trait(part.trait for part in whole), any(part.is_ranked for part in whole)
+    return Nullable(values, known, trait=trait, is_ranked=is_ranked)
 
 
 def joined_metadata_columns(
     names: Sequence[str], parts: Sequence[Sequence[Nullable | None]], counts: Sequence[int]
 ) -> Metadata:
-    """Each part has so many rows, and a column for each name."""
+    """Each part has so many rows, and a column for each name, or for the first few."""
     return {
-        name: joined_nullable([part[number] for part in parts], counts) for number, name in enumerate(names)
+        name: joined_nullable([part[number] if number < len(part) else None for part in parts], counts)
+        for number, name in enumerate(names)
     }
 
 
-def zoned_names(metadata: Metadata) -> tuple[str, ...]:
-    return tuple(name for name, column in metadata.items() if column and column.is_zoned)
+def rows_of_nullable(column: Nullable, rows: Array) -> Nullable:
+    return replace(in_memory(read_all(column.values)[rows], read_all(column.known)[rows]), trait=column.trait)
+
+
+def joint_trait(traits: Iterable[str]) -> str:
+    return max(traits, key=TRAITS.index)
+
+
+def traits_of(metadata: Metadata) -> dict[str, str]:
+    return {name: column.trait for name, column in metadata.items() if column and column.trait}

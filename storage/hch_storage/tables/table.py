@@ -68,7 +68,7 @@ class Nullable:
     values: Column
     known: Column  # of booleans
     cells: Cells | None = None  # while the values are text that may yet get another type
-    is_zoned: bool = False  # its times came with a zone, and so are known to be in UTC
+    trait: str = ""  # what its type does not tell; see `metadata.TRAITS`
     is_ranked: bool = False  # its texts came as categories with an order of their own
 
 
@@ -96,6 +96,7 @@ class Source:
     holdout_per_class: int = 0  # queries per class that the literature holds out of this layout
     notes: tuple[str, ...] = ()  # what was set aside or inferred, for the user to see
     offered: tuple[str, ...] = ()  # the names of its columns or arrays
+    shards: tuple[tuple[str, int], ...] = ()  # the name and rows of each file, if each can be read by itself
 
 
 @dataclass(frozen=True)

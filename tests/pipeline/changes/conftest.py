@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hch_pipeline import train
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress
@@ -44,23 +45,29 @@ def new_rows(rng, ids, columns=6):
     }
 
 
+def train_in_series(
+    source, out, keep_changes=True, overwrite=False, meanwhile=lambda: None, keep=None, **options
+):
+    checked = CheckedRequest(Request.of(source, out, **QUICK | options))
+    with open_series(Location.of(out), checked, overwrite, keep_changes) as series:
+        if not series.unchanged:
+            with open_training(checked, Progress(), series.building) as training:
+                for stage in training.pending:
+                    training.run(stage)
+                training.finish()
+        meanwhile()
+        published = series.publish()
+        series.prune(Policy(keep=keep))
+    return published.carried
+
+
 class Schedule:
     def __init__(self, folder):
         self.out, self.file = folder / "series", folder / "rows.parquet"
 
-    def train(self, rows, keep_changes=True, overwrite=False, meanwhile=lambda: None, keep=None, **options):
+    def train(self, rows, *given, **options):
         (rows if isinstance(rows, pd.DataFrame) else frame(rows)).to_parquet(self.file)
-        checked = CheckedRequest(Request.of(self.file, self.out, **QUICK | options))
-        with open_series(Location.of(self.out), checked, overwrite, keep_changes) as series:
-            if not series.unchanged:
-                with open_training(checked, Progress(), series.building) as training:
-                    for stage in training.pending:
-                        training.run(stage)
-                    training.finish()
-            meanwhile()
-            published = series.publish()
-            series.prune(Policy(keep=keep))
-        return published.carried
+        return train_in_series(self.file, self.out, *given, **options)
 
 
 @pytest.fixture
@@ -71,3 +78,34 @@ def schedule(tmp_path):
 @pytest.fixture
 def rows():
     return new_rows(np.random.default_rng(0), [f"s{number}" for number in range(40)])
+
+
+class Lake:
+    """A source of Parquet files, each with {id: (vector, note)}."""
+
+    def __init__(self, folder):
+        self.path, self.out, self.files = folder / "lake", folder / "run", {}
+        self.path.mkdir()
+
+    @property
+    def rows(self):
+        return {key: row for rows in self.files.values() for key, row in rows.items()}
+
+    def write(self, **files):
+        """A file without rows is deleted."""
+        for name, rows in files.items():
+            self.files[name] = rows
+            if rows:
+                frame(rows).to_parquet(self.path / f"{name}.parquet")
+            else:
+                (self.path / f"{name}.parquet").unlink(missing_ok=True)
+
+    def train(self, **options):
+        return train(self.path, self.out, **QUICK | {"overwrite": True, "keep_changes": True} | options)
+
+
+@pytest.fixture
+def lake(tmp_path, rows):
+    lake, items = Lake(tmp_path), list(rows.items())
+    lake.write(a=dict(items[:15]), b=dict(items[15:30]), c=dict(items[30:]))
+    return lake

@@ -1,17 +1,19 @@
-"""Seeded sequences of changes, trainings, rollbacks and kills, against plain dicts."""
+"""Seeded sequences of changes, syncs, trainings, rollbacks and kills, against plain dicts."""
 
 import json
 from copy import deepcopy
 from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 import pytest
 import zarr
 
-from hch_pipeline import add, remove, rollback, train, vacuum
+from hch_core import InputError
+from hch_pipeline import add, remove, rollback, sync, update, vacuum
 from hch_storage import open_run
-from tests.kills import killed_at
-from tests.pipeline.changes.conftest import QUICK, contents, frame, new_rows
+from tests.kills import Killed, killed_at
+from tests.pipeline.changes.conftest import Lake, contents, frame, new_rows, train_in_series
 from tests.processes import hch_here
 from tests.run_files import holds
 
@@ -27,15 +29,24 @@ class Version:
     erased: set = field(default_factory=set)  # removed ids whose source vector is no longer known
     added: dict = field(default_factory=dict)  # for each id, its row and the source's vector at the time
     log: list = field(default_factory=list)  # the changes in force, each with the version that it made
+    notes: dict = field(default_factory=dict)  # for each updated id, its note and the source's at the time
+    files: dict = field(default_factory=dict)  # of the source
+    vacuumed: set = field(default_factory=set)  # ids whose row of the source is hidden, and no longer stored
 
     @property
     def rows(self):
         own = {key: row for key, row in self.source.items() if key not in self.removed}
-        return own | {key: row for key, (row, _) in self.added.items()}
+        own |= {key: row for key, (row, _) in self.added.items()}
+        return own | {key: (own[key][0], note) for key, (note, _) in self.notes.items()}
 
     def change(self, rows):
-        """A row that is None is removed."""
+        """A row that is None is removed, and one that is text is a new note."""
         for key, row in rows.items():
+            if isinstance(row, str):
+                then = None if key in self.vacuumed else self.source.get(key, (None, None))[1]
+                self.notes |= {key: (row, self.notes.get(key, (None, then))[1])} if key in self.rows else {}
+                continue
+            self.notes.pop(key, None)
             if row is None:
                 self.erased |= {key} - self.source.keys() if key in self.removed else set()
                 self.removed.add(key)
@@ -47,13 +58,35 @@ class Version:
 
     def vacuum(self):
         self.erased |= self.removed & self.source.keys()
+        self.vacuumed |= (self.removed | self.added.keys()) & self.source.keys()
 
-    def retrain(self, source):
-        self.source, self.erased = dict(source), set()
-        self.removed &= source.keys()
-        now = {key: source.get(key, (None,))[0] for key in self.added}
+    def follow(self, files, is_sync):
+        """A sync cannot tell that the source has dropped a row that was erased."""
+        read = [rows for name, rows in files.items() if not is_sync or rows != self.files.get(name)]
+        unread = self.erased - {key for rows in read for key in rows} if is_sync else set()
+        self.vacuumed = self.vacuumed - {key for rows in read for key in rows} if is_sync else set()
+        source, were_added = (
+            {key: row for rows in files.values() for key, row in rows.items()},
+            set(self.added),
+        )
+        self.source, self.files, self.erased = source, deepcopy(files), unread
+        self.removed &= source.keys() | unread
+        now = {key: ANY if key in unread else source.get(key, (None,))[0] for key in self.added}
         stand = [key for key, (_, then) in self.added.items() if now[key] is None or then in (now[key], ANY)]
         self.added = {key: (self.added[key][0], now[key]) for key in stand}
+        self.notes = {
+            key: (note, source[key][1] if key in source and key not in self.vacuumed else None)
+            for key, (note, then) in self.notes.items()
+            if key in self.added or (key not in were_added and key in source and source[key][1] == then)
+        }
+
+
+def vacuum_unless_training(out):
+    try:
+        vacuum(out)
+    except InputError as error:
+        assert "unfinished training" in str(error)
+        raise Killed from None
 
 
 def kept_versions(out):
@@ -61,17 +94,36 @@ def kept_versions(out):
 
 
 class Trial:
-    def __init__(self, schedule, seed, spell, in_series, options):
-        self.rng, self.out = np.random.default_rng(seed), schedule.out
-        self.source = new_rows(self.rng, map(spell, range(60)))
+    def __init__(self, folder, seed, spell, in_series, options):
+        self.rng, self.lake = np.random.default_rng(seed), Lake(folder)
+        self.out, self.names = self.lake.out, (f"f{number}" for number in count())
+        for first in range(3):
+            self.lake.write(**{next(self.names): new_rows(self.rng, map(spell, range(first, 60, 3)))})
         self.busy = [spell(number) for number in (*range(8), *range(100, 106))]
         if in_series:
-            self.train = lambda: schedule.train(self.source, overwrite=True, keep=3, **options)
+            self.train = lambda: train_in_series(self.lake.path, self.out, overwrite=True, keep=3, **options)
         else:
-            flags = QUICK | options | {"overwrite": True, "keep_changes": True, "keep": 3}
-            self.train = lambda: train(frame(self.source), self.out, **flags)
+            self.train = lambda: self.lake.train(keep=3, **options)
         self.train()
-        self.versions, self.number = {1: Version(dict(self.source))}, 1
+        self.versions, self.number = {1: Version({})}, 1
+        self.versions[1].follow(self.lake.files, is_sync=False)
+
+    def change_source(self, added):
+        """Rows go, come, change and move, and now and then two files are compacted into one."""
+        rng, lake = self.rng, self.lake
+        gone, fresh = (
+            self.some(lake.rows)[: rng.integers(3)],
+            new_rows(rng, self.some(self.busy)[: rng.integers(3)]),
+        )
+        for key in self.some(lake.rows.keys() - added - set(gone))[: rng.integers(2)]:
+            fresh[key] = lake.rows[key][0], f"only the note {rng.integers(99)}"
+        for name, rows in list(lake.files.items()):
+            if rows.keys() & {*gone, *fresh}:
+                lake.write(**{name: {key: row for key, row in rows.items() if key not in {*gone, *fresh}}})
+        lake.write(**{next(self.names): fresh})
+        if rng.random() < 0.3 and len(filled := [name for name, rows in lake.files.items() if rows]) > 1:
+            one, other = map(str, rng.choice(filled, 2, replace=False))
+            lake.write(**{next(self.names): lake.files[other] | lake.files[one], one: {}, other: {}})
 
     def some(self, among):
         among = [key for key in self.busy if key in among]
@@ -90,15 +142,26 @@ class Trial:
             if step == "add":
                 return lambda: add(out, frame(rows), replace=replace), new
             return lambda: remove(out, list(rows)), new
+        if step in ("update", "remove where"):
+            notes = {key: f"set {rng.integers(99)}" for key in self.some(new.rows)}
+            wanted = [new.rows[key][1] for key in notes]
+            rows = (
+                notes
+                if step == "update"
+                else {key: None for key, row in new.rows.items() if row[1] in wanted}
+            )
+            new.change(rows)
+            new.log.append((self.number + 1, rows))
+            if step == "update":
+                return lambda: update(out, {"id": list(notes), "note": list(notes.values())}), new
+            return lambda: remove(out, where="note in :notes", params={"notes": wanted}), new
         if step == "vacuum":
             new.vacuum()
-            return lambda: vacuum(out), new
-        if step == "train":
-            gone = self.some(self.source)[: rng.integers(3)]
-            self.source = {key: row for key, row in self.source.items() if key not in gone}
-            self.source |= new_rows(rng, self.some(self.busy)[: rng.integers(3)])
-            new.retrain(self.source)
-            return self.train, new
+            return lambda: vacuum_unless_training(out), new
+        if step in ("train", "sync"):
+            self.change_source({key for version in self.versions.values() for key in version.added})
+            new.follow(self.lake.files, is_sync=step == "sync")
+            return self.train if step == "train" else lambda: sync(out), new
         to = int(rng.choice(kept_versions(out)))
         later, new = [entry for entry in new.log if entry[0] > to], deepcopy(self.versions[to])
         for entry in later if step == "rollback" else ():
@@ -107,30 +170,31 @@ class Trial:
         return lambda: rollback(out, to=to, undo_changes=step == "undo"), new
 
     def take(self, step):
-        act, new = self.planned(step)
+        (act, new), before = self.planned(step), self.number
         is_fatal = self.rng.random() < 0.3
         with killed_at(self.rng.integers(60 if step == "train" else 12) if is_fatal else 10**9) as kill:
             act()
         number = open_run(self.out).version
         assert number in (self.number, self.number + 1)
-        assert number > self.number or kill.struck or step in ("vacuum", "remove")
+        assert number > self.number or kill.struck or new.rows == self.versions[self.number].rows
         if number > self.number:
             self.versions[number], self.number = new, number
-        return kill.struck
+        return kill.struck or number == before
 
 
 COMPACT = {"preset": "compact", "iterations": None, "landmarks": None}
-STEPS = {"add": 0.28, "remove": 0.2, "vacuum": 0.07, "train": 0.2, "rollback": 0.17, "undo": 0.08}
+STEPS = {"add": 4, "remove": 2, "remove where": 1, "update": 4, "vacuum": 1, "train": 3, "sync": 5}
+STEPS |= {"rollback": 3, "undo": 1}
 
 
 @pytest.mark.parametrize(
     ("seed", "spell", "in_series", "options"),
     [(0, str, True, {}), (1, int, False, {}), (2, str, False, COMPACT), (3, int, True, COMPACT)],
 )
-def test_every_kept_version_holds_what_plain_dicts_hold(schedule, seed, spell, in_series, options):
-    trial = Trial(schedule, seed, spell, in_series, options)
+def test_every_kept_version_holds_what_plain_dicts_hold(tmp_path, seed, spell, in_series, options):
+    trial = Trial(tmp_path, seed, spell, in_series, options)
     out, following = trial.out, open_run(trial.out)
-    for step in trial.rng.choice(list(STEPS), 60, p=list(STEPS.values())):
+    for step in trial.rng.choice(np.repeat(list(STEPS), list(STEPS.values())), 60):
         was_killed = trial.take(step)
         following.refresh()
         expected = trial.versions[trial.number].rows
@@ -141,10 +205,10 @@ def test_every_kept_version_holds_what_plain_dicts_hold(schedule, seed, spell, i
             np.testing.assert_array_equal(zarr.open_array(f"{following.path}/codes.zarr")[:], following.codes)
             live = [vector for vector, _ in expected.values()]
             changes = [rows for _, rows in trial.versions[trial.number].log]
-            for vector, _ in filter(None, (row for rows in changes for row in rows.values())):
+            for vector, _ in (row for rows in changes for row in rows.values() if isinstance(row, tuple)):
                 assert (
                     vector in live
-                    or vector in [each for each, _ in trial.source.values()]
+                    or vector in [each for each, _ in trial.versions[trial.number].source.values()]
                     or not holds(out, np.float64(vector).tobytes())
                 )
     assert hch_here("verify", out).returncode == 0

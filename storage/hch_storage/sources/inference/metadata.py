@@ -18,7 +18,8 @@ _DAYS_AND_LONGER = {np.dtype(f"datetime64[{unit}]") for unit in "YMWD"}
 
 def unfit_error(name: str, held: str) -> InputError:
     return InputError(
-        f"{name}: holds {shown(held)}, and metadata is one number, text, boolean or date for each row."
+        f"{name}: holds {shown(held)}, and metadata is one number, text, boolean or date for each row,"
+        " or a list of texts or of numbers."
         " Convert the column, name a member of it as in payload.lang, or leave it out of --metadata."
     )
 

@@ -42,9 +42,20 @@ def table_in_file(file: Location) -> dict[str, InMemoryTable]:
     return spooled(scan_version(str(file), file)) if METADATA_FILE.fullmatch(file.name) else {}
 
 
-def with_live_rows(members: Mapping[str, Location]) -> dict[str, Readable]:
-    """The files of a folder or glob, where those within a table have given way to their live rows."""
-    scanner_of = cache(_scanner_of)
+def with_live_rows(
+    members: Mapping[str, Location], listed_whole: Location | None = None
+) -> dict[str, Readable]:
+    """The files of a folder or glob, where those within a table have given way to their live rows.
+
+    Of a folder that was `listed_whole`, the names tell whether any subfolder may be a table.
+    """
+    has_marks = any({LOG, METADATA, _HUDI}.intersection(name.split("/")[:-1]) for name in members)
+    plain = _full_path(listed_whole / "file").removesuffix("file") if listed_whole and not has_marks else None
+
+    @cache
+    def scanner_of(folder: Location) -> Scanner | None:
+        return None if plain and folder.url.startswith(plain) else _scanner_of(folder)
+
     paths = {name: _full_path(file) for name, file in members.items()}
     tables: dict[str, dict[str, str]] = defaultdict(dict)  # for each root, each member's path within it
     for name, path in paths.items():

@@ -14,7 +14,8 @@ import numpy as np
 from hch_core.arrays import TEXT, Array
 from hch_storage.sources.inference.metadata import unfit_error
 from hch_storage.sources.text.numbers import is_missing, is_number, is_quantity, number
-from hch_storage.tables.metadata import DATE, LARGEST_WHOLE_FLOAT, TIME, in_memory, kind_of
+from hch_storage.tables.lists import EMPTY_LISTS, FLOAT_LISTS, INTEGER_LISTS, TEXT_LISTS, list_text
+from hch_storage.tables.metadata import DATE, LARGEST_WHOLE_FLOAT, TIME, ZONED, in_memory, kind_of
 from hch_storage.tables.table import Cells, Nullable
 
 # What programs write for a null, in a column of any kind. Among numbers and dates, "-" and "?" count too.
@@ -30,6 +31,13 @@ _ZONED = re.compile(r".{10}[^-+Z]+[-+Z]")
 _LOOSE_DATE = re.compile(
     r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}(?!\d)|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{4}|\w{3,9} \d{1,2}, \d{4}"
 )
+_LIST_TRAITS: dict[frozenset[type], str] = {
+    frozenset(): EMPTY_LISTS,
+    frozenset({int}): INTEGER_LISTS,
+    frozenset({float}): FLOAT_LISTS,
+    frozenset({int, float}): FLOAT_LISTS,
+    frozenset({str}): TEXT_LISTS,
+}
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -100,7 +108,7 @@ def parsed(texts: Sequence[str], dtype: np.dtype, decimal: str, exact: bool = Tr
             raise ValueError(text) from None
     array, known = as_array(values, dtype, exact)
     is_zoned = array.dtype == TIME and any(_ZONED.match(text.strip()) for text in texts)
-    return replace(in_memory(array, known), is_zoned=is_zoned) if known.any() else None
+    return replace(in_memory(array, known), trait=ZONED if is_zoned else "") if known.any() else None
 
 
 def as_array(values: Sequence[Any], dtype: np.dtype, exact: bool = True) -> tuple[Array, Array]:
@@ -135,12 +143,24 @@ def from_cells(texts: Array, cells: Cells) -> Nullable | None:
     return replace(in_memory(texts, texts != ""), cells=cells) if (texts != "").any() else None
 
 
+def from_lists(name: str, values: Sequence[Any]) -> Nullable:
+    """Each value is a list of texts or of numbers, or None."""
+    lists = [value for value in values if value is not None]
+    if odd := [value for value in lists if not isinstance(value, list)]:
+        raise unfit_error(name, f"lists, and also {odd[0]!r}")
+    types = frozenset(type(item) for items in lists for item in items if item is not None)
+    if types not in _LIST_TRAITS:
+        raise unfit_error(name, f"lists of {' and '.join(sorted(kind.__name__ for kind in types))}")
+    texts = [None if value is None else list_text(value) for value in values]
+    return replace(in_memory(*as_array(texts, TEXT)), trait=_LIST_TRAITS[types])
+
+
 def from_json(name: str, values: Sequence[Any]) -> Nullable | None:
     """In JSON's own types. Where those are mixed, the values are read as a CSV file's cells would be."""
     values = [None if value != value else value for value in values]
     types = set(map(type, values)) - {type(None)}
-    if types & {list, dict}:
-        raise unfit_error(name, "lists")
+    if list in types:
+        return from_lists(name, values)
     if types == {str}:
         return replace(in_memory(*as_array(values, TEXT)), cells=Cells(are_quoted=True))
     if types == {bool} or types <= {int, float}:

@@ -13,7 +13,7 @@ from hch_pipeline.changes.matching import why_ids_differ, why_vectors_differ, wi
 from hch_pipeline.changes.moving import with_moved_rows
 from hch_pipeline.changes.updating import updated_rows, with_updates_of
 from hch_pipeline.progress import log
-from hch_storage.folder.edits import UNKNOWN, edit_id_type, with_edits
+from hch_storage.folder.edits import NOT_SEEN, edit_id_type, net_edits, with_edits
 from hch_storage.folder.loading import loaded
 from hch_storage.folder.manifest import Manifest, read_manifest, version_numbers
 from hch_storage.folder.publishing import Change
@@ -93,7 +93,9 @@ def replayed(change: Change, reader: RunReader, since: int) -> RunReader:
             _warn_of_dropped(later, in_words(len(rows), len(removed), updated_rows(later)), cause)
             continue
         reader = with_ids_kept_unused(without_ids(reader, removed)[0], later)
-        reader = with_edits(reader, _lacking(reader, removed), True, UNKNOWN)  # the next source may have them
+        reader = with_edits(
+            reader, _not_hidden(reader, removed), True, NOT_SEEN
+        )  # the next source may have them
         if len(rows) and (cause := why_vectors_differ(later, reader)):
             _warn_of_dropped(later, in_words(len(rows), 0), cause)
         else:
@@ -102,9 +104,9 @@ def replayed(change: Change, reader: RunReader, since: int) -> RunReader:
     return reader
 
 
-def _lacking(reader: RunReader, ids: Array) -> Array:
-    stored = {str(key) for key in reader.rows_with(ids)[1].tolist()}
-    return ids[[str(key) not in stored for key in ids.tolist()]]
+def _not_hidden(reader: RunReader, ids: Array) -> Array:
+    hidden = {str(key) for key, edit in net_edits(reader, edit_id_type(reader)).items() if edit.hides}
+    return ids[[str(key) not in hidden for key in ids.tolist()]]
 
 
 def _warn_of_dropped(later: RunReader, counts: str, cause: str) -> None:

@@ -20,7 +20,7 @@ class Settled:
     overriding: Vector  # likewise, whether it takes the place of rows that users added
     overridden: Vector  # those rows
     standing: Vector  # rows that users added, and that stay though the source has a fresh line with their id
-    noted: dict[Any, int]  # the digest of the source's vector for each id of those
+    noted: dict[Any, int]  # the digest of the source's vector for each id of those; UNKNOWN for removed ones
     forgotten: set[Any]  # ids whose edits have no more to say
     doubled: list[Any]  # ids that the source has twice, in files that were not both read
 
@@ -42,6 +42,7 @@ def settled(reader: RunReader, table: Table | None, found: Differences) -> Settl
             noted[keys[number]] = digest
     overridden = added - noted.keys()
     hidden = [key not in overridden and edits.get(key, Edit()).hides for key in keys]
+    noted |= {key: UNKNOWN for key in keys if edits.get(key) == Edit(True, NOT_SEEN) and key not in added}
     give_way = np.array([key in overridden for key in ids.tolist()], bool)
     return Settled(
         id_type,

@@ -29,7 +29,7 @@ class Version:
     erased: set = field(default_factory=set)  # removed ids whose source vector is no longer known
     added: dict = field(default_factory=dict)  # for each id, its row and the source's vector at the time
     log: list = field(default_factory=list)  # the changes in force, each with the version that it made
-    notes: dict = field(default_factory=dict)  # for each updated id, its note and the source's at the time
+    notes: dict = field(default_factory=dict)  # of the ids that were updated
     files: dict = field(default_factory=dict)  # of the source
     vacuumed: set = field(default_factory=set)  # ids whose row of the source is hidden, and no longer stored
 
@@ -37,18 +37,16 @@ class Version:
     def rows(self):
         own = {key: row for key, row in self.source.items() if key not in self.removed}
         own |= {key: row for key, (row, _) in self.added.items()}
-        return own | {key: (own[key][0], note) for key, (note, _) in self.notes.items()}
+        return own | {key: (own[key][0], note) for key, note in self.notes.items()}
 
     def change(self, rows):
         """A row that is None is removed, and one that is text is a new note."""
         for key, row in rows.items():
             if isinstance(row, str):
-                then = None if key in self.vacuumed else self.source.get(key, (None, None))[1]
-                self.notes |= {key: (row, self.notes.get(key, (None, then))[1])} if key in self.rows else {}
+                self.notes |= {key: row} if key in self.rows else {}
                 continue
             self.notes.pop(key, None)
             if row is None:
-                self.erased |= {key} - self.source.keys() if key in self.removed else set()
                 self.removed.add(key)
                 self.added.pop(key, None)
                 continue
@@ -62,22 +60,25 @@ class Version:
 
     def follow(self, files, is_sync):
         """A sync cannot tell that the source has dropped a row that was erased."""
-        read = [rows for name, rows in files.items() if not is_sync or rows != self.files.get(name)]
-        unread = self.erased - {key for rows in read for key in rows} if is_sync else set()
-        self.vacuumed = self.vacuumed - {key for rows in read for key in rows} if is_sync else set()
         source, were_added = (
             {key: row for rows in files.values() for key, row in rows.items()},
             set(self.added),
         )
-        self.source, self.files, self.erased = source, deepcopy(files), unread
+        read = {key for name, rows in files.items() if rows != self.files.get(name) for key in rows}
+        unread = (self.erased | self.vacuumed) - read if is_sync else set()
+        newer = {key for key, row in self.source.items() if source.get(key, row)[1] != row[1]} - self.vacuumed
+        self.source, self.files = source, deepcopy(files)
+        self.erased, self.vacuumed = self.erased & unread, self.vacuumed & unread
         self.removed &= source.keys() | unread
-        now = {key: ANY if key in unread else source.get(key, (None,))[0] for key in self.added}
-        stand = [key for key, (_, then) in self.added.items() if now[key] is None or then in (now[key], ANY)]
-        self.added = {key: (self.added[key][0], now[key]) for key in stand}
+        for key, ((vector, note), then) in list(self.added.items()):
+            now = then if key in unread else source.get(key, (None,))[0]
+            self.added[key] = (vector, source[key][1] if key in newer else note), now
+            if now is not None and then not in (now, ANY):
+                del self.added[key]
         self.notes = {
-            key: (note, source[key][1] if key in source and key not in self.vacuumed else None)
-            for key, (note, then) in self.notes.items()
-            if key in self.added or (key not in were_added and key in source and source[key][1] == then)
+            key: note
+            for key, note in self.notes.items()
+            if key not in newer and key in (self.added if key in were_added else source)
         }
 
 
@@ -108,14 +109,14 @@ class Trial:
         self.versions, self.number = {1: Version({})}, 1
         self.versions[1].follow(self.lake.files, is_sync=False)
 
-    def change_source(self, added):
+    def change_source(self):
         """Rows go, come, change and move, and now and then two files are compacted into one."""
         rng, lake = self.rng, self.lake
         gone, fresh = (
             self.some(lake.rows)[: rng.integers(3)],
             new_rows(rng, self.some(self.busy)[: rng.integers(3)]),
         )
-        for key in self.some(lake.rows.keys() - added - set(gone))[: rng.integers(2)]:
+        for key in self.some(lake.rows.keys() - set(gone))[: rng.integers(2)]:
             fresh[key] = lake.rows[key][0], f"only the note {rng.integers(99)}"
         for name, rows in list(lake.files.items()):
             if rows.keys() & {*gone, *fresh}:
@@ -159,7 +160,7 @@ class Trial:
             new.vacuum()
             return lambda: vacuum_unless_training(out), new
         if step in ("train", "sync"):
-            self.change_source({key for version in self.versions.values() for key in version.added})
+            self.change_source()
             new.follow(self.lake.files, is_sync=step == "sync")
             return self.train if step == "train" else lambda: sync(out), new
         to = int(rng.choice(kept_versions(out)))

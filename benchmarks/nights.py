@@ -7,6 +7,7 @@ import shutil
 import statistics
 import time
 from collections.abc import Callable
+from copy import copy as shallow_copy
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,11 @@ class Days:
 
     def __init__(self, source: Path, folder: Path, rows: int, nights: int) -> None:
         with np.load(source) as file:
-            self.vectors, days, self.queries = file["train"], file["days"], np.float32(file["test"][:1000])
+            self.vectors, days, self.queries = (
+                file["train"],
+                file["day"].astype(np.int64),
+                np.float32(file["test"][:1000]),
+            )
         edges = np.flatnonzero(np.diff(days, prepend=days[0] - 1, append=days[-1] + 1))
         self.first = int(edges[-nights - 1]) - rows
         self._waiting = np.split(
@@ -62,7 +67,7 @@ class Days:
         return len(self._waiting)
 
     def pass_one(self) -> None:
-        rows = self._waiting.pop(0)
+        rows, *self._waiting = self._waiting
         pq.write_table(
             day_table(self.vectors, rows), self.folder / f"from-{rows[0]}.parquet", use_dictionary=False
         )
@@ -73,9 +78,12 @@ def one_hundredth(days: Days, run: Path, training: float) -> None:
     rows, size, copy = days.stop - days.first, folder_bytes(run), run.with_name("hundredth")
     shutil.rmtree(copy, ignore_errors=True)
     shutil.copytree(run, copy, copy_function=os.link)
-    while days.stop - days.first < 1.01 * rows:
-        days.pass_one()
-    seconds, added = processor_seconds(partial(sync, copy)), days.stop - days.first - rows
+    ahead, present = shallow_copy(days), set(days.folder.iterdir())
+    while ahead.stop - ahead.first < 1.01 * rows:
+        ahead.pass_one()
+    seconds, added = processor_seconds(partial(sync, copy)), ahead.stop - ahead.first - rows
+    for file in set(days.folder.iterdir()) - present:
+        file.unlink()
     line(f"adding {added:,} rows to {rows:,}: processor time", f"{seconds / training:.1%} of a training's")
     line("the bytes that it writes", f"{folder_bytes(copy) / size - 1:.1%} of the run's")
 
@@ -160,11 +168,9 @@ def main(source: Path, work: Path, rows: int, count: int, bits: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", type=Path, help="an .npz file with `train`, `test` and `days`")
+    parser.add_argument("source", type=Path, help="an .npz file with `train`, `test`, and each row's `day`")
     parser.add_argument("work", type=Path, help="a folder for the files and the runs")
     parser.add_argument("--rows", type=int, default=2_448_872, help="to train on")
-    parser.add_argument(
-        "--nights", dest="count", type=int, default=208, help="of which some go to the first 1%%"
-    )
+    parser.add_argument("--nights", dest="count", type=int, default=200)
     parser.add_argument("--bits", type=int, default=256)
     main(**vars(parser.parse_args()))

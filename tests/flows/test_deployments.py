@@ -43,7 +43,7 @@ def forget_deployments(api):
 def serving(api, folder, *arguments):
     forget_deployments(api)
     with running("hch", "serve", *arguments, env=api.env, cwd=folder) as process:
-        wait_until(lambda: len(declared(api)) == 2)
+        wait_until(lambda: len(declared(api)) == 3)
         yield process
 
 
@@ -58,6 +58,7 @@ def test_train_place_runs_by_both_routes_which_declare_the_same(api, tmp_path):
         api.prefect(*WATCH)
     assert scores(tmp_path / "served/runs/place")["queries"] == 5 * 20
     assert served["train-place"]["schedules"] == [("0 3 * * 0", "UTC", True)]
+    assert served["sync"]["schedules"] == [("0 2 * * *", "UTC", False)]
     assert served["train-place"]["limit"] == 1
 
     forget_deployments(api)

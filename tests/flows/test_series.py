@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from hch_core.settings import Settings
-from hch_pipeline import add, remove
+from hch_pipeline import add, remove, rollback
 from hch_pipeline.training import stage_names
 from hch_storage import open_run
 from hch_storage.folder.finding import open_reader
 from hch_storage.objects.claim import TRAINING_CLAIM, claim
 from hch_storage.objects.location import Location
-from tests.processes import hch, wait_until
+from tests.processes import hch, hch_here, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -146,3 +146,36 @@ def test_the_flow_carries_changes_and_sets_each_version_beside_the_last(train, a
     assert rows["found by --recall 0.95"][1] >= 0.93
     assert rows["drift"][0] == rows["drift"][1] == pytest.approx(1, abs=0.3)
     assert len(open_run(train(keep_changes=False).result())) == 300
+
+
+def test_auto_syncs_until_a_training_pays_respects_a_rollback_and_keeps_few(
+    train, api, out, digits, tmp_path
+):
+    def night(rows, **given):
+        np.savez(source / f"{rows}.npz", vectors=digits["train"][len(ids) : rows], ids=range(len(ids), rows))
+        ids[:] = range(rows)
+        return again(**given)
+
+    def again(**given):
+        state = train(source=str(source), retrain="auto", keep=2, **given)
+        tables = [
+            each
+            for each in api.of_run("artifacts", state.state_details.flow_run_id)
+            if each["key"] == "hch-versions"
+        ]
+        facts = {row["measure"]: row["now"] for row in json.loads(tables[0]["data"])} if tables else {}
+        return facts.get("what was done"), facts.get("why", state.message)
+
+    (source := tmp_path / "days").mkdir()
+    ids = []
+    assert night(200) == ("training", "there was no model yet")
+    assert night(220)[0] == night(240)[0] == "sync"
+    assert [each["version"] for each in json.loads(hch_here("versions", out, "--json").stdout)] == [2, 3]
+    rollback(out, to=2)
+    assert "a rollback has gone back" in again()[1]
+    assert len(open_run(out)) == 220
+    assert night(400) == ("training", "the source has grown from 200 rows to 400")
+    assert again() == ("nothing", "the source is unchanged")
+    (source / "400.npz").unlink()
+    assert "To accept it" in again(max_shrink=0.3)[1]
+    assert len(open_run(out)) == 400

@@ -53,7 +53,7 @@ def serve(stack, code, port, is_ready):
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs_and_its_removal_outlives_a_training_and_a_rollback(
+def test_the_tutorial_picks_up_a_file_refuses_a_short_source_and_rolls_back(
     sentence_model, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
@@ -63,7 +63,7 @@ def test_the_tutorial_runs_and_its_removal_outlives_a_training_and_a_rollback(
         prefect_settings(tmp_path / "home") | {"PREFECT_SERVER_API_PORT": str(prefect)}
     ).items():
         monkeypatch.setenv(name, value)
-    deployment = f"http://127.0.0.1:{prefect}/api/deployments/name/hch/train-place"
+    deployment = f"http://127.0.0.1:{prefect}/api/deployments/name/hch/sync"
     with ExitStack() as stack:
         for language, written in blocks("docs/tutorial.md"):
             code = written.replace("4200", str(prefect)).replace("8000", str(service))
@@ -77,12 +77,15 @@ def test_the_tutorial_runs_and_its_removal_outlives_a_training_and_a_rollback(
                 found = stack.enter_context(postgres())(code)
             else:
                 printed.append(output_of(language, code))
-    before, after, rolled_back = (json.loads(text.splitlines()[-1]) for text in printed[-4:-1])
+    answers = [json.loads(text.splitlines()[-1]) for text in printed if text and text.endswith("}")]
+    before, new, after, rolled_back = answers
     assert next(iter(before)) == "shutil.rmtree" not in after
+    assert "gzip.decompress" in new
     assert [name.partition(".")[0] for name in after] == ["shutil"] * 3
+    assert printed[-4].endswith("refused\n")
     assert rolled_back == after
-    assert "as version 4" in printed[-2]
-    assert len(list(tmp_path.glob("runs/live/*/run.json"))) == 2
+    assert "as version 5" in printed[-3]
+    assert len(list(tmp_path.glob("runs/live/*/run.json"))) == 1
     own = [line.split() for line in printed[-1].splitlines()[-5:]]
     assert [int(distance) for _, distance in found] == [int(hit[3]) for hit in own]
 

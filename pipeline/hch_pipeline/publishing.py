@@ -49,7 +49,7 @@ def publish_training(
     if not (record := Record.read(change.root / name / RECORD)):
         raise ResourceError(f"{change.root / name}: was removed before it was published. Run again.")
     new = as_trained(change.root, name, record, is_series)
-    new = new.with_source_files(checked.source_files(new))
+    new = new.with_source_files(checked.source_files(new)).with_facts(source_contents=checked.contents)
     old = _version_before(change, keep_changes)
     carried, warnings = Carried(), tuple[str, ...]()
     try:

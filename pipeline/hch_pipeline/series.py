@@ -70,7 +70,7 @@ class Series:
         fresh = checked.fresh_record()
         found = next((each for each in self._candidates(fresh) if _usable(each, fresh, overwrite)), None)
         self.is_rejected = False  # whether a rollback has gone back from what this would publish
-        if not overwrite and (stays := self._despite_rollback(fresh, found)):
+        if not overwrite and (stays := self._despite_rollback(found)):
             found, self.is_rejected = stays, True
         self._name = found.manifest.training if found else begun(root, fresh, check_claim).name
         self._latest = (
@@ -124,16 +124,12 @@ class Series:
                 prune(change, policy.keep)
                 prune_syncs(change, policy.keep)
 
-    def _despite_rollback(self, fresh: Record, found: RunReader | None) -> RunReader | None:
+    def _despite_rollback(self, found: RunReader | None) -> RunReader | None:
         """The latest version, if it is to stay."""
         with suppress(DamageError):
             if (latest := latest_version(self._root)) and (rejected := latest.manifest.rejected):
                 is_training_rejected = found and found.manifest.training in rejected
-                return (
-                    latest
-                    if fresh.request["contents"]["source"] in rejected or is_training_rejected
-                    else None
-                )
+                return latest if self._checked.contents in rejected or is_training_rejected else None
         return None
 
     def _record(self) -> Record:
@@ -152,10 +148,7 @@ class Series:
             if differences(record.request, fresh.request):
                 continue
             if latest and name == latest.manifest.training:
-                is_level = (
-                    fresh.request["contents"]["source"] == latest.source_contents
-                    or not latest.manifest.is_synced
-                )
+                is_level = self._checked.contents == latest.source_contents or not latest.manifest.is_synced
                 if is_level and (self._keep_changes or not (latest.changed or latest.manifest.has_changes)):
                     yield latest
             elif last_steps.get(name, "train") == "train" and record.is_of_this_format:

@@ -16,7 +16,9 @@ def validated(name, value):
 
 def test_the_flow_has_every_option_of_the_command_and_those_of_a_series():
     options = set(inspect.signature(train).parameters) - {"prefect"}
-    assert set(SIGNATURE.parameters) == options | {"then_search"} | {item.name for item in fields(Policy)}
+    assert set(SIGNATURE.parameters) == options | {"then_search", "retrain"} | {
+        item.name for item in fields(Policy)
+    }
 
 
 def test_the_flow_s_defaults_are_the_command_s():

@@ -148,7 +148,7 @@ def test_held_out_and_skipped_rows_take_their_metadata_with_them(tmp_path):
 )
 def test_what_cannot_be_metadata_is_refused(tmp_path, metadata, message):
     with pytest.raises(InputError, match=message):
-        train(TABLE.append_column("box", [[["a"]] * ROWS]), tmp_path / "run", metadata=metadata)
+        train(TABLE.append_column("box", [[[["a"]]] * ROWS]), tmp_path / "run", metadata=metadata)
 
 
 def test_files_of_hits_gain_the_columns(run, tmp_path):

@@ -14,7 +14,7 @@ from hch_pipeline.execution.remote import version
 from hch_pipeline.inputs.holdout import check_holdout
 from hch_pipeline.inputs.opening import Inputs, open_inputs
 from hch_pipeline.inputs.retraining import check_labels_kept
-from hch_pipeline.inputs.source_files import source_files
+from hch_pipeline.inputs.source_files import contents_of, source_files
 from hch_pipeline.options import Request
 from hch_pipeline.progress import log
 from hch_storage.folder.reader import RunReader
@@ -54,6 +54,7 @@ class CheckedRequest:
             if stored := self.trains_in_place:
                 check_labels_kept(request, source, stored)
             self._fingerprints = fingerprints = self.inputs.fingerprints()
+        self.contents = contents_of(self.inputs, fingerprints)
         given = ({"metric": source.metric} if source.metric else {}) | (request.method or {})
         self.settings = None if request.method is None else Settings.of(**given)
         self.identity: dict[str, Any] = {
@@ -94,7 +95,7 @@ class CheckedRequest:
             request.evaluation.holdout,
         ]
         deciding += [request.search_data.metadata, request.search_data.no_vectors, request.uses_labels]
-        deciding.append(request.search_data.types)
+        deciding += [request.search_data.types, self.contents]
         deciding.append(self.settings.seed if self.settings and holds_out else 0)
         paths = [f"/{file}" for file in self.inputs.files["source"]]
         folder = posixpath.commonpath(paths or ["/"])

@@ -1,6 +1,7 @@
 """Which of a source's files differ from those that a version has, and the rows of just those."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,7 +9,7 @@ from hch_core.errors import InputError
 from hch_pipeline.inputs.new_rows import for_run, wanted_by
 from hch_pipeline.inputs.opening import is_stored, open_inputs
 from hch_pipeline.inputs.remembered import Remembered
-from hch_pipeline.inputs.source_files import place_of, whole_file
+from hch_pipeline.inputs.source_files import contents_of, place_of, whole_file
 from hch_pipeline.options import EvaluationInputs
 from hch_pipeline.progress import log
 from hch_storage.folder.reader import RunReader
@@ -17,11 +18,16 @@ from hch_storage.objects.location import Location
 from hch_storage.sources.fingerprints import Described, fingerprint_again
 from hch_storage.sources.in_memory import located
 from hch_storage.sources.listing import Listing, list_files
+from hch_storage.sources.managed.finding import scan_of
+from hch_storage.sources.managed.spool import Scan, mark_of, spooled
 from hch_storage.sources.named import NAMES
 from hch_storage.sources.opening import open_some_shards, plain_shards
 from hch_storage.sources.read_options import ReadOptions
 from hch_storage.sources.refusals import NoRowsError
-from hch_storage.tables.table import Given, Readable, Table, Wanted
+from hch_storage.sources.refusals import reading as reading_faults
+from hch_storage.tables.table import Given, Readable, Source, Table, Wanted
+
+Opener = Callable[[Mapping[str, Readable]], Source]
 
 
 class NeedsTrainingError(InputError):
@@ -38,12 +44,21 @@ class Survey:
     opened: tuple[Readable, ...] = ()
     skip_invalid: bool = False
 
+    def with_rows(self, table: Table, counts: Mapping[str, int], opened: tuple[Readable, ...]) -> "Survey":
+        files = {name: file._replace(rows=counts.get(name, file.rows)) for name, file in self.files.items()}
+        return replace(self, files=files, table=table, opened=opened)
+
 
 def surveyed(reader: RunReader, source: Given, reading: ReadOptions, beside: EvaluationInputs) -> Survey:
     _check_companions(reader, beside)
     wanted, remembered = wanted_by(reader, reader.source_columns, {}), Remembered.of(reader, appending=True)
-    listing = None if beside.ids or beside.labels else _listing(source)
-    survey = _by_file(reader, source, listing, reading, wanted, remembered) if listing else None
+    location, survey, listing = None if beside.ids or beside.labels else _set_of_files(source), None, None
+    opener = partial(_opened, str(location), remembered, reading, wanted)
+    with reading_faults(location):
+        if location and (scan := scan_of(location)) and scan.marks:
+            survey = _by_data_file(reader, place_of(source), scan, opener)
+        elif location:
+            survey = _by_file(reader, place_of(source), listing := list_files(location), opener)
     if not survey or (survey.table and reader.datasets[0].own_ids and not survey.table.ids):
         survey = _as_a_whole(reader, source, reading, beside, wanted, remembered, listing)
     if not survey.table:
@@ -63,45 +78,55 @@ def _check_companions(reader: RunReader, beside: EvaluationInputs) -> None:
             raise InputError(f"{reader.folder}: was trained with --{name}. Give the source's {name} again.")
 
 
-def _listing(source: Given) -> Listing | None:
-    """None for what is no set of files: data in memory, a named set, or another run."""
+def _set_of_files(source: Given) -> Location | None:
+    """None for data in memory, a named set, or another run."""
     location = located(source)
     if not isinstance(location, Location) or (location.url in NAMES and not location.exists()):
         return None
-    return None if is_stored(location) else list_files(location)
+    return None if is_stored(location) else location
 
 
-def _by_file(
-    reader: RunReader,
-    source: Given,
-    listing: Listing,
-    reading: ReadOptions,
-    wanted: Wanted,
-    remembered: Remembered,
-) -> Survey | None:
+def _opened(
+    name: str, remembered: Remembered, reading: ReadOptions, wanted: Wanted, files: Mapping[str, Readable]
+) -> Source:
+    return remembered.open(partial(open_some_shards, name, files, wanted=wanted), reading)
+
+
+def _by_file(reader: RunReader, place: str, listing: Listing, opener: Opener) -> Survey | None:
     """None unless each file can be read by itself."""
     shards, before = plain_shards(listing), reader.source_files.files
     known = {name: Described(file.size, file.stamp, file.mark) for name, file in before.items()}
     if not (shards and (contents := fingerprint_again(shards, known)).files):
         return None
-    facts = dict(zip(shards, contents.files, strict=True))
+    survey = _unread(reader, place, contents, dict(zip(shards, contents.files, strict=True)))
+    chosen = {name: shards[name] for name in survey.read}
+    with suppress(NoRowsError):
+        if chosen and (opened := opener(chosen)):
+            return survey.with_rows(opened.rows, dict(opened.shards), tuple(chosen.values()))
+    return survey
+
+
+def _by_data_file(reader: RunReader, place: str, scan: Scan, opener: Opener) -> Survey:
+    facts = {path: Described(0, "", mark) for path, mark in scan.marks.items()}
+    survey = _unread(reader, place, mark_of(*scan.marks.values()), facts)
+    with suppress(NoRowsError):
+        (table,) = (tables := spooled(scan.only(set(survey.read)))).values()
+        return survey.with_rows(opener(tables).rows, {file.path: file.rows for file in table.files}, (table,))
+    return survey
+
+
+def _unread(reader: RunReader, place: str, contents: str, facts: Mapping[str, Described]) -> Survey:
+    """As if the files that are to be read had no rows."""
+    before = reader.source_files.files
     if WHOLE in before and contents == reader.source_contents:
-        return Survey(place_of(source), contents, before)
-    files = {
-        name: SourceFile(*each, before[name].rows if name in before else 0) for name, each in facts.items()
+        return Survey(place, contents, before)
+    rows = {
+        name: before[name].rows
+        for name, each in facts.items()
+        if name in before and before[name].mark == each.mark
     }
-    read = tuple(name for name, file in files.items() if name not in before or file.mark != before[name].mark)
-    if not read:
-        return Survey(place_of(source), contents, files)
-    name, chosen = str(located(source)), {each: shards[each] for each in read}
-    try:
-        opened = remembered.open(partial(open_some_shards, name, chosen, wanted=wanted), reading)
-    except NoRowsError:
-        return Survey(
-            place_of(source), contents, files | {each: files[each]._replace(rows=0) for each in read}, read
-        )
-    files |= {each: files[each]._replace(rows=rows) for each, rows in opened.shards}
-    return Survey(place_of(source), contents, files, read, opened.rows, tuple(chosen.values()))
+    files = {name: SourceFile(*each, rows.get(name, 0)) for name, each in facts.items()}
+    return Survey(place, contents, files, tuple(name for name in files if name not in rows))
 
 
 def _as_a_whole(
@@ -115,7 +140,7 @@ def _as_a_whole(
 ) -> Survey:
     inputs = open_inputs(source, reading, beside, wanted, remembered, listing)
     fingerprints, before, table = inputs.fingerprints(), reader.source_files.files, inputs.source.rows
-    file, contents = whole_file(fingerprints, table.vectors.shape[0]), fingerprints["source"]
+    file, contents = whole_file(fingerprints, table.vectors.shape[0]), contents_of(inputs, fingerprints)
     if before.get(WHOLE) == file or (contents == reader.source_contents and len(fingerprints) == 1):
         return Survey(place_of(source), contents, before)
     log.info(f"{table.name}: nothing tells which of its rows have changed, so all of it is read")

@@ -6,7 +6,7 @@ and cut into buckets by their first bits. Ids may share a hash, so a row that is
 
 import re
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -17,7 +17,13 @@ import numpy as np
 from hch_core.arrays import TEXT, Array, Vector, spans
 from hch_core.lazy import PickledBare, cached
 from hch_core.numerics.threads import Map
-from hch_storage.objects.array_file import read_arrays, read_between, write_arrays, write_end_to_end
+from hch_storage.objects.array_file import (
+    read_arrays,
+    read_between,
+    read_end_to_end,
+    write_arrays,
+    write_end_to_end,
+)
 from hch_storage.objects.location import Location
 from hch_storage.tables.columns import numbered_pieces
 from hch_storage.tables.table import Column
@@ -27,12 +33,13 @@ _EDGES = "edges.bin"
 _SEGMENT_ROWS = 1 << 21  # that one task sorts
 _BUCKET_ROWS = 4096
 _HASHED_ROWS = 1 << 16  # at a time
+_FEW_IDS = 16  # are looked up one by one
 _ROW_MASK = 0xFFFFFFFF
 _PLAIN_NUMBER = re.compile(r"0|[1-9][0-9]{0,18}")
 
 
 class IdLookup(Protocol):
-    def candidates(self, ids: Iterable[str]) -> list[int]:
+    def candidates(self, ids: Collection[str]) -> list[int]:
         """Rows, among which are all that have one of these ids."""
 
 
@@ -43,7 +50,7 @@ class NumberLookup:
     first: int
     count: int
 
-    def candidates(self, ids: Iterable[str]) -> list[int]:
+    def candidates(self, ids: Collection[str]) -> list[int]:
         rows = (int(text) - self.first for text in ids if _PLAIN_NUMBER.fullmatch(text))
         return [row for row in rows if 0 <= row < self.count]
 
@@ -54,7 +61,9 @@ class HeldIdIndex:
     def __init__(self, ids: Column) -> None:
         self._entries = memoryview(_sorted_entries(ids, slice(0, ids.shape[0])).data)
 
-    def candidates(self, ids: Iterable[str]) -> list[int]:
+    def candidates(self, ids: Collection[str]) -> list[int]:
+        if len(ids) > _FEW_IDS:
+            return _rows_among(np.asarray(self._entries), _hashes(ids)).tolist()
         return [row for text in ids for row in _rows_in(self._entries, crc32(text.encode()))]
 
 
@@ -73,8 +82,13 @@ class StoredIdIndex(PickledBare):
         table = np.array(edges, np.int64).reshape(len(segments), (1 << bits) + 1)
         return cls(path, write_arrays(path / _EDGES, {"edges": table}))
 
-    def candidates(self, ids: Iterable[str]) -> list[int]:
+    def candidates(self, ids: Collection[str]) -> list[int]:
         (segments, edge_count), found = self._edges.shape, []
+        if len(ids) > max(_FEW_IDS, edge_count // 2):  # they would meet most of the buckets
+            keys = _hashes(ids)
+            for segment, entries in enumerate(self._segments):
+                found += (segment * _SEGMENT_ROWS + _rows_among(entries, keys)).tolist()
+            return found
         for text in ids:
             key = crc32(text.encode())
             bucket = key * (edge_count - 1) >> 32
@@ -92,6 +106,12 @@ class StoredIdIndex(PickledBare):
     @cached
     def _edges(self) -> Array:
         return read_arrays(self.path / _EDGES, self.checksum)["edges"]
+
+    @cached
+    def _segments(self) -> list[Vector]:
+        files = (_segment_file(self.path, segment) for segment in range(len(self._edges)))
+        each = map(read_end_to_end, files, self._edges)
+        return [np.concatenate([bucket["entries"] for bucket in buckets]) for buckets in each]
 
     @cached
     def _buckets(self) -> dict[tuple[int, int], memoryview]:
@@ -139,6 +159,18 @@ def _rows_in(entries: memoryview, key: int) -> list[int]:
         rows.append(entries[position] & _ROW_MASK)
         position += 1
     return rows
+
+
+def _rows_among(entries: Vector, keys: Vector) -> Vector:
+    """As `_rows_in`, for many keys at once."""
+    least = np.sort(keys) << np.uint64(32)
+    starts, stops = (
+        np.searchsorted(entries, least),
+        np.searchsorted(entries, least | np.uint64(_ROW_MASK), "right"),
+    )
+    counts = stops - starts
+    places = np.repeat(stops - counts.cumsum(), counts) + np.arange(counts.sum())
+    return (entries[places] & np.uint64(_ROW_MASK)).astype(np.int64)
 
 
 def scan_for_ids(ids: Column, wanted: Array) -> tuple[Vector, Array]:

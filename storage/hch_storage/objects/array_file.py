@@ -6,7 +6,7 @@ Text stands in the JSON itself.
 import json
 import math
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,12 @@ def read_arrays(location: Location, expected: int | None = None) -> Arrays:
 
 def read_between(location: Location, start: int, stop: int) -> Arrays:
     return _arrays_in(verified(location, stored_bytes(location, start, stop)))
+
+
+def read_end_to_end(location: Location, edges: Vector) -> list[Arrays]:
+    """All that `write_end_to_end` stored, in one request."""
+    data = stored_bytes(location)
+    return [_arrays_in(verified(location, data[start:stop])) for start, stop in pairwise(edges.tolist())]
 
 
 def _arrays_in(data: memoryview) -> Arrays:

@@ -57,9 +57,13 @@ class Fingerprint(str):
         return _digest(_marked(self.listed, 1 << 62))
 
     def __eq__(self, other: object) -> bool:
-        is_older = isinstance(other, str) and other and not other.startswith(_IN_SEGMENTS)
-        if is_older and self.startswith(_IN_SEGMENTS):
-            return self._whole == other
+        if (
+            isinstance(other, str)
+            and other
+            and self.startswith(_IN_SEGMENTS) != other.startswith(_IN_SEGMENTS)
+        ):
+            segmented, whole = (self, other) if self.startswith(_IN_SEGMENTS) else (other, self)
+            return isinstance(segmented, Fingerprint) and segmented._whole == str(whole)
         return str(self) == str(other)
 
     def __ne__(self, other: object) -> bool:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, KeysView, ValuesView
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import numpy as np
@@ -36,6 +36,14 @@ class InMemoryArray(InMemory):
         return total.hexdigest()
 
 
+class TableFile(NamedTuple):
+    """A data file of a Delta or Iceberg table."""
+
+    path: str
+    mark: str
+    rows: int  # live ones
+
+
 @dataclass(frozen=True, eq=False)
 class InMemoryTable(InMemory, PickledBare):
     """A DataFrame as Parquet, so that the rules for a file's columns serve it too."""
@@ -43,6 +51,7 @@ class InMemoryTable(InMemory, PickledBare):
     parquet: Any = field(repr=False)  # an Arrow buffer
     flaws: Flaws = field(default_factory=dict)
     partitions: tuple[str, ...] = ()  # the columns that its files are sorted into folders by
+    files: tuple[TableFile, ...] = ()  # that gave its rows, in their order
 
     @cached
     def file(self) -> Any:

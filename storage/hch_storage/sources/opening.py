@@ -13,7 +13,7 @@ from hch_storage.objects.location import Location
 from hch_storage.sources.beside import with_metadata_beside
 from hch_storage.sources.detection import open_file, suffix_of
 from hch_storage.sources.id_files import ids_for_rows
-from hch_storage.sources.in_memory import located
+from hch_storage.sources.in_memory import InMemoryTable, located
 from hch_storage.sources.inference.forms import check_length, unified_labels, validated
 from hch_storage.sources.inference.names import names_ids
 from hch_storage.sources.listing import Listing, list_files
@@ -81,7 +81,7 @@ def plain_shards(listing: Listing) -> dict[str, Location]:
 
 
 def open_some_shards(
-    name: str, files: Mapping[str, Location], options: ReadOptions, wanted: Wanted
+    name: str, files: Mapping[str, Readable], options: ReadOptions, wanted: Wanted
 ) -> Source:
     """Of those that `plain_shards` gives."""
     listing = Listing({("rows", "vectors"): list(files.values())}, {file: own for own, file in files.items()})
@@ -166,6 +166,8 @@ def _split(name: str, listing: Listing, split: str, options: ReadOptions, wanted
     source = replace(source, rows=table, notes=notes)
     if (plain := plain_shards(listing)) and bool(table.ids) == has_own_ids:
         source = replace(source, shards=tuple(zip(plain, map(row_count, shards), strict=True)))
+    elif len(shard_files) == 1 and isinstance(shard_files[0], InMemoryTable):
+        source = replace(source, shards=tuple((file.path, file.rows) for file in shard_files[0].files))
     for part in ("ids", "labels", "names"):
         files = listing.files(split, part)
         if files and (files[0] in read or not shards[0].rows.ids):  # else its rows may be in another order

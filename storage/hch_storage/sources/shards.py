@@ -10,6 +10,8 @@ import numpy as np
 from hch_core.arrays import TEXT
 from hch_core.errors import InputError
 from hch_core.labels import NO_LABEL
+from hch_core.numerics.threads import on_threads
+from hch_storage.objects.location import Location
 from hch_storage.sources.detection import open_file, suffix_of
 from hch_storage.sources.hive import partitions_above, partitions_of
 from hch_storage.sources.inference.forms import in_column_order
@@ -24,6 +26,7 @@ from hch_storage.tables.columns import InMemoryColumn, Joined
 from hch_storage.tables.metadata import constant
 from hch_storage.tables.table import Cells, Column, Readable, Source, Table, Wanted
 
+_REMOTE_FILES = 16  # that are opened side by side
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _MEDIA = {"image": {"img", "image", "images"}, "text": {"txt", "text", "texts", "caption", "captions"}}
 
@@ -72,7 +75,9 @@ def _is_like(
 
 def open_shards(listing: Listing, split: str, options: ReadOptions, wanted: Wanted) -> list[Source]:
     names = {file: listing.names.get(file, "") for file in listing.files(split, "vectors")}
-    shards = [_open_shard(file, name, options, wanted) for file, name in names.items()]
+    are_remote = any(isinstance(file, Location) and not file.local for file in names)
+    run = on_threads(_REMOTE_FILES if are_remote and len(names) > 1 else 1)
+    shards = list(run(lambda file: _open_shard(file, names[file], options, wanted), names))
     rows: Counter[str] = Counter()
     for name, shard in zip(names.values(), shards, strict=True):
         spoken = words(name.removesuffix(".txt"))

@@ -94,6 +94,8 @@ def test_get_gives_rows_in_the_order_asked_through_the_stored_index(tmp_path, mo
     assert labels.tolist() == expected["label"].tolist()
     assert metadata["note"].tolist() == ["note 599", "note 701", None, None, None, "note 599"]
     assert run.get(spell(3)).vectors.shape == (1, 12)
+    monkeypatch.setattr(id_index, "_FEW_IDS", 0)
+    np.testing.assert_array_equal(run.get(map(spell, range(10, 600, 10))).vectors, VECTORS[10:600:10])
     assert run.get([]).vectors.shape == (0, 12)
     for unknown in (9, 5000):
         with pytest.raises(InputError, match=f"no row with the id '{unknown}'"):

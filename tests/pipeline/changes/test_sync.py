@@ -1,10 +1,13 @@
 import os
 import shutil
+from functools import partial
 
 import deltalake
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyiceberg.catalog.sql import SqlCatalog
 from scipy.spatial.distance import cdist
 
 from hch_core import InputError
@@ -97,15 +100,45 @@ def test_a_run_without_vectors_tells_changes_by_their_codes(lake):
     assert open_run(lake.out).search(-np.array(vector), 1).ids.tolist() == [["s0"]]
 
 
-def test_a_delta_table_is_read_whole_and_says_so(tmp_path, rows, caplog):
-    deltalake.write_deltalake(table := tmp_path / "table", frame(rows))
-    train(table, tmp_path / "run", **QUICK)
-    deltalake.write_deltalake(table, frame(new := new_rows(RNG, ["x"])), mode="append")
-    deltalake.DeltaTable(table).delete("id = 's0'")
+@pytest.mark.parametrize("library", ["delta", "iceberg"])
+def test_of_a_table_only_the_new_data_files_are_read(tmp_path, rows, library):
+    def arrow(some):
+        return pa.table(frame(some)).replace_schema_metadata()
+
+    if library == "delta":
+        place = tmp_path / "table"
+        append = partial(deltalake.write_deltalake, place, mode="append")
+
+        def delete(condition):
+            deltalake.DeltaTable(place).delete(condition)
+    else:
+        (
+            catalog := SqlCatalog("own", uri="sqlite:///:memory:", warehouse=tmp_path.as_uri())
+        ).create_namespace("a")
+        table, place = catalog.create_table("a.rows", arrow(rows).schema), tmp_path / "a/rows"
+        append, delete = table.append, table.delete
+    append(arrow(rows))
+    (first,) = place.rglob("*.parquet")
+    append(arrow(more := new_rows(RNG, ["x", "y"])))
+    train(place, run := tmp_path / "run", **QUICK)
+    first.write_bytes(b"which no sync may open")
+    assert sync(run) == (0, 0, 0, 42)
+    append(arrow(new := new_rows(RNG, ["z"])))
+    delete("id = 'x'")
+    assert sync(run) == (1, 0, 1, 42)
+    assert contents(run) == rows | new | {"y": more["y"]}
+
+
+def test_a_source_with_a_file_of_ids_is_read_whole_and_says_so(tmp_path, caplog):
+    rows = RNG.normal(size=(40, 4))
+    np.save(source := tmp_path / "rows.npy", rows[:30])
+    train(source, tmp_path / "run", ids=range(30), **BARE)
+    np.save(source, rows[1:])
+    with pytest.raises(InputError, match="Give the source's ids again"):
+        sync(tmp_path / "run")
     caplog.set_level("INFO", "hch")
-    assert sync(tmp_path / "run") == (1, 0, 1, 40)
+    assert sync(tmp_path / "run", source, ids=range(1, 40)) == (10, 0, 1, 39)
     assert "all of it is read" in caplog.text
-    assert contents(tmp_path / "run") == {key: row for key, row in (rows | new).items() if key != "s0"}
 
 
 def test_a_new_partition_brings_its_value_and_a_moved_file_another(tmp_path, rows):

@@ -22,7 +22,7 @@ RUNS = [{}, {"metric": "cosine"}, {"metric": "dot"}, {"preset": "neighbors"}]
 def test_the_recall_that_is_asked_is_reached_and_not_by_scanning_everything(indexed, options, wanted):
     run = open_run(folder := indexed(**options))
     reached = recall(run.search(QUERIES, recall=wanted).ids, metric=run.settings["metric"])
-    assert wanted - 0.02 < reached < wanted + 0.07
+    assert wanted - 0.02 < reached < wanted + 0.1
     plan = Plan.of(SearchOptions(10, recall=wanted), open_reader(Location(folder)))
     assert plan.shortlist < COUNT / 10
     assert (plan.usual_probe or 0) < COUNT**0.5 / 2

@@ -5,18 +5,20 @@ Its own scan of a table with deletion vectors or mapped columns gives the rows i
 
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 
+from hch_core.arrays import Vector
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
 from hch_storage.sources.formats.parquet_columns import opened
-from hch_storage.sources.managed.spool import Scan
+from hch_storage.sources.managed.spool import Scan, ScannedFile, mark_of
 
 LOG = "_delta_log"
 _STORED_NAME = b"delta.columnMapping.physicalName"
@@ -37,8 +39,7 @@ _DECORATION = re.compile(r"\x1b\[\d+m|\u21b3")
 _OUTAGE = re.compile(r"status code\W+(408|429|5\d\d)|error sending request|HTTP error|timed out")
 
 
-def scan_delta(root: Location, chosen: Collection[str] | None) -> Scan:
-    """The live rows; with `chosen`, those in the files of these paths within the table."""
+def scan_delta(root: Location) -> Scan:
     try:
         import deltalake
     except ImportError:
@@ -59,10 +60,14 @@ def scan_delta(root: Location, chosen: Collection[str] | None) -> Scan:
     reader = _Reader(
         root, pa.schema(table.schema().to_arrow()), dict(zip(names, marked["selection_vector"], strict=True))
     )
-    batches = (
-        batch for file in files if chosen is None or file["path"] in chosen for batch in reader.batches(file)
-    )
-    return Scan(str(root), batches, tuple(table.metadata().partition_columns))
+    columns = [(each.name, _as_stored(each).name, str(each.type)) for each in reader.schema]
+    scanned = {
+        file["path"]: ScannedFile(
+            partial(reader.batches, file), mark_of(file, columns, reader.deleted(file["path"]).tobytes())
+        )
+        for file in files
+    }
+    return Scan(str(root), scanned, tuple(table.metadata().partition_columns))
 
 
 @dataclass(frozen=True)
@@ -71,12 +76,15 @@ class _Reader:
     schema: Any
     kept: dict[str, Any]  # by a file's name, for each of its first rows whether it is live
 
+    def deleted(self, path: str) -> Vector:
+        marks = self.kept.get(path.rpartition("/")[2])
+        return np.flatnonzero(~marks.values.to_numpy(False)) if marks else np.empty(0, np.int64)
+
     def batches(self, file: dict[str, Any]) -> Iterator[Any]:
         import pyarrow as pa
 
         path, first = file["path"], 0
-        marks = self.kept.get(path.rpartition("/")[2])
-        deleted = np.flatnonzero(~marks.values.to_numpy(False)) if marks else np.empty(0, np.int64)
+        deleted = self.deleted(path)
         with opened(Location(path) if "://" in path else self.root / path, len(self.schema)) as parquet:
             for batch in parquet.iter_batches(_BATCH_ROWS, use_threads=False):
                 columns = [_column(batch, column, file.get("partition") or {}) for column in self.schema]

@@ -21,20 +21,32 @@ from hch_storage.sources.managed.saved_datasets import saved_scans
 from hch_storage.sources.managed.spool import Scan, spooled
 from hch_storage.tables.table import Readable
 
-Scanner = Callable[[Location, Collection[str] | None], Scan]
+Scanner = Callable[[Location], Scan]
 
 _HUDI = ".hoodie"
 
 
 def table_in_folder(folder: Location, names: Collection[str]) -> dict[str, InMemoryTable]:
     """The rows of the table whose own folder this is, under file names; none if it is no table."""
-    if {LOG, METADATA, _HUDI}.intersection(names) and (scanner := _scanner_of(folder)):
-        return spooled(scanner(folder, None))
+    if scan := _scan_of_folder(folder, names):
+        return spooled(scan)
     return {
         subfolder + name: rows
         for subfolder, scan in saved_scans(folder, names).items()
         for name, rows in spooled(scan).items()
     }
+
+
+def _scan_of_folder(folder: Location, names: Collection[str]) -> Scan | None:
+    scanner = _scanner_of(folder) if {LOG, METADATA, _HUDI}.intersection(names) else None
+    return scanner(folder) if scanner else None
+
+
+def scan_of(place: Location) -> Scan | None:
+    """Of a Delta or Iceberg table, by its own folder or a metadata file."""
+    if METADATA_FILE.fullmatch(place.name):
+        return scan_version(str(place), place)
+    return _scan_of_folder(place, place.names()) if place.is_folder() else None
 
 
 def table_in_file(file: Location) -> dict[str, InMemoryTable]:
@@ -74,7 +86,10 @@ def with_live_rows(
         prefix = name.removesuffix(path) if name.endswith(path) else ""
         scanner = scanner_of(Location(root))
         assert scanner is not None
-        rows = spooled(scanner(Location(root), set(within.values())))
+        scan = scanner(Location(root))
+        if any("://" in path or path.startswith("/") for path in scan.files):
+            raise InputError(f"{Location(root)}: is a table with files elsewhere. Give its own folder.")
+        rows = spooled(scan.only(set(within.values())))
         found |= {prefix + file: table for file, table in rows.items()}
     return found
 
@@ -102,7 +117,7 @@ def _scanner_of(folder: Location) -> Scanner | None:
     return None
 
 
-def _refuse_hudi(root: Location, chosen: Collection[str] | None) -> NoReturn:
+def _refuse_hudi(root: Location) -> NoReturn:
     raise InputError(
         f"{root}: is an Apache Hudi table, whose files include old rows."
         " Read the table with its own library, and save it as plain Parquet."

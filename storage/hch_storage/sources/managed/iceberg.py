@@ -3,12 +3,13 @@
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from hch_core.errors import InputError
 from hch_storage.objects.location import Location
-from hch_storage.sources.managed.spool import Scan
+from hch_storage.sources.managed.spool import Scan, ScannedFile, mark_of
 from hch_storage.sources.refusals import listed
 
 METADATA = "metadata"
@@ -16,12 +17,11 @@ METADATA_FILE = re.compile(r"v?(\d+)(-[\w-]+)?(\.gz)?\.metadata\.json(\.gz)?")
 DATA_FILE = re.compile(r"\d{5}-\d+-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[-\d]*(-deletes)?\.parquet")
 
 
-def scan_iceberg(root: Location, chosen: Collection[str] | None) -> Scan:
-    """The live rows; with `chosen`, those in the files of these paths within the table."""
-    return scan_version(str(root), _newest_metadata(root), chosen)
+def scan_iceberg(root: Location) -> Scan:
+    return scan_version(str(root), _newest_metadata(root))
 
 
-def scan_version(name: str, metadata: Location, chosen: Collection[str] | None = None) -> Scan:
+def scan_version(name: str, metadata: Location) -> Scan:
     """The table as that metadata file has it."""
     try:
         from pyiceberg.transforms import IdentityTransform
@@ -41,14 +41,14 @@ def scan_version(name: str, metadata: Location, chosen: Collection[str] | None =
             f"{name}: is an Apache Iceberg table whose metadata names files that are gone, under"
             f" {Location(table.location())}. Put the table back there, or export it as Parquet."
         ) from None
-    if chosen is not None:
-        home = table.location().rstrip("/") + "/"
-        if not all(task.file.file_path.startswith(home) for task in tasks):
-            raise InputError(f"{name}: is an Apache Iceberg table with files elsewhere. Give its own folder.")
-        tasks = [task for task in tasks if task.file.file_path.removeprefix(home) in chosen]
+    home, files = table.location().rstrip("/") + "/", {}
+    for task in tasks:
+        deletions = sorted(each.file_path for each in task.delete_files)
+        mark = mark_of(task.file.file_path, deletions, table.schema().schema_id)
+        files[task.file.file_path.removeprefix(home)] = ScannedFile(partial(_batches, table, task), mark)
     plain = [field for field in table.spec().fields if isinstance(field.transform, IdentityTransform)]
     partitions = tuple(table.schema().find_field(field.source_id).name for field in plain)
-    return Scan(name, _batches(table, tasks), partitions)
+    return Scan(name, files, partitions)
 
 
 def _newest_metadata(root: Location) -> Location:
@@ -94,12 +94,11 @@ def _oldest_first(table: Any) -> list[Any]:
     return sorted(table.scan().plan_files(), key=lambda task: commits[task.file.file_path])
 
 
-def _batches(table: Any, tasks: list[Any]) -> Iterator[Any]:
+def _batches(table: Any, task: Any) -> Iterator[Any]:
     """A file at a time: given all the tasks, pyiceberg reads them all ahead into memory."""
     from pyiceberg.expressions import AlwaysTrue
     from pyiceberg.io.pyarrow import ArrowScan, schema_to_pyarrow
 
     scan = ArrowScan(table.metadata, table.io, table.schema(), AlwaysTrue())
     schema = schema_to_pyarrow(table.schema())
-    for task in tasks:
-        yield from (batch.cast(schema) for batch in scan.to_record_batches([task]))
+    yield from (batch.cast(schema) for batch in scan.to_record_batches([task]))

@@ -3,32 +3,60 @@
 A scan need not give its rows in the same order twice, so vectors, ids and labels must come from the same one.
 """
 
+import hashlib
 import mmap
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import IO, Any
+from dataclasses import dataclass, replace
+from typing import IO, Any, NamedTuple
 from urllib.parse import quote
 
 from hch_storage.sources.hive import SPLIT_KEYS
-from hch_storage.sources.in_memory import InMemoryTable
+from hch_storage.sources.in_memory import InMemoryTable, TableFile
 from hch_storage.sources.refusals import NoRowsError
 from hch_storage.tables.columns import PIECE_BYTES
 
 
+class ScannedFile(NamedTuple):
+    batches: Callable[[], Iterable[Any]]  # Arrow's, of one schema for all files
+    mark: str = ""  # the same only while it gives the same rows; empty if nothing tells
+
+
+def mark_of(*facts: object) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
+
+
 @dataclass(frozen=True)
 class Scan:
+    """Nothing is read until it is spooled."""
+
     name: str
-    batches: Iterable[Any]  # Arrow's, of one schema
+    files: Mapping[str, ScannedFile]  # by their paths, in the order of their rows
     partitions: tuple[str, ...] = ()
+
+    @property
+    def split_key(self) -> str | None:
+        return next((key for key in self.partitions if key.lower() in SPLIT_KEYS), None)
+
+    @property
+    def marks(self) -> dict[str, str]:
+        """None at all unless each file can be told from its earlier self, and gives only rows."""
+        marks = {path: file.mark for path, file in self.files.items()}
+        return marks if all(marks.values()) and not self.split_key else {}
+
+    def only(self, paths: Collection[str]) -> "Scan":
+        return replace(self, files={path: file for path, file in self.files.items() if path in paths})
 
 
 def spooled(scan: Scan) -> dict[str, InMemoryTable]:
     """The rows under the name of a file; of one in each folder such as `split=test`, if they are so split."""
     writers: dict[str, _Writer] = {}
+    counts = Counter[str]()
     with ExitStack() as stack:
-        for folder, batch in _by_split(scan):
+        for path, folder, batch in _by_split(scan):
+            counts[path] += len(batch)
             if folder not in writers:
                 writers[folder] = _Writer(stack.enter_context(tempfile.TemporaryFile()), batch.schema)
                 stack.callback(writers[folder].close)
@@ -37,26 +65,33 @@ def spooled(scan: Scan) -> dict[str, InMemoryTable]:
             raise NoRowsError(
                 f"{scan.name}: holds no live rows. Give a table that has some, by its own folder."
             )
+        files = tuple(TableFile(path, mark, counts[path]) for path, mark in scan.marks.items())
         return {
             f"{folder}table.parquet": InMemoryTable(
-                f"{scan.name}/{folder}".rstrip("/"), writer.finished(), partitions=scan.partitions
+                f"{scan.name}/{folder}".rstrip("/"),
+                writer.finished(),
+                partitions=scan.partitions,
+                files=files,
             )
             for folder, writer in writers.items()
         }
 
 
-def _by_split(scan: Scan) -> Iterator[tuple[str, Any]]:
+def _by_split(scan: Scan) -> Iterator[tuple[str, str, Any]]:
+    """Each batch, after its file and the folder of its split."""
     import pyarrow as pa
 
-    key = next((key for key in scan.partitions if key.lower() in SPLIT_KEYS), None)
-    for batch in filter(len, scan.batches):
+    key = scan.split_key
+    for path, batch in (
+        (path, each) for path, file in scan.files.items() for each in file.batches() if len(each)
+    ):
         if key is None:
-            yield "", batch
+            yield path, "", batch
             continue
         splits = batch.column(key).cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False)
         for split in dict.fromkeys(splits):
             rows = batch if (splits == split).all() else batch.filter(splits == split)
-            yield f"{key}={quote(split, safe='')}/", rows
+            yield path, f"{key}={quote(split, safe='')}/", rows
 
 
 def _without_metadata(column: Any) -> Any:

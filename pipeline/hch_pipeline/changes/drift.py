@@ -22,7 +22,7 @@ from hch_storage.folder.summaries import EvaluateSummary
 
 RETRAINING_PAYS = 1.1  # docs/benchmarks.md has the reason
 _FEWEST_ROWS = 20  # that can prove it
-_TWIN_SPARES = 5  # one row in so many
+_ROWS_PER_SPARED = 5
 
 
 class Drift(NamedTuple):
@@ -38,21 +38,21 @@ def own_error(reader: RunReader, run: Map) -> float:
     rows = gather_live([stored], reserved if len(reserved) else scored_rows(count), run)
     error = float(misfits(model, rows, model.encode(rows, 1)).mean())
     if model.cell_count:
-        return error if len(reserved) else max(error, _error_of_a_twin(reader, rows))
+        return error if len(reserved) else max(error, _error_on_spared_rows(reader, rows))
     fitted = min(reader.record.settings["train_rows"] or count, SAMPLE_ROWS, count)
     return error / (1 - fitted / count * (1 - 1 / optimism(model, fitted)))
 
 
-def _error_of_a_twin(reader: RunReader, rows: Matrix) -> float:
+def _error_on_spared_rows(reader: RunReader, rows: Matrix) -> float:
     """A small training spares no rows. So another model is fitted to most of them, and tried on the rest."""
-    are_unseen = np.arange(len(rows)) % _TWIN_SPARES == 0
+    are_unseen = np.arange(len(rows)) % _ROWS_PER_SPARED == 0
     try:
         job = train_in_memory(rows[~are_unseen], Settings.of(**reader.record.settings), 1)
     except InputError:  # too few are left, or all are the same
         return 0.0
-    twin, unseen = trained_model(job), rows[are_unseen]
-    units = (twin.normalizer.radius / reader.model.normalizer.radius) ** 2
-    return units * float(misfits(twin, unseen, twin.encode(unseen, 1)).mean())
+    other, unseen = trained_model(job), rows[are_unseen]
+    units = (other.normalizer.radius / reader.model.normalizer.radius) ** 2
+    return units * float(misfits(other, unseen, other.encode(unseen, 1)).mean())
 
 
 def with_added_error(reader: RunReader, fragment: Fragment) -> RunReader:

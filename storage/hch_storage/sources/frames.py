@@ -12,7 +12,7 @@ from hch_core.checks import widened
 from hch_core.errors import InputError
 from hch_storage.sources.entries import exact_entries
 from hch_storage.sources.inference.names import names_ids
-from hch_storage.sources.refusals import NoRowsError, listed, shown
+from hch_storage.sources.refusals import listed, shown
 
 Flaws = dict[str, str]  # for each column that must not be used, what is wrong with it
 
@@ -108,9 +108,7 @@ def _from_datasets(name: str, dataset: Any) -> Any:
     if isinstance(dataset, Mapping):
         raise InputError(f"{name}: holds the splits {listed(map(str, dataset))}. Give one of them.")
     batches = list(dataset.with_format("arrow").iter(batch_size=1 << 16))
-    if not batches:
-        raise NoRowsError(f"{name}: is empty. Give at least one row.")
-    return pa.concat_tables(batches, promote_options="permissive")
+    return pa.concat_tables(batches, promote_options="permissive") if batches else pa.table({})
 
 
 def _of_store(value: Any, part: str) -> Mapping[str, Any] | None:

@@ -84,9 +84,14 @@ def _members(location: Location) -> Mapping[str, Readable] | None:
     own_files = (name for name in names if not (_is_hidden(name) or "=" in name))
     if any(map(_is_data, own_files)) or not any(map(PARTITION.fullmatch, names)):
         return with_live_rows({name: location / name for name in names})
-    nested = [
-        name for name in location.files() if "/" in name and PARTITION.fullmatch(name.partition("/")[0])
-    ]
+    files = location.files()
+    if location.local:  # where that does not follow a partition that is a link
+        links = [
+            name for name in names if (location.local / name).is_symlink() and (location / name).is_folder()
+        ]
+        files = [name for name in files if name.partition("/")[0] not in links]
+        files += [f"{link}/{name}" for link in links for name in (location / link).files()]
+    nested = [name for name in files if "/" in name and PARTITION.fullmatch(name.partition("/")[0])]
     folders = {name.partition("/")[0] for name in nested}
     names = [name for name in names if name not in folders] + nested
     return with_live_rows({name: location / name for name in names}, listed_whole=location)

@@ -17,8 +17,9 @@ import numpy as np
 
 from hch_core.arrays import TEXT, Array
 from hch_core.errors import InputError
+from hch_storage.sources.metadata_doubts import warn_if_mistyped, warn_of_versions, warn_of_zones
 from hch_storage.sources.refusals import shown
-from hch_storage.sources.text.values import NULL_MARKS, from_lists, is_code, is_null, looks_typed, parsed
+from hch_storage.sources.text.values import NULL_MARKS, from_lists, is_null, parsed
 from hch_storage.tables.columns import all_pieces, read_all
 from hch_storage.tables.exact_casts import FLOAT, INTEGER, exactly, holding_types
 from hch_storage.tables.lists import EMPTY_LISTS, LIST_TRAITS, TEXT_LISTS
@@ -37,8 +38,6 @@ _DECLARED: dict[str, np.dtype] = {
 _TRUTHS = dict.fromkeys(("1", "1.0", "yes", "y", "t"), "true") | dict.fromkeys(
     ("0", "0.0", "no", "n", "f"), "false"
 )
-_JUDGED_CELLS = 1000
-_FRACTION = re.compile(r"[0-9]+\.([0-9]+)")
 
 _log = logging.getLogger("hch")
 
@@ -66,9 +65,9 @@ def typed(file: str, name: str, column: Nullable | None) -> Nullable | None:
             " Filter them with `in`, or keep their codes as a column of numbers."
         )
     if found.cells:
-        _warn_if_mistyped(title, _texts(column))
+        warn_if_mistyped(title, _texts(column))
     elif column.cells and found.values.dtype == FLOAT:
-        _warn_of_versions(title, name, _texts(column))
+        warn_of_versions(title, name, _texts(column))
     return _as_text(title, name, found)
 
 
@@ -127,7 +126,7 @@ def following(
         found = _in_kind(title, name, column, dtype)
         if not found or dtype == TEXT:
             return found
-        _warn_of_zones(name, {file: found, "the run": stored})
+        warn_of_zones(name, {file: found, "the run": stored})
         if may_round and dtype.kind == found.values.dtype.kind == "f":
             return in_memory(read_all(found.values).astype(dtype), read_all(found.known))
         return _beside(found, stored)
@@ -166,7 +165,7 @@ def _in_one_type(name: str, files: Sequence[str], parts: dict[int, Nullable]) ->
         if column := typed(files[number], name, part) if part.cells else part:
             found[number] = column
     types = {column.values.dtype: files[number] for number, column in found.items()}
-    _warn_of_zones(name, {files[number]: column for number, column in found.items()})
+    warn_of_zones(name, {files[number]: column for number, column in found.items()})
     if len(types) <= 1:
         return found
     for dtype in holding_types(list(types)):
@@ -270,43 +269,3 @@ def _plainly(text: str, dtype: np.dtype) -> str:
 
 def _title(file: str, name: str) -> str:
     return f"{file}[{shown(name)}]"
-
-
-def _warn_if_mistyped(title: str, texts: Sequence[str]) -> None:
-    """Where most of a column that stays text looks like numbers or dates."""
-    cells = [text for text in texts if not is_null(text)]
-    judged = cells[:_JUDGED_CELLS]
-    if 2 * sum(map(looks_typed, judged)) <= len(judged) or any(map(is_code, judged)):
-        return
-    blamed = next(filter(_is_only_text, cells), max(cells, key=len))
-    _log.warning(
-        f"{title}: is kept as text, because of cells such as {shown(blamed)!r}, so --where cannot order it."
-        " Write numbers plainly, and dates as 2024-10-20, or name its type with --types."
-    )
-
-
-def _is_only_text(cell: str) -> bool:
-    for dtype in (INTEGER, DATE):
-        with suppress(ValueError):
-            return not parsed([cell], dtype, "")
-    return True
-
-
-def _warn_of_versions(title: str, name: str, texts: Sequence[str]) -> None:
-    """Numbers end in a zero only to fill up a fixed width. Beside 1.9, 1.10 is likely a version."""
-    fractions = {match[1]: match[0] for match in map(_FRACTION.fullmatch, texts) if match}
-    shortest = min(map(len, fractions), default=0)
-    if odd := [text for digits, text in fractions.items() if digits.endswith("0") and len(digits) > shortest]:
-        _log.warning(
-            f"{title}: is read as numbers, so {odd[0]} is the same as {float(odd[0])}."
-            f" If its cells are versions or codes, pass --types {name}:text."
-        )
-
-
-def _warn_of_zones(name: str, columns: Mapping[str, Nullable]) -> None:
-    files = {column.trait == ZONED: file for file, column in columns.items() if column.values.dtype == TIME}
-    if len(files) > 1:
-        _log.warning(
-            f"{files[False]}: its times in {shown(name)} have no zone, but those in {files[True]} have."
-            " They are taken to be in UTC. If they are local times, save them with their zone."
-        )

@@ -125,3 +125,11 @@ def test_a_file_of_names_gives_the_ids(tmp_path, assert_holds, rows, name, shard
     table = open_source(tmp_path).rows
     assert_holds(table.vectors, rows)
     assert_holds(table.ids, IDS)
+
+
+def test_a_partition_may_be_a_link_to_a_folder(tmp_path, rows, assert_holds):
+    for folder, some in ((tmp_path / "lake/day=1", rows[:10]), (tmp_path / "elsewhere", rows[10:])):
+        folder.mkdir(parents=True)
+        np.save(folder / "0.npy", some)
+    (tmp_path / "lake/day=2").symlink_to(tmp_path / "elsewhere")
+    assert_holds(open_source(tmp_path / "lake").rows.vectors, rows)

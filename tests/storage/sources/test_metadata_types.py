@@ -131,7 +131,6 @@ def test_shards_join_in_a_type_that_changes_no_value(tmp_path, suffix, parts, va
 @pytest.mark.parametrize(
     "parts",
     [([BIG + 1], [0.5]), ([-1], pa.array([2**63], pa.uint64())), ([1], ["a"]), ([True], [2])],
-    ids=str,
 )
 def test_shards_that_no_type_holds_are_refused_until_one_is_named(tmp_path, parts):
     with pytest.raises(InputError, match=r"\d.parquet.*: has .* in x, but .*\d.parquet.*--types x:text"):

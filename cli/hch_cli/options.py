@@ -140,6 +140,14 @@ SEARCH_DATA = [
     TYPES,
     EMBEDDING,
     option("no_vectors", bool, "Drop the vectors from the finished run: no exact rescoring.", "Options"),
+    option(
+        "target_recall",
+        float,
+        "Under compact, make a small run without vectors that reaches this recall, such as 0.95.",
+        "Options",
+        metavar="R",
+    ),
+    option("fine_bits", float, "Store fine codes of 1 to 8 bits a column.", _COMPACT_PANEL, metavar="B"),
     LISTS,
     option("no_spill", bool, "Keep each row in one list: half the index, and slower.", _COMPACT_PANEL),
 ]

@@ -24,7 +24,7 @@ from hch_core.errors import InputError
 from hch_pipeline.searching.request import SearchRequest
 
 _WITHIN = option(
-    "within", float, "With --recall or --rescore exact, keep only hits so near.", "Filters", metavar="D"
+    "within", float, "With --recall or --rescore, keep only hits so near.", "Filters", metavar="D"
 )
 _GROUP_BY = option(
     "group_by", str, "Give the best row of each of the k best groups.", "Filters", metavar="COLUMN"
@@ -57,8 +57,8 @@ def search(
         ),
     ] = None,
     rescore: Annotated[
-        Literal["decoder", "exact"] | None,
-        typer.Option(help="Rank a shortlist by decoded or stored vectors."),
+        Literal["decoder", "fine", "exact"] | None,
+        typer.Option(help="Rank a shortlist by decoded vectors, by fine codes, or by the stored vectors."),
     ] = None,
     shortlist: Shortlist = None,
     nprobe: Nprobe = None,

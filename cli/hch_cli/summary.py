@@ -42,7 +42,7 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
         "source": record.source,
         "complete": is_finished(reader),
         "rows": reader.rows if ingested else None,
-        "columns": reader.vectors[0].shape[1] if ingested else None,
+        "columns": reader.datasets[0].vectors.shape[1] if ingested else None,
         "settings": record.settings or None,
         "seconds": {name: stage["seconds"] for name, stage in record.stages.items()},
         "decision_feature": decision and decision.feature,
@@ -50,6 +50,8 @@ def run_facts(reader: RunReader) -> dict[str, Any]:
         "objective": alternation and alternation.objective,
         "lists": reader.index and reader.index.summary.lists,
         "bytes_per_row": _bytes_per_row(reader) if reader.trained else None,
+        "bytes": reader.root.total_bytes(),
+        "fine_bits": reader.training.fine and reader.training.fine.bits,
         "scores": evaluated and evaluated.scores,
         "metadata": {name: _type_name(column) for name, column in reader.metadata.items()}
         if ingested
@@ -94,13 +96,13 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
     lines += _compact_lines(reader, run)
     lines += _wrapped("Time", [f"{name} {seconds:.1f} s" for name, seconds in facts["seconds"].items()])
     if reader.trained:
-        lines += _size_lines(reader)
+        lines += _size_lines(reader, facts)
     lines += _version_lines(facts, run)
     if scores := facts["scores"]:
         lines += (
             _headline(scores, settings["preset"])
             + _recall_lines(reader)
-            + _advice(scores, settings["preset"])
+            + ([] if reader.training.fine else _advice(scores, settings["preset"]))
         )
     if (drift := facts["drift"]) is not None:
         lines.append(
@@ -182,6 +184,10 @@ def _compact_lines(reader: RunReader, run: str) -> list[Line]:
         )
     elif reader.record.complete:
         lines.append(("Lists", f"none; for a faster search, run hch index {run}"))
+    if fine := reader.training.fine:
+        target = reader.record.request["options"].get("target_recall")
+        chosen = f", chosen for a recall of {target:g}" if target else ""
+        lines.append(("Fine codes", f"{fine.bits:.3g} bits a column{chosen}"))
     return lines
 
 
@@ -189,6 +195,7 @@ def _stored_bytes(reader: RunReader) -> dict[str, int]:
     parts = reader.index.parts if reader.index else []
     return {
         "codes": _bytes(reader.codes),
+        **({"fine": _bytes(reader.live("fine"))} if reader.training.fine else {}),
         "index": sum(part.size for part in parts),
         "vectors": _bytes(reader.vectors) if reader.record.keeps_vectors else 0,
     }
@@ -198,19 +205,22 @@ def _bytes_per_row(reader: RunReader) -> dict[str, float]:
     return {name: round(size / max(reader.rows, 1), 1) for name, size in _stored_bytes(reader).items()}
 
 
-def _size_lines(reader: RunReader) -> list[Line]:
-    each = [f"{name} {size:,g}" for name, size in _bytes_per_row(reader).items() if size]
+def _size_lines(reader: RunReader, facts: dict[str, Any]) -> list[Line]:
+    each = [f"{name} {size:,g}" for name, size in facts["bytes_per_row"].items() if size]
     dropped = "" if reader.record.keeps_vectors else "; no vectors are kept"
-    whole, source = _size(sum(_stored_bytes(reader).values())), _size(_bytes(reader.vectors))
-    return [("Bytes a row", ", ".join(each) + dropped), ("Size", f"{whole} in all, for {source} of vectors")]
+    source = reader.rows * facts["columns"] * reader.datasets[0].vectors.dtype.itemsize
+    size = f"{_size(facts['bytes'])} in all, for {_size(source)} of vectors"
+    return [("Bytes a row", ", ".join(each) + dropped), ("Size", size)]
 
 
 def _recall_lines(reader: RunReader) -> list[Line]:
     if not reader.curve or "recall_at_10" not in reader.scores:
         return []
     plain = f"{reader.scores['recall_at_10']:.4f} by the codes alone"
+    if fine := reader.training.fine:
+        plain += f", {fine.recall:.4f} or more by the fine codes"
     if not reader.record.keeps_vectors:
-        return [("Recall at 10", f"{plain}; rescoring needs the vectors")]
+        return [("Recall at 10", plain if fine else f"{plain}; rescoring needs the vectors")]
     return [("Recall at 10", f"{plain}, {reader.curve.rescored:.4f} with exact rescoring of {SHORTLIST:,}")]
 
 

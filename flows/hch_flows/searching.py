@@ -30,7 +30,7 @@ def search(
     out: str,
     queries: str | None = None,
     k: _Count = 10,
-    rescore: Literal["decoder", "exact"] | None = None,
+    rescore: Literal["decoder", "fine", "exact"] | None = None,
     shortlist: _Count | None = None,
     probe: _Count | None = None,
     within: float | None = None,

@@ -88,6 +88,10 @@ class Normalizer:
         """The score of unit vectors at right angles, and so of a zero vector under cosine."""
         return 2 / self.radius**2
 
+    @property
+    def restored_type(self) -> np.dtype:
+        return np.dtype(np.float64 if self.precise else np.float32)
+
     def restore(self, normalized: Matrix) -> Matrix:
         """Back in the source's units; under cosine, in those of unit rows."""
         rows = normalized * np.float64(self.radius) + self.centre

@@ -146,15 +146,19 @@ class CompactModel(Model):
     def decode(self, codes: Any) -> Matrix:
         """The vectors that codes stand for, (n, columns). Under cosine they stand for unit rows."""
         codes = as_codes("codes", codes, self.bits)
-        cells, reduced = self.cells_of(codes), np.empty((len(codes), self.width), np.float32)
-        for rows in group_indices(cells):
-            cell = cells[rows[0]]
-            reduced[rows] = self.centres[cell] + (
-                self.signs_of(codes[rows]) * np.float32(2) - 1
-            ) @ self.decoder(cell)
-        decoded = self.normalizer.restore(self.expanded(reduced))
+        decoded = self.normalizer.restore(self.decode_normalized(codes))
         decoded[self.are_zero(codes)] = 0
         return decoded
+
+    def decode_normalized(self, codes: Codes) -> Matrix:
+        """As normalized rows. Each depends on its own code alone."""
+        cells, reduced = self.cells_of(codes), np.empty((len(codes), self.width), np.float32)
+        for rows in group_indices(cells):
+            cell, signs = cells[rows[0]], self.signs_of(codes[rows]) * np.float32(2) - 1
+            reduced[rows] = (
+                self.centres[cell] + product(signs, as_panels(self.decoder(cell)))[:, : self.width]
+            )
+        return reduced if self.axes is None else product(reduced, self._column_panels)[:, : self.columns]
 
     def arrays(self) -> Arrays:
         own = {
@@ -185,6 +189,11 @@ class CompactModel(Model):
     def _axis_panels(self) -> Array:
         assert self.axes is not None
         return as_panels(self.axes)
+
+    @cached
+    def _column_panels(self) -> Array:
+        assert self.axes is not None
+        return as_panels(self.axes.T)
 
     @cached
     def _centre_panels(self) -> Array:

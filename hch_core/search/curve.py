@@ -46,12 +46,12 @@ class Curve:
     def of(cls, rows: int, nprobes: list[int], costs: Vector, visited: Matrix, found: Array) -> "Curve":
         """The shares of each query's true rows that are `visited` by each nprobe, and `found` by each
         nprobe and each of `shortlist_steps`."""
-        enough = np.flatnonzero(_less_margin(visited) >= 1 - _DEFAULT_LOSS)
+        enough = np.flatnonzero(less_margin(visited) >= 1 - _DEFAULT_LOSS)
         default, shortlists = enough.min(initial=len(nprobes) - 1), shortlist_steps(rows)
         rescored = float(found[:, default, shortlists.index(SHORTLIST)].mean())
-        too_few = np.flatnonzero(_less_margin(1 + found[:, :, 0] - found[:, -1:, 0]) < 1 - _PLAIN_LOSS)
+        too_few = np.flatnonzero(less_margin(1 + found[:, :, 0] - found[:, -1:, 0]) < 1 - _PLAIN_LOSS)
         defaults = nprobes[default], nprobes[min(too_few.max(initial=-1) + 1, default)]
-        recalls = _less_margin(found).round(4).tolist()
+        recalls = less_margin(found).round(4).tolist()
         return cls(rows, nprobes, costs.round(1).tolist(), shortlists, recalls, *defaults, rescored)
 
     def default_nprobe(self, k: int, rescoring: bool) -> int:
@@ -100,6 +100,6 @@ def nprobe_for(k: int, nprobe: int) -> int:
     return math.ceil(nprobe * max(k / TRUE_NEIGHBORS, 1) ** 0.75)
 
 
-def _less_margin(shares: Array) -> Array:
+def less_margin(shares: Array) -> Array:
     errors = shares.std(axis=0, dtype=np.float64) / math.sqrt(len(shares))
     return np.maximum(shares.mean(axis=0, dtype=np.float64) - _MARGIN * errors, 0)

@@ -15,7 +15,7 @@ from hch_core.search.keys import NO_KEY, ROW_MASK, key_of
 NO_QUERIES = np.empty(0, np.int64)
 _PREFETCH_ROWS = 6
 _PREFETCHED_BYTES = 1024
-_UNSCORED = -1  # in place of where a row begins
+UNSCORED = -1  # in place of where a row begins
 _SMALLEST, _LARGEST = np.float32(1e-30), np.float32(1e30)  # sums that float32 holds well
 _ROUNDINGS = 4  # by so many, two unit vectors of one direction may differ
 
@@ -67,21 +67,31 @@ def exact_keys(
     below 0, the result is empty. Line i of `keys` is for query `query_of[i]`, or with NO_QUERIES for query i.
     """
     scoring = Scoring(like, is_float16, in_float64, unit_length, inner_product, scale, noise)
-    size, length = queries.shape[1] * like.itemsize, keys.shape[1]
-    starts = np.empty(keys.size, np.int64)
-    for line in range(len(keys)):
-        for rank in range(length):
-            row = (keys[line, rank] & ROW_MASK) - first_row
-            if keys[line, rank] == NO_KEY or not 0 <= row < stop_row - first_row:
-                starts[line * length + rank] = _UNSCORED
-                continue
-            if chunk_starts[row >> shift] < 0:
-                return np.empty((0, length), np.int64)
-            starts[line * length + rank] = chunk_starts[row >> shift] + (row & (1 << shift) - 1) * size
+    size, starts = queries.shape[1] * like.itemsize, np.empty(keys.size, np.int64)
+    if not find_starts(chunk_starts, shift, first_row, stop_row, size, keys, starts):
+        return np.empty((0, keys.shape[1]), np.int64)
     found = np.empty(keys.shape, np.int64)
     room = np.zeros((2, queries.shape[1] + -queries.shape[1] % WIDE), np.float32)
     _score_all(scoring, memory, starts, queries, query_of, keys, room, found)
     return found
+
+
+@strict_subkernel
+def find_starts(
+    chunk_starts: Vector, shift: int, first_row: int, stop_row: int, size: int, keys: Matrix, starts: Vector
+) -> bool:
+    """Fill in where each key's row of `size` bytes begins. False if a chunk is not at hand."""
+    length = keys.shape[1]
+    for line in range(len(keys)):
+        for rank in range(length):
+            row = (keys[line, rank] & ROW_MASK) - first_row
+            if keys[line, rank] == NO_KEY or not 0 <= row < stop_row - first_row:
+                starts[line * length + rank] = UNSCORED
+                continue
+            if chunk_starts[row >> shift] < 0:
+                return False
+            starts[line * length + rank] = chunk_starts[row >> shift] + (row & (1 << shift) - 1) * size
+    return True
 
 
 @strict_subkernel
@@ -105,10 +115,10 @@ def _score_all(
         for rank in range(keys.shape[1]):
             pair = line * keys.shape[1] + rank
             while asked < min(pair + _PREFETCH_ROWS, len(starts)):
-                if starts[asked] != _UNSCORED:
+                if starts[asked] != UNSCORED:
                     prefetch(memory, starts[asked], min(size + 63, _PREFETCHED_BYTES))
                 asked += 1
-            if starts[pair] == _UNSCORED:
+            if starts[pair] == UNSCORED:
                 found[line, rank] = keys[line, rank]
                 continue
             stored = memory[starts[pair] : starts[pair] + size].view(scoring.like.dtype)
@@ -164,7 +174,7 @@ def _in_float32(scoring: Scoring, query: Vector, stored: Vector, row: Vector) ->
 def _in_float64(scoring: Scoring, query: Vector, stored: Vector) -> float:
     query_gain = row_gain = 1.0
     if scoring.unit_length:
-        query_gain, row_gain = _inverse_length(query, False), _inverse_length(stored, scoring.is_float16)
+        query_gain, row_gain = inverse_length(query, False), inverse_length(stored, scoring.is_float16)
         if not (query_gain and row_gain):
             return 2 * scoring.scale * scoring.scale
     total = 0.0
@@ -178,7 +188,7 @@ def _in_float64(scoring: Scoring, query: Vector, stored: Vector) -> float:
 
 
 @strict_subkernel
-def _inverse_length(row: Vector, is_float16: bool) -> float:
+def inverse_length(row: Vector, is_float16: bool) -> float:
     """0 for a zero row."""
     peak = squares = 0.0
     for column in range(len(row)):

@@ -68,6 +68,7 @@ class ListIndex:
         self._tables = _TABLE_BYTES // (8 * model.signs + 256)  # that may be at hand together
         self._list_cells = model.cell_count if store.mixes_cells else 1  # the most that a list holds
         self._preparing = preparation(model.normalizer)
+        self._may_estimate = True
         self._allow(None)
 
     def __len__(self) -> int:
@@ -114,6 +115,12 @@ class ListIndex:
         filtered = copy(self)
         filtered._allow(allowed)
         return filtered
+
+    def without_estimates(self) -> Self:
+        """One whose shortlists have exact scores."""
+        other = copy(self)
+        other._may_estimate = False
+        return other
 
     def over(self, router: Router, store: ListStore) -> Self:
         """An index of other lists, which shares what this one has made of the model."""
@@ -184,7 +191,7 @@ class ListIndex:
     ) -> tuple[Matrix, Matrix]:
         """The keys of the best `k` in no order, of which at least the `needed` are rows, or as many as there
         are; and each query's edges, as `route` gives them."""
-        decoders = self._decoders.for_shortlists if estimates else self._decoders.exact
+        decoders = self._decoders.for_shortlists if estimates and self._may_estimate else self._decoders.exact
         needed, k = min(needed, self._count), min(k, self._count)
         if not (k and len(vectors)):
             return np.empty((len(vectors), k), np.int64), NO_EDGES

@@ -46,6 +46,7 @@ class Widening:
     length: int  # likewise; k without rescoring
     stopping: Stopping
     strays: Vector  # rows that are rescored for every query, whatever their codes say
+    stray_scorer: Scorer | None  # it is given bare rows
     _rule: tuple[float, ...] = field(init=False)
     _first: _Round = field(init=False)
 
@@ -69,11 +70,11 @@ class Widening:
 
     def _candidates(self, queries: Matrix, n_jobs: int | None) -> Matrix:
         keys = self._keys(queries, self._first, n_jobs)
-        if not (len(self.strays) and self.scorer and keys.size):
+        if not (len(self.strays) and self.stray_scorer and keys.size):
             return keys
         width = min(self.k, len(self.index))
         keys[np.isin(rows_of(keys), self.strays)] = NO_KEY
-        return smallest_keys(width, keys, self.scorer(queries, np.tile(self.strays, (len(queries), 1))))
+        return smallest_keys(width, keys, self.stray_scorer(queries, np.tile(self.strays, (len(queries), 1))))
 
     def _keys(self, queries: Matrix, this: _Round, n_jobs: int | None) -> Matrix:
         """Among them are each query's best `k`, after this round and any later ones."""

@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
-from numbers import Integral
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hch_core.errors import InputError
@@ -18,6 +18,7 @@ Options = TypeVar("Options")
 
 _LEAST_MEMORY = 400 << 20
 _MOST_LISTS = 65_000  # they are numbered in 16 bits
+_MOST_TARGET_BITS = 256
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,14 @@ class SearchData:
     metadata: list[str] | str | None = None  # the names of columns; in one text, with commas
     types: dict[str, str] | str | None = None  # of some of those; in one text, as "release:text,price:float"
     embedding: str | None = None  # the name of the model that made the vectors
+    fine_bits: float | None = None  # a column
+    target_recall: float | None = None
 
     def __post_init__(self) -> None:
+        self._check_fine_codes()
+        if self.target_recall:
+            object.__setattr__(self, "no_vectors", True)
+            object.__setattr__(self, "no_spill", True)
         if self.metadata is not None:
             object.__setattr__(self, "metadata", column_names(self.metadata) or None)
         object.__setattr__(self, "types", types := declared_types(self.types) or None)
@@ -62,11 +69,33 @@ class SearchData:
             raise InputError(f"--lists is {self.lists!r}. Give a whole number from 1 to {_MOST_LISTS:,}.")
 
     def check_preset(self, preset: str) -> None:
-        if preset != "compact" and (flag := "--lists" if self.lists else self.no_spill and "--no-spill"):
-            raise InputError(
-                f"{flag} means nothing to the preset {preset}, which has no lists. "
-                "Leave it out, or train with --preset compact."
-            )
+        lacking = {
+            "fine_bits": "fine codes",
+            "target_recall": "fine codes",
+            "lists": "lists",
+            "no_spill": "lists",
+        }
+        for name, what in lacking.items():
+            if preset != "compact" and getattr(self, name):
+                raise InputError(
+                    f"--{name.replace('_', '-')} means nothing to the preset {preset}, which has no {what}. "
+                    "Leave it out, or train with --preset compact."
+                )
+
+    def default_settings(self, columns: int) -> dict[str, int]:
+        """For a target. The index repeats the short code, and each cell leaves room unused in each list."""
+        if not self.target_recall:
+            return {}
+        return {"bits": min(32 * -(-columns // 64), _MOST_TARGET_BITS), "cells": 1}
+
+    def _check_fine_codes(self) -> None:
+        bits, target = self.fine_bits, self.target_recall
+        if bits is not None and (isinstance(bits, bool) or not (isinstance(bits, Real) and 1 <= bits <= 8)):
+            raise InputError(f"--fine-bits is {bits!r}. Give the bits for a column, from 1 to 8, such as 4.")
+        if target is not None and not (isinstance(target, Real) and 0 < target < 1):
+            raise InputError(f"--target-recall is {target!r}. Give a share between 0 and 1, such as 0.95.")
+        if bits and target:
+            raise InputError("--target-recall chooses --fine-bits for you. Give only one of the two.")
 
 
 def column_names(given: Any) -> list[str]:

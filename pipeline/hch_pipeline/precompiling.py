@@ -13,7 +13,7 @@ _METHODS: tuple[dict[str, object], ...] = (
     {"preset": "neighbors"},
     {"preset": "paper"},
     {"preset": "compact", "cells": 4},
-    {"preset": "compact", "metric": "cosine", "cells": 1},
+    {"preset": "compact", "metric": "cosine", "cells": 1, "fine_bits": 4},
 )
 
 
@@ -27,7 +27,8 @@ def rehearse(folder: str) -> None:
     trials += product((folder,), (np.float16, np.float64, np.uint8), (_METHODS[0], _METHODS[3]))
     for number, (root, dtype, method) in enumerate(trials):
         run = train(rows.astype(dtype), f"{root}/{number}", labels=labels, overwrite=False, **method)
-        for queries, rescore in product((rows[:1], rows[:300]), (None, "exact")):
+        ways = (None, "exact", "fine") if "fine_bits" in method else (None, "exact")
+        for queries, rescore in product((rows[:1], rows[:300]), ways):
             run.search(queries.astype(np.float32), rescore=rescore)
 
 

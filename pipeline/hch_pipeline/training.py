@@ -30,17 +30,24 @@ from hch_pipeline.publishing import patient_turn, prune, publish_training
 from hch_pipeline.stages.calibrate import measure_curve
 from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.evaluate import evaluate
+from hch_pipeline.stages.fine import fine_stage
 from hch_pipeline.stages.ingest import ingest, shared_rows
 from hch_pipeline.stages.ranking import true_neighbors_in
 from hch_storage.folder.build import Build, building, own_data
 from hch_storage.folder.finding import latest_version, open_reader
 from hch_storage.folder.index_building import build_index
 from hch_storage.folder.model_file import write_model
-from hch_storage.folder.names import CODES, INDEX, MODEL, RECORD, TRUTH, UNSETTLED
+from hch_storage.folder.names import CODES, FINE, INDEX, MODEL, RECORD, TRUTH, UNSETTLED
 from hch_storage.folder.new_fragments import index_ids
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.scratch import Scratch
-from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSummary, IngestSummary
+from hch_storage.folder.summaries import (
+    EncodeSummary,
+    EvaluateSummary,
+    FineSummary,
+    IndexSummary,
+    IngestSummary,
+)
 from hch_storage.folder.verifying import verify
 from hch_storage.objects.array_folder import ArrayFolder
 from hch_storage.objects.faults import storage_faults
@@ -87,11 +94,13 @@ def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -
     return Run(run_stages(CheckedRequest(request), Progress()))
 
 
-def stage_names(settings: Settings | None) -> list[str]:
+def stage_names(settings: Settings | None, has_fine_codes: bool = False) -> list[str]:
     """Without settings, the source is only stored."""
     if not settings:
         return ["ingest"]
     storing = ["encode", "index"] if settings.compact else ["encode"]
+    if has_fine_codes:
+        storing.append("fine")
     return ["ingest", *stages_for(settings), *storing, "evaluate"]
 
 
@@ -148,7 +157,9 @@ class Training:
     @property
     def pending(self) -> list[str]:
         """None of a complete run, even if this release has stages that it lacks."""
-        names = [] if self.record.complete else stage_names(self._checked.settings)
+        asked = self._checked.request.search_data
+        has_fine_codes = bool(asked.fine_bits or asked.target_recall)
+        names = [] if self.record.complete else stage_names(self._checked.settings, has_fine_codes)
         return [name for name in names if name not in self.record.stages]
 
     def run(self, stage: str) -> None:
@@ -159,6 +170,7 @@ class Training:
             "ingest": self._ingest,
             "encode": self._encode,
             "index": self._index,
+            "fine": self._fine,
             "evaluate": self._evaluate,
         }
         with storage_faults(self._build.root), serial_blas():
@@ -283,6 +295,10 @@ class Training:
         done = self.record.under_way.get(IndexSummary) or IndexSummary(asked.lists, not asked.no_spill)
         path = self._build.path / INDEX / self.record.part_name
         return build_index(self._reader, path, done, self._cluster, self._checkpoint)
+
+    def _fine(self) -> FineSummary:
+        path = self._build.path / FINE / self.record.part_name
+        return fine_stage(self._reader, self._checked.request.search_data, path, self._cluster)
 
     def _evaluate(self) -> EvaluateSummary:
         reader = self._reader

@@ -1,7 +1,7 @@
 """A finished run, opened for search."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -21,7 +21,7 @@ from hch_storage.search.following import Follower
 from hch_storage.search.groups import best_of_groups
 from hch_storage.search.hits import Hits, RadiusHits
 from hch_storage.search.options import SearchOptions
-from hch_storage.search.plan import doubt_about_recall
+from hch_storage.search.plan import doubt_about_recall, notice_of_decoding
 from hch_storage.search.searcher import Asked, Searcher
 
 
@@ -48,7 +48,7 @@ class Run:
 
     def __init__(self, reader: RunReader, place: Location | None = None, is_pinned: bool = False) -> None:
         self._open = Follower(reader, place or reader.root, is_pinned)
-        self._has_told_doubt = False
+        self._told: set[Callable[[RunReader], str | None]] = set()
 
     def __reduce__(self) -> tuple[type, tuple[RunReader, Location, bool]]:
         """A copy reads the same files, and loads what it needs for itself."""
@@ -117,8 +117,9 @@ class Run:
             ids: One id, or any iterable of them. An unknown id raises `InputError`, which names it.
 
         Returns:
-            `ids`, (n,); `vectors`, (n, d), or None in a run without them; `labels`, or None; and
-            `metadata`, with an array for each column, of objects if one of its values is None.
+            `ids`, (n,); `vectors`, (n, d); `labels`, or None; and `metadata`, with an array for each column,
+            of objects if one of its values is None. A run without vectors decodes them from its fine codes,
+            and warns of that once. If it has none, `vectors` is None.
 
         Example:
             >>> from hch_pipeline import train
@@ -127,6 +128,7 @@ class Run:
             ((2, 64), [7, 3])
         """
         ids = repeatable(ids)
+        self._tell_once(notice_of_decoding)
         return self._open.call(lambda searcher: get_rows(searcher, ids))[1]
 
     def search(
@@ -168,7 +170,8 @@ class Run:
             within: Keep only hits so near, by the exact distance. A query that has fewer than another is
                 filled up as under `like`.
             rescore: Rank a shortlist again by the distance to its decoded ("decoder") or stored ("exact")
-                vectors. That is Euclidean, 1 - cos, or minus the inner product, by the run's metric.
+                vectors, or to those that its fine codes decode to ("fine"). That is Euclidean, 1 - cos, or
+                minus the inner product, by the run's metric.
             shortlist: Its length; by default 1,000 or 10 k.
             probe: Under `compact`, scan so many of the model's cells in memory, and use no stored index.
             nprobe: Under `compact`, the lists of the index that a query visits; by default as it needs.
@@ -193,10 +196,12 @@ class Run:
         if like is not None or only is not None or exclude is not None or label is not None:
             like, only, exclude, label = map(repeatable, (like, only, exclude, label))
         if within is not None and recall is None:
-            rescore = rescore or "exact"
+            rescore = rescore or ("fine" if self._reader.decodes_vectors else "exact")
         options = SearchOptions(k, rescore, shortlist, probe, nprobe, recall, None, within, group_by)
-        if recall is not None and not self._has_told_doubt:
-            self._tell_doubt()
+        if recall is not None:
+            self._tell_once(doubt_about_recall)
+        if like is not None or within is not None:
+            self._tell_once(notice_of_decoding)
 
         may_lack = vectors is None or within is not None or group_by is not None
 
@@ -256,11 +261,12 @@ class Run:
         searcher, (offsets, distances, rows, ids) = self._open.call(find)
         return RadiusHits(offsets, distances, ids).found_in(searcher, rows)
 
-    def _tell_doubt(self) -> None:
+    def _tell_once(self, warning_about: Callable[[RunReader], str | None]) -> None:
         """Once for an open run, since a service asks again and again."""
-        self._has_told_doubt = True
-        if doubt := doubt_about_recall(self._reader):
-            logging.getLogger("hch").warning(doubt)
+        if warning_about not in self._told:
+            self._told.add(warning_about)
+            if warning := warning_about(self._reader):
+                logging.getLogger("hch").warning(warning)
 
     def _query_vectors(self, given: Any) -> Any:
         if isinstance(given, np.ndarray) or given is None:

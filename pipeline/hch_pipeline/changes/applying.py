@@ -8,11 +8,12 @@ from hch_core.arrays import Array
 from hch_core.numerics.threads import Map, on_threads
 from hch_pipeline.changes.drift import with_added_error
 from hch_pipeline.stages.encode import encode
+from hch_pipeline.stages.fine import encode_fine
 from hch_storage.folder.edits import NOT_SEEN, UNKNOWN, source_digests, with_edits
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.index_building import new_part
 from hch_storage.folder.merging import merged_tail
-from hch_storage.folder.names import MODEL
+from hch_storage.folder.names import FINE, MODEL
 from hch_storage.folder.new_fragments import new_codes_folder, without_vectors
 from hch_storage.folder.publishing import Change
 from hch_storage.folder.reader import RunReader
@@ -41,11 +42,16 @@ def with_rows(change: Change, reader: RunReader, fragment: Fragment) -> RunReade
 
 
 def encoded(change: Change, reader: RunReader, fragment: Fragment, run: Map) -> Fragment:
-    vectors = fragment.data.vectors
+    vectors, training = fragment.data.vectors, reader.training
     if isinstance(vectors, HeldArray):
-        return replace(fragment, codes=HeldArray(reader.model.encode(vectors.values)))
-    model, folder = reader.training.path / MODEL, new_codes_folder(change, reader)
-    return replace(fragment, codes=encode(model, reader.model.bits, vectors, folder, run))
+        held = reader.model.encode(vectors.values)
+        held_fine = HeldArray(training.fine_coder.encode(vectors.values, held)) if training.fine else None
+        return replace(fragment, codes=HeldArray(held), fine=held_fine)
+    codes = encode(training.path / MODEL, reader.model.bits, vectors, new_codes_folder(change, reader), run)
+    if not training.fine:
+        return replace(fragment, codes=codes, fine=None)
+    fine = encode_fine(training, vectors, codes, new_codes_folder(change, reader, FINE), run)
+    return replace(fragment, codes=codes, fine=fine)
 
 
 def appended(

@@ -12,6 +12,7 @@ from hch_pipeline.changes.newer_metadata import with_newer_metadata
 from hch_pipeline.changes.updating import updated_rows, with_updates_of, with_updates_trained_in
 from hch_pipeline.progress import log
 from hch_storage.folder.edits import (
+    NOT_SEEN,
     UNKNOWN,
     Edit,
     added_ids,
@@ -124,7 +125,8 @@ def _still_stand(changes: _Changes, old: RunReader, new: RunReader) -> Vector:
     stand = np.ones(count, bool)
     for number, key in enumerate(changes.added.tolist()):
         if key in now:
-            stand[number] = changes.edits.get(key, Edit()).source_vector in (UNKNOWN, now[key])
+            before = changes.edits.get(key, Edit()).source_vector
+            stand[number] = before != NOT_SEEN and (before == now[key] or UNKNOWN in (before, now[key]))
     if not stand.all():
         log.warning(
             f"{old.folder}: {in_words(count - stand.sum(), 0)} are dropped, since the source now has its own"

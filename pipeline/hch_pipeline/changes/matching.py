@@ -7,7 +7,14 @@ from hch_storage.folder.live_rows import take_live, take_stored
 from hch_storage.folder.reader import RunReader
 from hch_storage.tables.columns import Joined, read_rows
 
-SAME_VECTOR = 0.01  # within this share of the data's width, the same model may have embedded it again
+_SAME_VECTOR = 0.01  # within this share of the data's width, the same model may have embedded it again
+_DECODING_LEEWAY = 1.5  # times the usual error
+
+
+def same_vector_limit(*readers: RunReader) -> float:
+    """How far apart their normalized vectors may lie, and yet count as one."""
+    errors = [each.training.fine.error for each in readers if each.training.fine and each.decodes_vectors]
+    return _SAME_VECTOR + _DECODING_LEEWAY * sum(errors) ** 0.5
 
 
 def why_ids_differ(old: RunReader, new: RunReader) -> str | None:
@@ -27,16 +34,16 @@ def why_vectors_differ(old: RunReader, new: RunReader) -> str | None:
     """Why the rows that were added to one cannot stand among those of the other."""
     if old.record.id == new.record.id:
         return None
-    if not (old.record.keeps_vectors and new.record.keeps_vectors):
-        return "--no-vectors keeps none to carry"
+    if not (old.has_vectors and new.has_vectors):
+        return "--no-vectors keeps none to carry, or to compare with"
     return "the source was embedded anew" if have_other_vectors(old, new) else None
 
 
 def have_other_vectors(old: RunReader, new: RunReader) -> bool | None:
-    """Under most of the ids that their sources share. None if one of them keeps no vectors to tell by."""
+    """Under most of the ids that their sources share. None if one of them has no vectors to tell by."""
     if old.vectors[0].shape[1] != new.vectors[0].shape[1]:
         return True
-    return _mostly_differ(old, new) if old.record.keeps_vectors and new.record.keeps_vectors else None
+    return _mostly_differ(old, new) if old.has_vectors and new.has_vectors else None
 
 
 def with_ids_kept_unused(new: RunReader, old: RunReader) -> RunReader:
@@ -60,6 +67,8 @@ def _mostly_differ(old: RunReader, new: RunReader) -> bool:
     position_of = dict(zip(ids.astype(common.dtype).tolist(), positions.tolist(), strict=True))
     old_positions = np.array([position_of[key] for key in common[from_source].tolist()])
     before = take_live(old.vectors, old_positions)
-    now = take_stored([dataset.vectors for dataset in new.datasets], new_rows[from_source])
+    now = take_stored([part.stored for part in new.vectors], new_rows[from_source])
     moves = np.linalg.norm(new.model.normalizer(before) - new.model.normalizer(now), axis=1)
-    return 2 * len(np.unique(old_positions[moves <= SAME_VECTOR])) < len(np.unique(old_positions))
+    return 2 * len(np.unique(old_positions[moves <= same_vector_limit(old, new)])) < len(
+        np.unique(old_positions)
+    )

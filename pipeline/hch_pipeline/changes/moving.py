@@ -14,7 +14,7 @@ from hch_pipeline.progress import log
 from hch_storage.folder.dataset import metadata_arrays
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.live_rows import between
-from hch_storage.folder.new_fragments import stored_codes, stored_rows
+from hch_storage.folder.new_fragments import stored_rows, with_copied_codes
 from hch_storage.folder.publishing import Change
 from hch_storage.folder.reader import RunReader
 from hch_storage.sources.metadata_types import following
@@ -25,8 +25,13 @@ from hch_storage.tables.table import Column, Nullable
 
 
 def with_moved_rows(change: Change, new: RunReader, old: RunReader, rows: Vector) -> RunReader:
-    """`rows` are live ones of `old`, in order. Without vectors, both must have the same model."""
+    """`rows` are live ones of `old`, in order. For another model, `old` must have vectors."""
     positions, new = old.positions_of(rows), new.with_columns(old.manifest.added_columns)
+    if len(rows) and old.decodes_vectors and old.record.id != new.record.id:
+        log.warning(
+            f"{old.folder}: keeps no vectors, so {len(rows):,} added row(s) are decoded from its fine codes,"
+            " and are not exact. Each training blurs them more: put them in the source, or add them again."
+        )
     for parts, chosen in _alike_parts(old, positions):
         if len(parts) == 1 and _can_be_shared(old, parts[0], len(chosen), new):
             fragment = replace(old.fragments[parts[0]], codes=None, part=None, file=None)
@@ -54,7 +59,7 @@ def _can_be_shared(old: RunReader, part: int, count: int, new: RunReader) -> boo
     """Whether the new version can name the fragment's own arrays."""
     fragment, labels = old.fragments[part], old.labels[part]
     return (
-        bool(fragment.path and part and new.record.keeps_vectors)
+        bool(fragment.path and part and old.record.keeps_vectors and new.record.keeps_vectors)
         and count == fragment.rows
         and list(old.metadata_types.items()) == list(new.metadata_types.items())
         and old.manifest.traits == new.manifest.traits
@@ -84,10 +89,10 @@ def _copied(change: Change, new: RunReader, old: RunReader, parts: list[int], ro
     like = replace(
         new.datasets[0], own_ids=own_ids, metadata_names=new.metadata_names, traits=traits_of(metadata)
     )
-    fragment = stored_rows(change, like, columns, old.record.keeps_vectors)
-    if old.record.keeps_vectors:
-        return fragment
-    return replace(fragment, codes=stored_codes(change, new, fragment, chosen(old.codes)))
+    if old.record.keeps_vectors or old.record.id != new.record.id:
+        return stored_rows(change, like, columns)
+    fragment = stored_rows(change, like, columns, keeps_vectors=False)
+    return with_copied_codes(change, new, fragment, lambda name: chosen(old.live(name)))
 
 
 def _labels_differ(labels: Column, new: RunReader) -> bool:

@@ -56,6 +56,7 @@ class CheckedRequest:
             self._fingerprints = fingerprints = self.inputs.fingerprints()
         self.contents = contents_of(self.inputs, fingerprints)
         given = ({"metric": source.metric} if source.metric else {}) | (request.method or {})
+        given = request.search_data.default_settings(source.rows.vectors.shape[1]) | given
         self.settings = None if request.method is None else Settings.of(**given)
         self.identity: dict[str, Any] = {
             "contents": fingerprints,

@@ -20,6 +20,7 @@ from hch_storage.tables.columns import read_all
 _RECALL_PRODUCTS = 1e11  # what finding the true neighbours may cost, in multiplications
 _LABEL_PAIRS = 1e11  # of a query and a code, that a training's mAP may compare
 _LEAST_QUERIES = 300
+FEWEST_QUERIES = 200  # of the source's own, to tune searches by; else stored rows are asked
 
 
 @dataclass(frozen=True)

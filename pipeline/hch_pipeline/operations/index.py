@@ -12,6 +12,7 @@ from hch_pipeline.inputs.queries import Queries
 from hch_pipeline.options import Compute, SearchData, only_options, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.stages.calibrate import measure_curve
+from hch_pipeline.stages.fine import measured_again
 from hch_storage.folder.index_building import build_index, new_index_folder
 from hch_storage.folder.manifest import Step
 from hch_storage.folder.publishing import Change, changing
@@ -83,6 +84,8 @@ def reindexed(
                 reader, build_index(reader, new_index_folder(change, reader), wanted, tasks)
             )
         reader = _with_summary(reader, _measured(reader, tasks))
+        if reader.training.fine and reader.record.keeps_vectors:
+            reader = _with_summary(reader, measured_again(reader, tasks))
     return reader.with_facts(indexed_content=reader.manifest.content)
 
 
@@ -91,10 +94,8 @@ def _with_summary(reader: RunReader, summary: Summary) -> RunReader:
 
 
 def _is_up_to_date(reader: RunReader) -> bool:
-    is_measured = (
-        reader.manifest.indexed_content == reader.manifest.content or not reader.record.keeps_vectors
-    )
-    if not (reader.curve and is_measured and (reader.curve.caution or not reader.record.keeps_vectors)):
+    is_measured = reader.manifest.indexed_content == reader.manifest.content or not reader.has_vectors
+    if not (reader.curve and is_measured and (reader.curve.caution or not reader.has_vectors)):
         return False
     with suppress(DamageError):
         for check in reader.index.checks() if reader.index else ():
@@ -105,7 +106,7 @@ def _is_up_to_date(reader: RunReader) -> bool:
 
 def _measured(reader: RunReader, run: Map) -> EvaluateSummary:
     curve = reader.curve
-    if reader.record.keeps_vectors:
+    if reader.has_vectors:
         queries = Queries.of_changed(reader, run).with_added_rows(reader, run)
         curve = measure_curve(reader, queries, None, run)
     elif curve and reader.index:

@@ -28,7 +28,7 @@ from hch_storage.objects.location import Location, Place
 from hch_storage.outputs.hit_files import HitStream, hits_format, write_hits
 from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.search.by_id import stored_queries
-from hch_storage.search.plan import Plan, doubt_about_recall
+from hch_storage.search.plan import Plan, doubt_about_recall, notice_of_decoding
 from hch_storage.search.searcher import Asked, Searcher
 from hch_storage.tables.columns import Joined, even_pieces
 
@@ -113,8 +113,11 @@ class Search:
         if request.options.group_by is not None:
             self._attributes.metadata.for_grouping(request.options.group_by)
         if not self._stream:
-            self._reader.require_vectors("a search by stored rows")
+            self._reader.require_vectors("a search by stored rows", or_decoded=True)
             plan = plan.with_own_row()
+        needs_vectors = not self._stream or request.options.within is not None
+        if needs_vectors and (notice := notice_of_decoding(self._reader)):
+            log.warning(notice)
         self._like = repeatable(request.like)
         self._question = Question(Asked(request.options, wanted, not self._stream), plan)
 

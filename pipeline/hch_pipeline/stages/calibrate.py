@@ -12,7 +12,7 @@ from hch_core.numerics.threads import Map
 from hch_core.search.curve import LONGEST_SHORTLIST, Curve, shortlist_steps, steps
 from hch_core.search.keys import rows_of
 from hch_core.training.reserved import reserved_rows
-from hch_pipeline.inputs.queries import Queries
+from hch_pipeline.inputs.queries import FEWEST_QUERIES, Queries
 from hch_pipeline.stages.ranking import (
     code_stretches,
     folded,
@@ -27,7 +27,6 @@ from hch_storage.folder.reader import RunReader
 from hch_storage.search.plan import Plan
 from hch_storage.search.searcher import Searcher
 
-_FEWEST_QUERIES = 200  # of the source's own; else stored rows are asked
 _MOST_QUERIES = 1000
 _LENGTHS = (1024, 8192, LONGEST_SHORTLIST)  # of the shortlists that are tried in turn
 _KEYS_AT_ONCE = 1 << 20
@@ -37,7 +36,7 @@ _BITS_PER_ENTRY = 96  # what else a scan spends on each
 
 def measure_curve(reader: RunReader, queries: Queries, truth: Matrix | None, run: Map) -> Curve:
     """`truth` is that of the recall queries. What came with the source is not trusted to fit the metric."""
-    if queries.own_rows is None and len(queries.vectors) < _FEWEST_QUERIES:
+    if queries.own_rows is None and len(queries.vectors) < FEWEST_QUERIES:
         queries, truth = Queries.sampled(reader.vectors, [], run), None
     elif queries.truth is not None:
         queries, truth = Queries(queries.vectors[:_MOST_QUERIES]), None

@@ -37,7 +37,7 @@ from hch_storage.folder.model_file import read_model
 from hch_storage.folder.names import MODEL
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.location import Location
-from hch_storage.search.options import RESCORERS, SearchOptions
+from hch_storage.search.options import NEAR_EXACT, SearchOptions
 from hch_storage.search.plan import Plan, default_nprobe
 from hch_storage.search.searcher import Asked, Searcher
 
@@ -99,9 +99,10 @@ def score_rescoring(
     counted = queries.have_neighbors(asked, reader.model.normalizer.metric)
     hamming = reader.model.ranked_by == "hamming"
     asked, depth = asked[counted], RECALL_DEPTH + (queries.own_rows is not None)
-    ways = RESCORERS if reader.record.keeps_vectors else ("decoder",)
+    offered = {"decoder": True, "fine": reader.training.fine, "exact": reader.record.keeps_vectors}
+    ways = [way for way, is_offered in offered.items() if is_offered]
     for rescore in (None, *ways) if hamming else ways:
-        listed = shortlist if rescore == "exact" or (rescore and hamming) else None
+        listed = shortlist if rescore in NEAR_EXACT or (rescore and hamming) else None
         options = SearchOptions(min(depth, listed or depth), rescore, listed, probe, nprobe)
         found = reader.positions_of(searcher.prepared(Asked(options)).search(queries.vectors[asked], None)[1])
         scores[rescore or "hamming"] = {

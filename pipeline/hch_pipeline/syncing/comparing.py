@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hch_core.arrays import TEXT, Array, Matrix, Vector
-from hch_pipeline.changes.matching import SAME_VECTOR
+from hch_pipeline.changes.matching import same_vector_limit
 from hch_pipeline.changes.updating import source_values, value_digests
 from hch_pipeline.inputs.invalid import invalid_in, report_skipped
 from hch_pipeline.syncing.survey import NeedsTrainingError, Survey
@@ -128,13 +128,17 @@ def _differ(reader: RunReader, vectors: Matrix, rows: Vector) -> tuple[Vector, V
     """A run without vectors can only compare codes. An invalid vector differs, and is refused when stored."""
     model, are_valid = reader.model, np.isfinite(vectors).all(axis=1)
     vectors = np.nan_to_num(vectors, nan=0, posinf=0, neginf=0)
-    if not reader.record.keeps_vectors:
+    if not reader.has_vectors:
         codes = take_stored([part.stored for part in reader.codes], rows)
         bits = np.bitwise_count(codes ^ model.encode(vectors)).sum(axis=1)
         return (bits > 0) | ~are_valid, bits > _OTHER_BITS * model.bits
-    stored = take_stored([dataset.vectors for dataset in reader.datasets], rows)
+    stored = take_stored([part.stored for part in reader.vectors], rows)
     moves = np.linalg.norm(model.normalizer(stored) - model.normalizer(vectors), axis=1)
-    return (stored != vectors).any(axis=1) | ~are_valid, moves > SAME_VECTOR
+    if reader.decodes_vectors:
+        coder, codes = reader.training.fine_coder, model.encode(vectors)
+        vectors = coder.decode(codes, coder.encode(vectors, codes))
+    differ = (stored != vectors).any(axis=1)
+    return differ | ~are_valid, differ & (moves > same_vector_limit(reader))
 
 
 def _have_same_attributes(reader: RunReader, table: Table, lines: Vector, rows: Vector) -> Vector:

@@ -18,9 +18,9 @@ _NOTABLE_EXCESS = 0.01  # of the squared error of all the run's rows
 def needs_new_index(reader: RunReader) -> bool:
     """Whether its lists have grown too long, or what a recall takes must be measured again.
 
-    Without vectors nothing can be measured, and so the old lists serve better.
+    Without vectors or fine codes nothing can be measured, and so the old lists serve better.
     """
-    if not (reader.record.keeps_vectors and reader.curve and reader.rows > 1):
+    if not (reader.has_vectors and reader.curve and reader.rows > 1):
         return False
     if abs(reader.rows - reader.curve.rows) > SAME_ROWS * reader.curve.rows:
         return True

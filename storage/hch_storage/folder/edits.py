@@ -88,8 +88,6 @@ def held_out(reader: RunReader) -> tuple[StoredArray, StoredArray] | None:
 
 def source_digests(reader: RunReader, wanted: Array) -> dict[Any, int]:
     """Of the source's vector for each of these ids, where it is stored: live, removed or held out."""
-    if not reader.record.keeps_vectors:
-        return {}
     rows, ids = reader.rows_with(wanted)
     from_source = reader.are_from_source(rows)
     digests = dict(zip(ids[from_source].tolist(), stored_digests(reader, rows[from_source]), strict=True))
@@ -100,6 +98,8 @@ def source_digests(reader: RunReader, wanted: Array) -> dict[Any, int]:
 
 
 def stored_digests(reader: RunReader, rows: Vector) -> list[int]:
+    if not reader.record.keeps_vectors:
+        return [UNKNOWN] * len(rows)
     vectors, digests = [dataset.vectors for dataset in reader.datasets], []
     for span in spans(len(rows), shard_rows(vectors[0].shape[1])):
         digests += vector_digests(take_stored(vectors, rows[span]))

@@ -23,6 +23,7 @@ from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 
 _FORMAT = Format("hch-fragment", "a fragment of a run")
+_CODE_ARRAYS = ("codes", "fine")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Fragment(PickledBare):
     part: IndexPart | HeldPart | None = None  # None where the training's own index holds its rows
     contents: tuple[str, ...] = ()  # the start of the fingerprint of each file that was added into it
     file: StoredFile | None = None  # None until it is saved
+    fine: FragmentArray | None = None  # its fine codes, in a run that has any
 
     @property
     def rows(self) -> int:
@@ -61,7 +63,7 @@ class Fragment(PickledBare):
         return HeldIdIndex(self.ids)
 
     def column(self, name: str) -> FragmentArray | RangeIds | None:
-        return self.ids if name == "ids" else self.data.arrays.get(name)
+        return getattr(self, name) if name in ("ids", *_CODE_ARRAYS) else self.data.arrays.get(name)
 
     def single_rows(self, name: str) -> SingleRows | None:
         if name not in self._readers and (array := self.column(name)):
@@ -79,10 +81,11 @@ class Fragment(PickledBare):
         description = {"format_version": _FORMAT.version, "data": self.data.entry()}
         description |= {"first_id": self.first_id, "id_index": self.id_index, "contents": self.contents}
         paths = {"data": self.path} if self.path else {}
-        if isinstance(self.codes, HeldArray):
-            held["codes"] = self.codes.values
-        elif self.codes:
-            description["codes"], paths["codes"] = self.codes.entry(), self.codes.location
+        for name in _CODE_ARRAYS:
+            if isinstance(array := self.column(name), HeldArray):
+                held[name] = array.values
+            elif isinstance(array, StoredArray):
+                description[name], paths[name] = array.entry(), array.location
         if isinstance(self.part, HeldPart):
             held |= self.part.arrays()
         elif self.part:
@@ -99,18 +102,21 @@ class Fragment(PickledBare):
         description = json.loads(held.pop("description")[0])
         _FORMAT.check_version(location, description["format_version"])
         paths = {name: root / path for name, path in description["paths"].items()}
-        codes, part = _codes_in(held, description, paths), _part_in(held, description, paths)
+        codes, fine = (_array_in(name, held, description, paths) for name in _CODE_ARRAYS)
+        part = _part_in(held, description, paths)
         data = Dataset.of(paths.get("data", location), description["data"])
         data = replace(data, arrays=data.arrays | {name: HeldArray(values) for name, values in held.items()})
         facts = description["first_id"], description["id_index"]
-        return cls(data, paths.get("data"), *facts, codes, part, tuple(description["contents"]), file)
+        return cls(data, paths.get("data"), *facts, codes, part, tuple(description["contents"]), file, fine)
 
 
-def _codes_in(held: Arrays, description: dict[str, Any], paths: dict[str, Location]) -> FragmentArray | None:
-    """Takes them out of `held`."""
-    if "codes" in held:
-        return HeldArray(held.pop("codes"))
-    return StoredArray.of(paths["codes"], description["codes"]) if "codes" in paths else None
+def _array_in(
+    name: str, held: Arrays, description: dict[str, Any], paths: dict[str, Location]
+) -> FragmentArray | None:
+    """Takes it out of `held`."""
+    if name in held:
+        return HeldArray(held.pop(name))
+    return StoredArray.of(paths[name], description[name]) if name in paths else None
 
 
 def _part_in(

@@ -1,12 +1,12 @@
 """Building a run's index, the part of a new fragment, and one part from several."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Array, Vector, spans
+from hch_core.arrays import Array, Vector
 from hch_core.model.compact import CompactModel
 from hch_core.numerics.threads import Map, on_threads
 from hch_core.search.blocks import entries_of
@@ -14,12 +14,12 @@ from hch_core.search.keys import check_searchable
 from hch_core.search.list_centres import ListCentres, ListFinder, chosen_lists, default_list_count
 from hch_core.training.reserved import reserved_rows
 from hch_storage.folder.dataset import store_column
+from hch_storage.folder.decoded import DecodedRows
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.index_files import CENTRES, LISTS, HeldPart, IndexFiles, IndexPart
 from hch_storage.folder.index_packing import pack_lists
 from hch_storage.folder.index_routing import Census, NewPart, assign_rows, fit_centres, list_sizes
 from hch_storage.folder.live_rows import LiveRows, between
-from hch_storage.folder.model_file import read_model
 from hch_storage.folder.names import INDEX, MODEL
 from hch_storage.folder.publishing import Change
 from hch_storage.folder.reader import RunReader
@@ -43,7 +43,7 @@ def build_index(
     check_searchable(codes.shape[0])
     vectors: Column = Joined(tuple(part.stored for part in reader.vectors))
     if not reader.record.keeps_vectors:
-        vectors = _Decoded(model, codes, vectors.shape)
+        vectors = Joined(tuple(DecodedRows.of(reader.training, each) for each in reader.fragments))
     part = NewPart(path, model, vectors, codes)
     if done.centres is None:
         left_out = np.union1d(reader.removed, reader.rows_at(reserved_rows(reader.rows)))
@@ -74,7 +74,7 @@ def new_part(
     """For an encoded fragment that is to follow the run's rows. They go into the same lists."""
     assert reader.index and fragment.codes
     model_file, vectors, index = reader.training.path / MODEL, fragment.data.vectors, reader.index
-    rows: Column = vectors if has_vectors else _Decoded(model_file, fragment.codes, vectors.shape)
+    rows: Column = vectors if has_vectors else DecodedRows.of(reader.training, fragment)
     check_searchable(reader.stored_rows + fragment.rows)
     if not fragment.path:
         return _held_part(reader, index, read_all(rows), read_all(fragment.codes))
@@ -138,20 +138,3 @@ def _repacked(index: IndexFiles, part: NewPart, old_lists: Column, spreads: Vect
 def _packed(part: NewPart, lists: StoredArray, census: Census, run: Map) -> dict[str, Any]:
     digest, size = pack_lists(part, lists, census, run)
     return {"lists": lists.entry(), "directory": digest, "bytes": size}
-
-
-@dataclass(frozen=True)
-class _Decoded:
-    """A `Column` that stands in for vectors that were not kept."""
-
-    model: Location
-    codes: Column
-    shape: tuple[int, ...]
-    dtype = np.dtype(np.float32)
-    seekable = True
-
-    def pieces(self, start: int, stop: int) -> Iterator[Array]:
-        model = read_model(self.model)
-        assert isinstance(model, CompactModel)
-        for codes in self.codes.pieces(start, stop):
-            yield from (model.decode(codes[span]) for span in spans(len(codes), model.tile_rows))

@@ -3,18 +3,35 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from hch_core.arrays import Array, Vector, even_spans, rows_before_removal
 from hch_core.numerics.threads import Map
-from hch_storage.folder.dataset import FragmentArray, RangeIds
-from hch_storage.objects.held_array import HeldArray
+from hch_storage.folder.dataset import RangeIds
 from hch_storage.objects.row_reader import take_rows
+from hch_storage.objects.stored_array import StoredArray
 from hch_storage.tables.columns import Joined, numbered_pieces
+from hch_storage.tables.table import Column
 
 _SHARDS_PER_TASK = 32
+
+
+class _Unstored(Column, Protocol):
+    """An array that is held in memory, or is computed as it is read."""
+
+    @property
+    def shards(self) -> range: ...
+
+    def rows_of(self, shard: int) -> slice: ...
+
+    def shard(self, shard: int) -> Array: ...
+
+    def take(self, rows: Vector) -> Array: ...
+
+
+Sharded: TypeAlias = StoredArray | _Unstored
 
 
 def between(rows: Vector, start: int, stop: int) -> Vector:
@@ -26,7 +43,7 @@ def between(rows: Vector, start: int, stop: int) -> Vector:
 class LiveRows:
     """A `Column` of one fragment."""
 
-    array: FragmentArray | RangeIds
+    array: Sharded | RangeIds
     removed: Vector  # sorted row numbers in the array
     seekable = True
 
@@ -39,7 +56,7 @@ class LiveRows:
         return self.array.dtype
 
     @property
-    def stored(self) -> FragmentArray:
+    def stored(self) -> Sharded:
         assert not isinstance(self.array, RangeIds)
         return self.array
 
@@ -53,7 +70,7 @@ class LiveRows:
 class Shard(NamedTuple):
     """One shard of an array, and the position of its first live row among all of the run's."""
 
-    array: FragmentArray
+    array: Sharded
     number: int
     first: int
     removed: Vector
@@ -78,7 +95,7 @@ def shards_of(parts: Sequence[LiveRows]) -> Iterator[Shard]:
                 first += count
 
 
-def take_stored(arrays: Sequence[FragmentArray], rows: Vector) -> Array:
+def take_stored(arrays: Sequence[Sharded], rows: Vector) -> Array:
     """These rows of the arrays, end to end. It is for many rows, or for once: nothing stays in memory."""
     whole = Joined(tuple(arrays))
     taken, first = np.empty((len(rows), *whole.shape[1:]), whole.dtype), 0
@@ -86,7 +103,7 @@ def take_stored(arrays: Sequence[FragmentArray], rows: Vector) -> Array:
         own = np.flatnonzero((rows >= first) & (rows < first + array.shape[0]))
         if len(own):
             within = rows[own] - first
-            taken[own] = array.take(within) if isinstance(array, HeldArray) else take_rows(array, within)
+            taken[own] = take_rows(array, within) if isinstance(array, StoredArray) else array.take(within)
         first += array.shape[0]
     return taken
 

@@ -8,7 +8,7 @@ from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.logs import Log, LogPiece
 from hch_storage.folder.manifest import Manifest, StoredFile
-from hch_storage.folder.names import CODES, DELETIONS, EDITS, FRAGMENTS, RECORDS, SOURCES, UPDATES
+from hch_storage.folder.names import CODES, DELETIONS, EDITS, FINE, FRAGMENTS, RECORDS, SOURCES, UPDATES
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.record import Record
 from hch_storage.folder.summaries import EncodeSummary, IngestSummary
@@ -83,6 +83,9 @@ def as_trained(root: Location, name: str, record: Record, is_series: bool = Fals
     path, encoded = root / record.data, record.summaries.get(EncodeSummary)
     codes = StoredArray.of(training.path / CODES / record.part_name, encoded.codes) if encoded else None
     fragment = Fragment(Dataset.of(path, ingested.data), path, id_index=ingested.id_index, codes=codes)
+    if training.fine:
+        fine = StoredArray.of(training.path / FINE / record.part_name, training.fine.codes)
+        fragment = replace(fragment, fine=fine)
     manifest = replace(
         manifest,
         source_rows=fragment.rows,

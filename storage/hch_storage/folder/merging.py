@@ -9,7 +9,7 @@ from hch_storage.folder.dataset import RangeIds, metadata_arrays
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.index_building import merged_part
 from hch_storage.folder.logs import merge_count
-from hch_storage.folder.new_fragments import stored_codes, stored_rows
+from hch_storage.folder.new_fragments import stored_rows, with_copied_codes
 from hch_storage.folder.publishing import Change
 from hch_storage.folder.reader import RunReader
 from hch_storage.tables.columns import Joined
@@ -57,11 +57,14 @@ def _merged(change: Change, reader: RunReader, fragments: Sequence[Fragment], fi
     )
     has_large = any(fragment.path for fragment in fragments)
     merged = stored_rows(change, like, columns, reader.record.keeps_vectors, as_zarr=has_large)
-    codes = stored_codes(
-        change, reader, merged, Joined(tuple(filter(None, (each.codes for each in fragments))))
+    merged = with_copied_codes(
+        change,
+        reader,
+        merged,
+        lambda name: Joined(tuple(filter(None, (each.column(name) for each in fragments)))),
     )
     contents = tuple(content for fragment in fragments for content in fragment.contents)
-    merged = replace(merged, first_id=fragments[0].first_id, codes=codes, contents=contents)
+    merged = replace(merged, first_id=fragments[0].first_id, contents=contents)
     if not reader.index:
         return merged
     parts = [fragment.part for fragment in fragments if fragment.part]

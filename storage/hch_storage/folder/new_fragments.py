@@ -1,6 +1,6 @@
 """Storing a fragment's rows: in memory if they are few, to be saved in one object, and else as Zarr."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from hch_core.training.job import shard_rows
 from hch_storage.folder.dataset import Dataset, FragmentArray, store_column, write_group
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.id_index import ID_INDEX, StoredIdIndex
-from hch_storage.folder.names import CODES, FRAGMENTS
+from hch_storage.folder.names import CODES, FINE, FRAGMENTS
 from hch_storage.folder.publishing import Change
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.removal import ARRAY
@@ -60,15 +60,22 @@ def index_ids(data: Dataset, path: Location, run: Map) -> int | None:
     return StoredIdIndex.built(ids, path / ID_INDEX, run).checksum if ids else None
 
 
-def stored_codes(change: Change, reader: RunReader, fragment: Fragment, codes: Column) -> FragmentArray:
-    """In the form that the fragment has."""
-    if not fragment.path:
-        return HeldArray(read_all(codes))
-    return store_column(codes, new_codes_folder(change, reader), shard_rows(fragment.data.vectors.shape[1]))
+def with_copied_codes(
+    change: Change, reader: RunReader, fragment: Fragment, codes_in: Callable[[str], Column]
+) -> Fragment:
+    """`codes_in(name)` gives its rows of the array "codes" or "fine". They get the form that it has."""
+
+    def stored(name: str) -> FragmentArray:
+        if not fragment.path:
+            return HeldArray(read_all(codes_in(name)))
+        size = shard_rows(fragment.data.vectors.shape[1])
+        return store_column(codes_in(name), new_codes_folder(change, reader, name), size)
+
+    return replace(fragment, codes=stored(CODES), fine=stored(FINE) if reader.training.fine else None)
 
 
-def new_codes_folder(change: Change, reader: RunReader) -> Location:
-    return change.new_folder(f"{reader.training.name}/{CODES}")
+def new_codes_folder(change: Change, reader: RunReader, name: str = CODES) -> Location:
+    return change.new_folder(f"{reader.training.name}/{name}")
 
 
 def without_vectors(change: Change, fragment: Fragment) -> Fragment:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import TEXT, Array, Vector, rows_before_removal
+from hch_core.arrays import TEXT, Array, Matrix, Vector, rows_before_removal
 from hch_core.errors import InputError
 from hch_core.lazy import PickledBare, cached
 from hch_core.model.base import Model
 from hch_core.search.curve import Curve
 from hch_storage.folder.dataset import Dataset, metadata_array_names
+from hch_storage.folder.decoded import DecodedRows
 from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.id_index import scan_for_ids
 from hch_storage.folder.index_files import IndexFiles
@@ -98,11 +99,25 @@ class RunReader(PickledBare):
         first_part, *others = self.training.index_parts
         return IndexFiles(self.folder, summary, first_part, [*others, *later])
 
-    def require_vectors(self, purpose: str) -> None:
-        if not self.record.keeps_vectors:
+    @property
+    def decodes_vectors(self) -> bool:
+        """Whether its `vectors` are decoded from fine codes, since it keeps none."""
+        return not self.record.keeps_vectors and self.training.fine is not None
+
+    @property
+    def has_vectors(self) -> bool:
+        """Kept or decoded."""
+        return self.record.keeps_vectors or self.decodes_vectors
+
+    def require_vectors(self, purpose: str, or_decoded: bool = False) -> None:
+        if not (self.has_vectors if or_decoded else self.record.keeps_vectors):
+            flag = (
+                "--target-recall" if self.record.request["options"].get("target_recall") else "--no-vectors"
+            )
+            other = ", or with --fine-bits" if or_decoded and self.model.cell_count else ""
             raise InputError(
-                f"{self.folder}: was trained with --no-vectors, and {purpose} needs the vectors. "
-                "Train again from the source without that flag."
+                f"{self.folder}: was trained with {flag}, and {purpose} needs the vectors. "
+                f"Train again from the source without that flag{other}."
             )
 
     # Rows and positions.
@@ -172,8 +187,15 @@ class RunReader(PickledBare):
     def codes(self) -> list[LiveRows]:
         return self._live(fragment.codes for fragment in self.fragments)
 
+    def live(self, array_name: str) -> list[LiveRows]:
+        """Of an array that all fragments have."""
+        return self._live(fragment.column(array_name) for fragment in self.fragments)
+
     @property
     def vectors(self) -> list[LiveRows]:
+        """Unless it `has_vectors`, only their shape and type can be read."""
+        if self.decodes_vectors:
+            return self._live(DecodedRows.of(self.training, fragment) for fragment in self.fragments)
         return self._live(dataset.vectors for dataset in self.datasets)
 
     @property
@@ -265,6 +287,11 @@ class RunReader(PickledBare):
                 parts, counts, arrays[0].shape[1:], common_type(arrays)
             )
         return self._single_rows[array_name].take(rows)
+
+    def vectors_at(self, rows: Vector) -> Matrix:
+        if self.decodes_vectors:
+            return self.training.fine_coder.decode(self.take("codes", rows), self.take("fine", rows))
+        return self.take("vectors", rows)
 
     @cached
     def _single_rows(self) -> dict[str, JoinedRows]:

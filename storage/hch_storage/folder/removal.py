@@ -35,9 +35,10 @@ _OLDER_STAGED: Layout = {re.escape(names.OLDER_STAGED): {**_OLDER_RUN, **files(n
 _TRAINING: Layout = {
     **_OLDER_RUN,
     **_OLDER_STAGED,
-    **files(names.RECORD),
+    **files(names.RECORD, names.FINE_MODEL),
     names.RECORDS: {rf"{_PART}\.json": None},
     names.CODES: {_PART: ARRAY},
+    names.FINE: {_PART: ARRAY},
 }
 _RUN: Layout = {
     **_OLDER_RUN,

@@ -39,6 +39,17 @@ class IndexSummary(Summary):
 
 
 @dataclass(frozen=True)
+class FineSummary(Summary):
+    stage = "fine"
+    bits: float  # a column, on average
+    recall: float  # of the true 10, by the fine codes of all rows, less a margin for the luck of the queries
+    error: float  # the median squared distance from a normalized row to what it decodes to
+    coder: int = 0  # the checksum of its file
+    codes: dict[str, Any] = field(default_factory=dict)
+    version: int = 1
+
+
+@dataclass(frozen=True)
 class EvaluateSummary(Summary):
     stage = "evaluate"
     scores: dict[str, Any]  # as `hch evaluate --json` prints them

@@ -2,15 +2,25 @@
 
 from dataclasses import dataclass, replace
 
+from hch_core.errors import InputError
 from hch_core.lazy import PickledBare, cached
 from hch_core.model.base import Model
+from hch_core.model.compact import CompactModel
+from hch_core.model.fine import FineCoder
 from hch_core.search.curve import Curve
 from hch_storage.folder.index_files import IndexPart
 from hch_storage.folder.manifest import StoredFile
 from hch_storage.folder.model_file import read_model
-from hch_storage.folder.names import MODEL, TRUTH
+from hch_storage.folder.names import FINE_MODEL, MODEL, TRUTH
 from hch_storage.folder.record import Record
-from hch_storage.folder.summaries import EncodeSummary, EvaluateSummary, IndexSummary, IngestSummary
+from hch_storage.folder.summaries import (
+    EncodeSummary,
+    EvaluateSummary,
+    FineSummary,
+    IndexSummary,
+    IngestSummary,
+)
+from hch_storage.objects.array_file import read_arrays
 from hch_storage.objects.checksums import damaged
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
@@ -32,6 +42,14 @@ class Trained(PickledBare):
     @cached
     def model(self) -> Model:
         return self.read_model()
+
+    @cached
+    def fine(self) -> FineSummary | None:
+        return self.record.summaries.get(FineSummary)
+
+    @cached
+    def fine_coder(self) -> FineCoder:
+        return self.read_fine_coder()
 
     @cached
     def index(self) -> IndexSummary | None:
@@ -65,6 +83,14 @@ class Trained(PickledBare):
         column_names = tuple(summaries[IngestSummary].data["column_names"])  # a model of format 1 lacks them
         return replace(model, column_names=column_names)
 
+    def read_fine_coder(self) -> FineCoder:
+        assert self.fine and isinstance(self.model, CompactModel)
+        if self.fine.version > FineSummary.version:
+            raise InputError(
+                f"{self.path}: its fine codes have format version {self.fine.version}. Upgrade hch."
+            )
+        return FineCoder(self.model, **read_arrays(self.path / FINE_MODEL, self.fine.coder))
+
     def with_record(self, record: Record) -> "Trained":
         return Trained(self.root, self.name, record)
 
@@ -72,6 +98,7 @@ class Trained(PickledBare):
         self.record.write(target)
         needed = [self.path / MODEL, *(part.path for part in self.index_parts)]
         needed += [self.truth.location] if self.truth else []
+        needed += [self.path / FINE_MODEL] if self.fine else []
         paths = tuple(location.path_from(self.root) for location in needed)
         return replace(self, file=StoredFile(target.path_from(self.root), refers_to=paths))
 

@@ -18,7 +18,7 @@ from hch_storage.folder.fragment import Fragment
 from hch_storage.folder.index_building import vacuumed_index
 from hch_storage.folder.manifest import Step, new_id, read_manifests
 from hch_storage.folder.names import PENDING_SYNC
-from hch_storage.folder.new_fragments import stored_codes, stored_rows
+from hch_storage.folder.new_fragments import stored_rows, with_copied_codes
 from hch_storage.folder.publishing import Change, changing
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary
@@ -97,7 +97,7 @@ def _removed_queries(reader: RunReader) -> Array:
 
 def _rewritten(change: Change, old: RunReader) -> RunReader:
     """Neighbouring fragments merge where their vectors, labels and ids are of one kind."""
-    dtype, keeps_vectors = old.vectors[0].dtype, old.record.keeps_vectors
+    dtype, keeps_vectors = old.datasets[0].vectors.dtype, old.record.keeps_vectors
     vectors = [_narrowed(part, dtype) if keeps_vectors else _Cast(part, dtype) for part in old.vectors]
     kinds = [
         (rows.dtype, bool(labels), ids.dtype.kind)
@@ -161,7 +161,7 @@ def _merged(
         columns |= _kept_queries(old)
     like = replace(old.datasets[0 if is_first else parts[0]], metadata_names=old.metadata_names)
     fragment = stored_rows(change, like, columns, old.record.keeps_vectors, as_zarr=is_first)
-    return replace(fragment, codes=stored_codes(change, old, fragment, joined(old.codes)))
+    return with_copied_codes(change, old, fragment, lambda name: joined(old.live(name)))
 
 
 def _kept_queries(old: RunReader) -> dict[str, Column]:

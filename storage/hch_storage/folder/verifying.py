@@ -22,6 +22,8 @@ def verify(reader: RunReader, run: Map) -> int:
     checks += [piece.read for log in reader.logs for piece in log.pieces if piece.file]
     if reader.trained:
         checks += [reader.training.read_model, *array_checks(reader.training.truth)]
+    if reader.training.fine:
+        checks.append(reader.training.read_fine_coder)
     if reader.index:
         checks += reader.index.checks()
     run_checks(checks, run)
@@ -30,7 +32,7 @@ def verify(reader: RunReader, run: Map) -> int:
 
 def fragment_checks(fragment: Fragment, has_vectors: bool = True) -> list[Check]:
     arrays = [array for name, array in fragment.data.arrays.items() if has_vectors or name != "vectors"]
-    checks = [check for array in (*arrays, fragment.codes) for check in array_checks(array)]
+    checks = [check for array in (*arrays, fragment.codes, fragment.fine) for check in array_checks(array)]
     if fragment.id_index is not None and isinstance(fragment.id_lookup, StoredIdIndex):
         checks.append(fragment.id_lookup.check)
     return checks

@@ -176,6 +176,12 @@ class Location:
         found = filesystem.find(path, detail=True)
         return {name.removeprefix(path).lstrip("/"): facts["size"] for name, facts in found.items()}
 
+    def total_bytes(self) -> int:
+        """Of all its `files`. Hard links to one file count once."""
+        filesystem, path = self.filesystem()
+        found = filesystem.find(path, detail=True)
+        return sum({facts.get("ino") or name: facts["size"] for name, facts in found.items()}.values())
+
     def open(self) -> IO[bytes]:
         """A seekable binary reader."""
         filesystem, path = self.filesystem()

@@ -17,7 +17,7 @@ class Rows(NamedTuple):
     """What `Run.get` returns, in the order that was asked for."""
 
     ids: Array
-    vectors: Matrix | None  # None in a run that keeps none
+    vectors: Matrix | None  # None in a run that has neither vectors nor fine codes
     labels: Array | None  # None in a run that has none
     metadata: Mapping[str, Array]
 
@@ -41,14 +41,14 @@ def named_rows(
 def stored_queries(searcher: Searcher, like: Any) -> tuple[Vector, Array, Matrix]:
     """The rows, ids and vectors of those that `like` names."""
     reader = searcher.reader
-    reader.require_vectors("a search by a stored row")
+    reader.require_vectors("a search by a stored row", or_decoded=True)
     rows, ids = named_rows(reader, "like", like, searcher.attributes.ids_at)
-    return rows, ids, reader.take("vectors", rows)
+    return rows, ids, reader.vectors_at(rows)
 
 
 def get_rows(searcher: Searcher, ids: Any) -> Rows:
     reader, attributes = searcher.reader, searcher.attributes
     rows, ids = named_rows(reader, "ids", ids)
-    vectors = reader.take("vectors", rows) if reader.record.keeps_vectors else None
+    vectors = reader.vectors_at(rows) if reader.has_vectors else None
     metadata = {name: attributes.metadata.at(name, rows) for name in attributes.metadata.types}
     return Rows(ids.copy(), vectors, attributes.labels_at(rows, load_all=False), metadata)

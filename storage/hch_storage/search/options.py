@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from hch_core.errors import InputError
 
-RESCORERS = ("decoder", "exact")
+NEAR_EXACT = ("fine", "exact")
+RESCORERS = ("decoder", *NEAR_EXACT)
 _COUNTS = {"k": 1, "radius": 0, "shortlist": 1, "probe": 1, "nprobe": 1}  # the least of each
 
 
@@ -65,7 +66,7 @@ class SearchOptions(NamedTuple):
                 f"{prefix}nprobe counts the index's lists, and {prefix}probe the model's cells. "
                 "Give only one."
             )
-        if self.within is not None and self.rescore != "exact" and self.recall is None:
+        if self.within is not None and self.rescore not in NEAR_EXACT and self.recall is None:
             raise InputError(
                 f"{prefix}within is a distance between the vectors themselves. "
                 f"Give {prefix}rescore exact too."

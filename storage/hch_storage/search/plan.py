@@ -11,7 +11,7 @@ from hch_core.search.rescoring import SHORTLIST
 from hch_core.search.stopping import ListRule, Stopping
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary
-from hch_storage.search.options import SearchOptions
+from hch_storage.search.options import NEAR_EXACT, SearchOptions
 
 DEFAULT_K = 10
 _DEFAULT_MISSED = 0.05  # of the true rows, by the lists of a search that asks for no recall
@@ -43,15 +43,17 @@ class Plan:
         k = min(k, max(reader.stored_rows, DEFAULT_K))
         is_strict = _is_strict(reader, is_filtered)
         if options.recall is not None:
-            return _for_recall(reader, options.recall, k, is_strict)
+            return _for_recall(reader, options.recall, k, _rescorer(reader, options, k, is_strict), is_strict)
         plan = cls(k, rescore, (shortlist or max(SHORTLIST, 10 * k)) if rescore else None)
         if options.probe is not None or not reader.index:
             return replace(plan, probe=options.probe)
         if options.nprobe is not None:
             return replace(plan, uses_lists=True, probe=options.nprobe)
         rule = _list_rule(reader, k, _DEFAULT_MISSED, is_strict)[1]
-        stopping = Stopping(rule, error=_code_error(reader) if is_strict and rescore != "exact" else 0.0)
-        usual = default_nprobe(reader, reader.curve, k, rescore == "exact")
+        stopping = Stopping(
+            rule, error=_code_error(reader) if is_strict and rescore not in NEAR_EXACT else 0.0
+        )
+        usual = default_nprobe(reader, reader.curve, k, rescore in NEAR_EXACT)
         return replace(plan, uses_lists=True, usual_probe=usual, stopping=stopping)
 
     def with_own_row(self) -> "Plan":
@@ -61,6 +63,11 @@ class Plan:
 
 def doubt_about_recall(reader: RunReader) -> str | None:
     """Why a search of this run may find less than the recall that it is asked for."""
+    if reader.decodes_vectors:
+        return (
+            f"{reader.folder}: keeps no vectors, so its hits are ranked by fine codes. Their recall was"
+            " measured for 10 hits, without a filter, and with the rows and queries of the training."
+        )
     if not reader.record.keeps_vectors:
         return (
             f"{reader.folder}: keeps no vectors, so nothing can check the recall of a search. It holds only"
@@ -74,18 +81,36 @@ def doubt_about_recall(reader: RunReader) -> str | None:
     return None
 
 
+def notice_of_decoding(reader: RunReader) -> str | None:
+    """For a result that is made from stored vectors."""
+    if not reader.decodes_vectors:
+        return None
+    return f"{reader.folder}: keeps no vectors, so they are decoded from its fine codes, and are not exact."
+
+
 def _is_strict(reader: RunReader, is_filtered: bool) -> bool:
     """Whether other rows are searched than were measured."""
     measured = reader.curve.rows if reader.curve else reader.rows
     return is_filtered or abs(reader.rows - measured) > SAME_ROWS * measured
 
 
-def _for_recall(reader: RunReader, recall: float, k: int, is_strict: bool) -> Plan:
-    nprobe, length = _cheapest(reader, recall, k)
+def _rescorer(reader: RunReader, options: SearchOptions, k: int, is_strict: bool) -> str | None:
+    """For a recall. Where there are vectors too, fine codes serve only as they were measured."""
+    fine = reader.training.fine
+    if options.rescore or not reader.record.keeps_vectors:
+        return options.rescore or ("fine" if fine else None)
+    if not fine or is_strict or k < DEFAULT_K or options.within is not None:
+        return "exact"
+    return "fine" if 1 - fine.recall <= (1 - _LEAST_PART) * (1 - (options.recall or 1)) else "exact"
+
+
+def _for_recall(reader: RunReader, asked: float, k: int, rescore: str | None, is_strict: bool) -> Plan:
+    recall = _needed_of_shortlist(reader, asked, rescore)
     curve, missed = reader.curve, max(1 - recall, _LEAST_MISSED)
     assert curve
+    nprobe, length = curve.cheapest(recall, bool(rescore), k, reader.rows)
     plan = Plan(k, uses_lists=bool(reader.index), usual_probe=nprobe or None)
-    if not reader.record.keeps_vectors:
+    if not rescore:
         rule = _list_rule(reader, k, min(missed, _DEFAULT_MISSED), is_strict)[1] if reader.index else None
         return replace(plan, stopping=rule and Stopping(rule, error=_code_error(reader)))
 
@@ -101,7 +126,7 @@ def _for_recall(reader: RunReader, recall: float, k: int, is_strict: bool) -> Pl
     are_rough = not reader.index or reader.stored_rows > reader.manifest.trained_rows
     caution = _CAUTION_SHARE * (max(usual, 1) if is_strict and are_rough else max(rare, 3))
     length = max(length, k + _SPARE_ROWS) * (2 if is_strict and reader.index else 1)
-    return replace(plan, rescore="exact", shortlist=length, stopping=Stopping(rule, caution * by_shortlist))
+    return replace(plan, rescore=rescore, shortlist=length, stopping=Stopping(rule, caution * by_shortlist))
 
 
 def _list_rule(reader: RunReader, k: int, missed: float, is_strict: bool) -> tuple[int | None, ListRule]:
@@ -130,10 +155,14 @@ def _check_run(options: SearchOptions, reader: RunReader) -> None:
         raise InputError(f"{run}: has no index, whose lists nprobe counts. Build it with `hch index {run}`.")
     if options.rescore == "exact":
         reader.require_vectors("exact rescoring")
+    if options.rescore == "fine" and not reader.training.fine:
+        raise InputError(
+            f"{run}: has no fine codes to rescore by. Train again with --preset compact and --fine-bits."
+        )
     if options.radius is not None:
         reader.model.require_hamming(run, "a search by radius")
     if options.within is not None:
-        reader.require_vectors("--within")
+        reader.require_vectors("--within", or_decoded=True)
         if options.within < 0 and not reader.model.normalizer.metric.inner_product:
             raise InputError(f"--within is {options.within!r}. Give a distance from 0.")
 
@@ -146,18 +175,28 @@ def default_nprobe(reader: RunReader, curve: Curve | None, k: int, rescoring: bo
     return max(measured, -(-lists * FEW_ROWS // max(reader.rows, 1)))
 
 
-def _cheapest(reader: RunReader, recall: float, k: int) -> tuple[int, int]:
-    run, curve, rescoring = reader.folder, reader.curve, reader.record.keeps_vectors
+def _needed_of_shortlist(reader: RunReader, recall: float, rescore: str | None) -> float:
+    """The share of the true rows that a shortlist must hold. Fine codes lose some of those."""
+    run, curve, fine = reader.folder, reader.curve, reader.training.fine
+    kept = fine.recall if fine and rescore == "fine" else 1.0
     if not curve:
         raise InputError(
             f"{run}: an earlier release trained it, and did not measure what a recall takes. "
             f"Run `hch index {run}` once."
         )
-    if recall > (best := curve.best(rescoring)):
-        is_compact = reader.record.settings["preset"] == "compact"
-        remedy = "with more --bits" if is_compact else "with --preset compact"
+    if recall > (best := kept * curve.best(bool(rescore))):
         raise InputError(
             f"{run}: cannot reach a recall of {recall:g}; its best is {int(1000 * best) / 1000:g}. "
-            f"Ask for less, or train again {remedy}{'' if rescoring else ', or without --no-vectors'}."
+            f"Ask for less, or {_way_to_more(reader, rescore)}."
         )
-    return curve.cheapest(recall, rescoring, k, reader.rows)
+    return min(recall / kept, curve.best(bool(rescore)))
+
+
+def _way_to_more(reader: RunReader, rescore: str | None) -> str:
+    if rescore == "fine" and reader.record.keeps_vectors:
+        return "leave out --rescore fine"
+    if rescore == "fine":
+        return "train again with more --fine-bits or a higher --target-recall, or keep the vectors"
+    is_compact = reader.record.settings["preset"] == "compact"
+    remedy = "with more --bits" if is_compact else "with --preset compact"
+    return f"train again {remedy}{'' if rescore else ', or without --no-vectors'}"

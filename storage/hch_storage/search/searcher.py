@@ -19,12 +19,12 @@ from hch_storage.folder.live_rows import between
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.single_rows import single_rows
 from hch_storage.search.attributes import RowAttributes
-from hch_storage.search.exact_rows import ExactRows
 from hch_storage.search.filters import Filter
 from hch_storage.search.options import SearchOptions
 from hch_storage.search.plan import Plan
+from hch_storage.search.rescorer import Rescorer
 from hch_storage.search.stored_lists import StoredLists, open_lists
-from hch_storage.search.strays import stray_rows
+from hch_storage.search.strays import stray_rows, stray_scorer
 from hch_storage.tables.columns import Joined, read_span
 
 _PREPARED_SEARCHES = 128
@@ -92,19 +92,28 @@ class Searcher:
 
     def prepare(self, plan: Plan, wanted: Filter | None = None) -> PreparedSearch:
         """A plan that uses lists needs all the rows as the span."""
-        index, model, scorer = self._filtered(plan.uses_lists, wanted), self.reader.model, self._scorer(plan)
+        filtered, model, scorer = (
+            self._filtered(plan.uses_lists, wanted),
+            self.reader.model,
+            self._scorer(plan),
+        )
+        is_fine = plan.rescore == "fine"
+        index = filtered.without_estimates() if is_fine and isinstance(filtered, ListIndex) else filtered
         length = min(plan.shortlist, self.span.stop + 1) if plan.shortlist and scorer else plan.k
         if not plan.stopping:
             refiner = Refiner(index, scorer, model.normalizer, plan.k, length, plan.probe) if scorer else None
-            return PreparedSearch(plan, index, refiner, None, model)
+            return PreparedSearch(plan, filtered, refiner, None, model)
         nprobe, curve = plan.usual_probe or 0, self.reader.curve
         if plan.uses_lists and isinstance(index, ListIndex):
             nprobe = index.thinned_nprobe(nprobe, curve.rows if curve else self.reader.rows)
         strays = self._strays if plan.stopping.missed < np.inf else np.empty(0, np.int64)
         if wanted and len(strays):
             strays = strays[self.attributes.allowed(wanted)[strays]]
-        widening = Widening(index, scorer, model.normalizer, plan.k, nprobe, length, plan.stopping, strays)
-        return PreparedSearch(plan, index, None, widening, model)
+        of_strays = self._stray_scorer if is_fine and len(strays) else scorer
+        widening = Widening(
+            index, scorer, model.normalizer, plan.k, nprobe, length, plan.stopping, strays, of_strays
+        )
+        return PreparedSearch(plan, filtered, None, widening, model)
 
     def successor(self, reader: RunReader) -> "Searcher":
         """Of another version, with all loaded that this one has needed. What they share is not read again."""
@@ -151,6 +160,8 @@ class Searcher:
         """None where the index's own ranking is the one asked for."""
         if plan.rescore == "exact":
             return self.exact_rows.rescored
+        if plan.rescore == "fine":
+            return self._fine_rows.rescored
         return decoder_scorer(self.reader.model, lambda: self._stored_codes) if plan.rescore else None
 
     @cached
@@ -170,16 +181,26 @@ class Searcher:
         return stray_rows(self.reader)
 
     @cached
+    def _stray_scorer(self) -> Scorer:
+        return stray_scorer(self.reader, self._strays)
+
+    @cached
     def _stored_codes(self) -> Codes:
         return self._read_codes(self.span.start)
 
     @cached
-    def exact_rows(self) -> ExactRows:
-        parts: list = [
-            single_rows(fragment.data.vectors, True) if self._low_memory else fragment.single_rows("vectors")
-            for fragment in self.reader.fragments
-        ]
-        return ExactRows(parts, self.reader.model.normalizer, self.span.start)
+    def exact_rows(self) -> Rescorer:
+        return Rescorer.exact(self._row_readers("vectors"), self.reader.model.normalizer, self.span.start)
+
+    @cached
+    def _fine_rows(self) -> Rescorer:
+        return Rescorer.fine(self._row_readers("fine"), self.reader.training.fine_coder, self.span.start)
+
+    def _row_readers(self, name: str) -> list:
+        fragments = self.reader.fragments
+        if not self._low_memory:
+            return [fragment.single_rows(name) for fragment in fragments]
+        return [single_rows(array, True) for fragment in fragments if (array := fragment.column(name))]
 
     def _read_codes(self, first_row: int) -> Codes:
         codes = Joined(tuple(filter(None, (fragment.codes for fragment in self.reader.fragments))))

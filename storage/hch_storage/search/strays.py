@@ -6,11 +6,15 @@ decodes to a row of the usual length. A search for a recall compares every query
 
 import numpy as np
 
-from hch_core.arrays import Vector, spans
+from hch_core.arrays import Matrix, Vector, spans
+from hch_core.search.keys import ROW_MASK
 from hch_core.search.misfit import squared_errors
+from hch_core.search.refining import Scorer
 from hch_storage.folder.live_rows import take_live
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.summaries import EvaluateSummary
+from hch_storage.objects.held_array import HeldArray
+from hch_storage.search.rescorer import Rescorer
 
 _ERROR_FACTOR = 10  # times the squared error of training's unseen rows
 _MOST_STRAYS = 4096
@@ -29,3 +33,13 @@ def stray_rows(reader: RunReader) -> Vector:
         errors[span] = squared_errors(model, vectors, codes)
     worst = np.argsort(-errors, kind="stable")[:_MOST_STRAYS]
     return reader.rows_at(np.sort(added[worst[errors[worst] > _ERROR_FACTOR * usual]]))
+
+
+def stray_scorer(reader: RunReader, strays: Vector) -> Scorer:
+    """For a search by fine codes, which can only rescore rows that the scan has scored."""
+    held = Rescorer.exact([HeldArray(reader.vectors_at(strays))], reader.model.normalizer)
+
+    def rescored(queries: Matrix, rows: Matrix) -> Matrix:
+        return held.rescored(queries, np.searchsorted(strays, rows)) & ~ROW_MASK | rows
+
+    return rescored

@@ -14,7 +14,7 @@ from hch_storage.objects.held_array import HeldArray
 from hch_storage.objects.location import Location
 from hch_storage.objects.row_reader import RowReader, take_rows
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.search.exact_rows import ExactRows
+from hch_storage.search.rescorer import Rescorer
 
 VALUES = np.random.default_rng(0).random((150, 4096), np.float32)  # two rows to a chunk
 
@@ -104,7 +104,7 @@ def test_exact_distances_are_scipys_for_every_type_and_across_parts(tmp_path, me
         StoredArray(Location.of(tmp_path / str(len(p))), p.shape, p.dtype, 16).written(p) for p in parts
     ]
     normalizer, shortlists = Normalizer.fit(rows, METRICS[metric]), rng.integers(0, 90, (5, 40))
-    exact = ExactRows([*map(RowReader, arrays), HeldArray(rows[80:])], normalizer)
+    exact = Rescorer.exact([*map(RowReader, arrays), HeldArray(rows[80:])], normalizer)
     distances, found = split_keys(exact.rescored(queries, shortlists), normalizer)
     assert (found == shortlists).all()
     expected = np.take_along_axis(cdist(queries, np.float64(rows), metric), shortlists, axis=1)

@@ -7,6 +7,17 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+LOOKS = {
+    "HCH": ("#0072b2", "o-"),
+    "ScaNN": ("#d55e00", "^--"),
+    "rabitqlib": ("#009e73", "v--"),
+    "LoRANN": ("#cc79a7", "s--"),
+    "faiss HNSW": ("#e69f00", "D--"),
+    "faiss RaBitQ": ("#555555", "x--"),
+    "turbovec": ("#882255", "P--"),
+    "faiss SQ": ("#56b4e9", "*--"),
+}
+
 
 @contextmanager
 def panels(

@@ -42,6 +42,7 @@ class Task:
 
     @classmethod
     def of(cls, source: Path, work: Path, metric: str | None, last: int | None) -> "Task":
+        work.mkdir(parents=True, exist_ok=True)
         if not (kept := work / "task.npz").exists():
             data = SearchSet.load(source, metric).last(last)
             np.save(work / "rows.npy", data.rows)
@@ -63,6 +64,15 @@ def build(method: Method) -> None:
     others = resource.getrusage(resource.RUSAGE_CHILDREN)
     seconds = time.process_time() - started + others.ru_utime + others.ru_stime
     (method.folder / "built.json").write_text(json.dumps({"seconds": seconds}))
+
+
+def built(name: str, task: Task) -> Method:
+    """Unless the work folder has its index already."""
+    method = method_named(name, task.source, task.metric, task.source.parent)
+    if not (method.folder / "built.json").exists():
+        with _new_process() as process:
+            process.submit(build, method).result()
+    return method
 
 
 def breadths(least: int) -> list[int]:
@@ -101,9 +111,9 @@ def survey(method: Method, task: Task) -> dict[str, Any]:
     points = explore(method, tuned, task)
     points = [point for point in points if 1.15 * point["batch"] >= _fastest(points, point["recall"])]
     points = [point | {"alone": 0} for point in points if point["recall"] > 0.75]
-    built = json.loads((method.folder / "built.json").read_text())["seconds"]
+    seconds = json.loads((method.folder / "built.json").read_text())["seconds"]
     memory = psutil.Process().memory_info().rss - before
-    return {"title": method.title, "points": points, "memory": memory, "built": built}
+    return {"title": method.title, "points": points, "memory": memory, "built": seconds}
 
 
 def timed_again(method: Method, queries: Matrix, points: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -160,7 +170,9 @@ def print_table(results: dict[str, dict[str, Any]]) -> None:
     for name, result in results.items():
         cells = [f"{batch:,.0f} ({alone:,.0f})" if batch else "not reached" for batch, alone in rates[name]]
         line(f"`{name}`", *cells, f"{result['memory'] / MIB:,.0f}", f"{result['built']:,.0f}")
-    sides = [[rates[name] for name in rates if name.startswith("hch") == ours] for ours in (True, False)]
+    sides = [
+        [rates[name] for name in rates if (results[name]["title"] == "HCH") == ours] for ours in (True, False)
+    ]
     if all(sides):
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.max(sides[0], axis=0) / np.max(sides[1], axis=0)
@@ -168,6 +180,7 @@ def print_table(results: dict[str, dict[str, Any]]) -> None:
 
 
 def _new_process() -> ProcessPoolExecutor:
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     return ProcessPoolExecutor(1, get_context("spawn"))
 
 
@@ -180,14 +193,8 @@ def main(
     rounds: int,
     build_only: bool,
 ) -> None:
-    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    work.mkdir(parents=True, exist_ok=True)
     task = Task.of(source, work.resolve(), metric, last)
-    methods = {name: method_named(name, task.source, task.metric, work.resolve()) for name in names}
-    for method in methods.values():
-        if not (method.folder / "built.json").exists():
-            with _new_process() as process:
-                process.submit(build, method).result()
+    methods = {name: built(name, task) for name in names}
     if not build_only:
         results = measure(methods, task, rounds)
         (work / "results.json").write_text(json.dumps(results))

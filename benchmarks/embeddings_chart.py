@@ -5,17 +5,8 @@ import json
 from itertools import product
 from pathlib import Path
 
-from benchmarks.drawing import panels
+from benchmarks.drawing import LOOKS, panels
 from benchmarks.embeddings import WAYS, frontier
-
-_LOOKS = {
-    "HCH": ("#0072b2", "o-"),
-    "ScaNN": ("#d55e00", "^--"),
-    "rabitqlib": ("#009e73", "v--"),
-    "LoRANN": ("#cc79a7", "s--"),
-    "faiss HNSW": ("#e69f00", "D--"),
-    "faiss RaBitQ": ("#555555", "x--"),
-}
 
 
 def main(folders: list[Path], out: Path) -> None:
@@ -23,7 +14,7 @@ def main(folders: list[Path], out: Path) -> None:
     with panels(len(folders), "queries a second, one thread", out, rows=len(WAYS)) as grid:
         for axes, (way, folder) in zip(grid, product(WAYS, folders), strict=True):
             results = json.loads((folder / "results.json").read_text()).values()
-            for title, (colour, style) in _LOOKS.items():
+            for title, (colour, style) in LOOKS.items():
                 if points := [
                     point for each in results if each["title"] == title for point in each["points"]
                 ]:

@@ -14,6 +14,7 @@ import time
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.measuring import MIB, heading, line
 
@@ -29,10 +30,21 @@ if small:  # it loads the kernels, and the store's client
     open_run(small).search(query, **options)
     started = time.perf_counter()
 before = psutil.Process().memory_info().rss
-(run := open_run(place)).search(query, **options)
+run = open_run(place)
+opened = time.monotonic()
+run.search(query, **options)
 after = psutil.Process().memory_info().rss
-print(time.perf_counter() - started, after - before, after)
+print(time.perf_counter() - started, after - before, after, opened)
 """
+
+
+class Served(NamedTuple):
+    start: float
+    stop: float
+    size: int
+
+
+_served: list[Served] = []
 
 
 class _LateRanges(SimpleHTTPRequestHandler):
@@ -40,11 +52,13 @@ class _LateRanges(SimpleHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def do_GET(self) -> None:
+        start = time.monotonic()
         time.sleep(_DELAY)
         with Path(self.translate_path(self.path)).open("rb") as file:
             first, last = 0, os.fstat(file.fileno()).st_size - 1
             if wanted := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")):
                 first, last = map(int, wanted.groups())
+            _served.append(Served(start, time.monotonic(), last + 1 - first))
             self.send_response_only(206 if wanted else 200)
             self.send_header("Content-Length", str(last + 1 - first))
             self.end_headers()
@@ -55,16 +69,30 @@ class _Store(ThreadingHTTPServer):
     request_queue_size = 128
 
 
+def round_trips(requests: list[Served]) -> int:
+    """The most requests of which each began after the one before had ended."""
+    count, free = 0, 0.0
+    for request in sorted(requests, key=lambda each: each.stop):
+        if request.start >= free:
+            count, free = count + 1, request.stop
+    return count
+
+
 def report(what: str, python: str, arguments: list[str], env: dict[str, str]) -> None:
     """The best round counts, so kernels are compiled and files are in the page cache."""
-    command = [python, "-P", "-c", _SCRIPT, *arguments]
-    rounds = [subprocess.check_output(command, env=os.environ | env).split() for _ in range(_ROUNDS)]
-    seconds, grown, whole = min(tuple(map(float, each)) for each in rounds)
-    line(what, f"{seconds:.2f}", f"{grown / MIB:,.0f}", f"{whole / MIB:,.0f}")
+    command, rounds = [python, "-P", "-c", _SCRIPT, *arguments], []
+    for _ in range(_ROUNDS):
+        *figures, opened = map(float, subprocess.check_output(command, env=os.environ | env).split())
+        rounds.append((*figures, [each for each in _served if each.start > opened]))
+    seconds, grown, whole, requests = min(rounds)
+    traffic = len(requests), f"{sum(each.size for each in requests) / MIB:.1f}", round_trips(requests)
+    line(what, f"{seconds:.2f}", f"{grown / MIB:,.0f}", f"{whole / MIB:,.0f}", *map(str, traffic))
 
 
 def main(run: Path, small: Path, queries: Path, python: str, local_only: bool) -> None:
-    heading("first query", "seconds", "MiB more", "MiB in all")
+    heading(
+        "first query", "seconds", "MiB more", "MiB in all", "requests once open", "their MiB", "round trips"
+    )
     report("imports and kernels included", python, [str(run), "", str(queries), "{}"], {})
     report("from the disk", python, [str(run), str(small), str(queries), "{}"], {})
     if local_only:

@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.measuring import hch
 from benchmarks.sets import K
 from hch_core.arrays import Matrix, spans
+from hch_storage.objects.location import Location
 
 _ROWS_PER_LIST = 40  # that k-means is given
 _ADDED_AT_ONCE = 500_000
@@ -52,6 +53,10 @@ class Method(ABC):
     def file(self) -> str:
         return str(self.folder / "index")
 
+    def bytes_per_row(self) -> float:
+        """Of the stored index, without what does not grow with the rows, where that can be told."""
+        return Path(self.file).stat().st_size / len(self.rows)
+
     def train_and_fill(self, train: Callable[[Matrix], Any], add: Callable[[Matrix], Any]) -> None:
         """The first number counts the lists."""
         rows = self.rows
@@ -66,11 +71,26 @@ class Hch(Method):
 
     title = "HCH"
     depths = (12, 16, 24, 32, 64, 128, 256, 512, 1024)
+    rescore: ClassVar[str] = "exact"
+
+    @property
+    def flags(self) -> list[str]:
+        return [f"--{name}={number}" for name, number in zip(("bits", "cells"), self.numbers, strict=False)]
+
+    def bytes_per_row(self) -> float:
+        """The whole folder, but for the model."""
+        models = (file.stat() for file in Path(self.file).glob("*/*model.*"))
+        return (Location(self.file).total_bytes() - sum(each.st_size for each in models)) / len(self.rows)
 
     def build(self) -> None:
-        flags = [f"--{name}={number}" for name, number in zip(("bits", "cells"), self.numbers, strict=False)]
         command = hch(
-            "train", self.source, "--out", self.file, "--preset=compact", f"--metric={self.metric}", *flags
+            "train",
+            self.source,
+            "--out",
+            self.file,
+            "--preset=compact",
+            f"--metric={self.metric}",
+            *self.flags,
         )
         subprocess.run([*command, "--overwrite"], check=True, stdout=subprocess.DEVNULL)
 
@@ -80,9 +100,30 @@ class Hch(Method):
         search = open_run(self.file).search
         return lambda nprobe, shortlist: (
             lambda queries: (
-                search(queries, K, nprobe=nprobe, rescore="exact", shortlist=shortlist, n_jobs=1).ids
+                search(queries, K, nprobe=nprobe, rescore=self.rescore, shortlist=shortlist, n_jobs=1).ids
             )
         )
+
+
+class HchFine(Hch):
+    """fine:BITS,FINE_BITS, without vectors"""
+
+    rescore = "fine"
+
+    @property
+    def flags(self) -> list[str]:
+        bits, fine_bits = self.numbers
+        return [f"--bits={bits}", f"--fine-bits={fine_bits}", "--cells=1", "--no-vectors", "--no-spill"]
+
+
+class HchTarget(Hch):
+    """target:RECALL"""
+
+    rescore = "fine"
+
+    @property
+    def flags(self) -> list[str]:
+        return [f"--target-recall={self.numbers[0]}"]
 
 
 class Scann(Method):
@@ -131,7 +172,7 @@ class Scann(Method):
 
 
 class Rabitq(Method):
-    """rabitqlib:LISTS or rabitqlib:LISTS,BITS; by default 7 bits a column"""
+    """rabitqlib:LISTS or rabitqlib:LISTS,BITS; by default 7 bits a column. A last 1 quantises with care"""
 
     title = "rabitqlib"
     depths = (0, 1)  # whether its tables have high accuracy
@@ -140,12 +181,13 @@ class Rabitq(Method):
         from rabitqlib import IvfIndex
 
         lists, bits = (*self.numbers, 7)[:2]
+        is_fast = self.numbers[2:] != (1,)
         index = IvfIndex(
             self.rows.shape[1], lists, nbits=bits, metric="ip" if self.by_product else "l2", seed=0
         )
         self.train_and_fill(
             lambda rows: index.train(rows, num_threads=1),
-            lambda rows: index.add(rows, num_threads=1, fast_quantization=True),
+            lambda rows: index.add(rows, num_threads=1, fast_quantization=is_fast),
         )
         index.save(self.file)
 
@@ -156,6 +198,26 @@ class Rabitq(Method):
         return lambda lists, accurate: (
             lambda queries: index.search(queries, K, lists, high_accuracy=bool(accurate))[0]
         )
+
+
+class Turbovec(Method):
+    """turbovec:BITS, which scans all rows, by product"""
+
+    title = "turbovec"
+
+    def build(self) -> None:
+        from turbovec import TurboQuantIndex
+
+        index, rows = TurboQuantIndex(dim=self.rows.shape[1], bit_width=self.numbers[0]), self.rows
+        index.calibrate(np.float32(rows[np.random.default_rng(0).choice(len(rows), 4096)]))
+        index.add(np.float32(rows))
+        index.write(self.file)
+
+    def load(self) -> Tuned:
+        from turbovec import TurboQuantIndex
+
+        index = TurboQuantIndex.load(self.file)
+        return lambda *_: lambda queries: index.search(queries, K)[1]
 
 
 class Lorann(Method):
@@ -249,13 +311,47 @@ class FaissRabitq(_Faiss):
         return tuned
 
 
+class FaissScalar(_Faiss):
+    """sq:LISTS,BITS, of 4, 6 or 8 bits and without vectors"""
+
+    title = "faiss SQ"
+    recipe: ClassVar[str] = "IVF{lists},SQ{bits}"
+
+    def build(self) -> None:
+        lists, bits = self.numbers
+        self.filled(self.empty(self.recipe.format(columns=self.rows.shape[1], lists=lists, bits=bits)))
+
+    def load(self) -> Tuned:
+        import faiss
+
+        index = self.read()
+
+        def tuned(lists: int, _: int) -> Search:
+            faiss.extract_index_ivf(index).nprobe = lists
+            return lambda queries: index.search(queries, K)[1]
+
+        return tuned
+
+
+class FaissRabitqAlone(FaissScalar):
+    """rabitq:LISTS,BITS: faiss's, without vectors"""
+
+    title = "faiss RaBitQ"
+    recipe = "RR{columns},IVF{lists},RaBitQfs{bits}"
+
+
 METHODS: dict[str, type[Method]] = {
     "hch": Hch,
+    "fine": HchFine,
+    "target": HchTarget,
     "scann": Scann,
     "rabitqlib": Rabitq,
     "lorann": Lorann,
     "hnsw": FaissHnsw,
     "faiss": FaissRabitq,
+    "turbovec": Turbovec,
+    "sq": FaissScalar,
+    "rabitq": FaissRabitqAlone,
 }
 
 

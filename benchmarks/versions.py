@@ -19,6 +19,7 @@ from benchmarks.sets import HELP, SearchSet
 from hch_core.arrays import Matrix
 from hch_pipeline import add, remove, train
 from hch_storage import open_run
+from hch_storage.objects.location import Location
 
 _WINDOW = 10  # adds, whose median stands for one of them
 _OWNERS = 20
@@ -33,9 +34,7 @@ def table(vectors: Matrix, first: int) -> pyarrow.Table:
 
 
 def folder_bytes(folder: Path) -> int:
-    """A file with several names counts once."""
-    facts = (file.stat() for file in folder.rglob("*") if file.is_file())
-    return sum({each.st_ino: each.st_size for each in facts}.values())
+    return Location.of(folder).total_bytes()
 
 
 def seconds(call: Callable[[], Any]) -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.embeddings import Task, built, measure, rate_at
 from benchmarks.measuring import heading, line, timed
-from benchmarks.peers import Method
+from benchmarks.peers import HchFine, HchTarget, Method
 from benchmarks.sets import HELP
 from hch_storage import open_run
 from hch_storage.folder.finding import open_reader
@@ -21,7 +21,7 @@ def print_run(method: Method, task: Task) -> None:
     seconds = {name: stage["seconds"] for name, stage in reader.record.stages.items()}
     mapped = reader.index.first_part.entry["bytes"] / reader.rows + reader.training.fine_coder.row_bytes
     took, hits = timed(partial(open_run(method.file).search, task.queries, recall=_RECALL, n_jobs=1), 2)
-    heading("the run", "figure")
+    heading(method.folder.name, "figure")
     line("its codes", f"{reader.model.bits} bits, and {reader.training.fine.bits:.2f} fine bits a column")
     line("bytes a row that a search maps", f"{mapped:.0f}")
     line("the folder over the source", f"{reader.root.total_bytes() / task.source.stat().st_size:.2f}")
@@ -35,7 +35,9 @@ def print_run(method: Method, task: Task) -> None:
 def main(source: Path, work: Path, names: list[str], last: int | None, rounds: int) -> None:
     task = Task.of(source, work.resolve(), None, last)
     methods = {name: built(name, task) for name in [f"target:{_RECALL}", *names]}
-    print_run(methods[f"target:{_RECALL}"], task)
+    for method in methods.values():
+        if isinstance(method, HchFine | HchTarget):
+            print_run(method, task)
     results = measure(methods, task, rounds) if rounds else {}
     heading("index", "bytes a row", "best recall", f"queries a second at {_RECALL} (alone)", "build, s")
     for name, result in results.items():

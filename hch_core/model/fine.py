@@ -105,10 +105,9 @@ class FineCoder:
                 levels_of(self._symbols_in(fine[span]), self.bits) * self.steps
             )
             if normalizer.metric.unit_length:
-                points = self._points(coarse)
-                vectors[span] = (1 + np.float64(terms)) * points / _lengths(
-                    points
-                ) + normalizer.radius * detail
+                shares = ((1 + np.float64(terms)) / self._lengths(coarse)).astype(vectors.dtype)
+                vectors[span] = shares * normalizer.centre.astype(vectors.dtype)
+                vectors[span] += normalizer.radius * (shares * coarse + detail)
             else:
                 vectors[span] = normalizer.restore(coarse + detail)
         vectors[self.model.are_zero(codes)] = 0
@@ -137,9 +136,8 @@ class FineCoder:
         if not normalizer.metric.unit_length:
             terms = _products(2 * coarse + detail, detail) * (not normalizer.metric.inner_product)
             return np.hstack([terms, gains])
-        points = self._points(coarse)
-        lengths = _lengths(points + normalizer.radius * detail)
-        return np.hstack([_lengths(points) / lengths - 1, gains / lengths])
+        lengths = self._lengths(coarse + detail)
+        return np.hstack([self._lengths(coarse) / lengths - 1, gains / lengths])
 
     def _symbols_in(self, fine: Codes) -> Matrix:
         symbols = np.zeros((len(fine), len(self.bits)), np.uint8)
@@ -148,9 +146,12 @@ class FineCoder:
             symbols[:, : GROUP * plane.shape[1]] |= np.unpackbits(plane, axis=1, bitorder="little") << number
         return symbols
 
-    def _points(self, normalized: Matrix) -> Matrix:
-        """In the units of unit rows, in float64."""
-        return self.model.normalizer.centre + np.float64(self.model.normalizer.radius) * normalized
+    def _lengths(self, normalized: Matrix) -> Matrix:
+        """(n, 1) float64, in the units of unit rows."""
+        centre, radius = self.model.normalizer.centre, np.float64(self.model.normalizer.radius)
+        along = _products(normalized, np.broadcast_to(np.float32(centre), normalized.shape))
+        squares = centre @ centre + 2 * radius * along + radius**2 * _products(normalized, normalized)
+        return np.sqrt(np.maximum(squares, _SHORTEST**2))
 
     def _along_columns(self, along_axes: Matrix) -> Matrix:
         return product(along_axes, self._column_panels)[:, : self.model.columns]
@@ -170,7 +171,3 @@ class FineCoder:
 def _products(rows: Matrix, others: Matrix) -> Matrix:
     """(n, 1)"""
     return np.einsum("ij,ij->i", rows, others)[:, None]
-
-
-def _lengths(rows: Matrix) -> Matrix:
-    return np.maximum(np.sqrt(_products(rows, rows)), _SHORTEST)

@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import sys
+import threading
 from typing import Any
 
 import typer
@@ -93,6 +94,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # ids may hold what the locale lacks
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as cleanly as on Ctrl-C
+    sys.unraisablehook = _interrupt_again
     try:
         application()([word for word in sys.argv[1:] if word != "--debug"], prog_name="hch")
     except BrokenPipeError:
@@ -101,6 +103,14 @@ def main() -> None:
         sys.exit(_report(error, debug))
     finally:
         gc.freeze()  # else Python spends half a second collecting on its way out
+
+
+def _interrupt_again(lost: Any) -> None:
+    """Python drops an interrupt that strikes in a finalizer, or in Dask's callback of the collector."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _report(error: Exception, debug: bool) -> int:

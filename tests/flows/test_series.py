@@ -123,6 +123,7 @@ def test_a_series_works_on_s3_and_prefect_hears_no_credentials(train, api, bucke
         "fragments",
         "latest",
         "run.json",
+        "sources",
         "versions",
     ]
     states.append(train(**given | {"source": f"{url}/absent.npy"}))
@@ -176,6 +177,7 @@ def test_auto_syncs_until_a_training_pays_respects_a_rollback_and_keeps_few(
     assert len(open_run(out)) == 220
     assert night(400) == ("training", "the source has grown from 200 rows to 400")
     assert again() == ("nothing", "the source is unchanged")
-    (source / "400.npz").unlink()
+    for rows in (240, 400):
+        (source / f"{rows}.npz").unlink()
     assert "To accept it" in again(max_shrink=0.3)[1]
     assert len(open_run(out)) == 400

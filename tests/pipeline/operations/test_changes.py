@@ -123,6 +123,7 @@ def test_removed_rows_reach_no_score_or_training_and_a_vacuum_erases_their_bytes
         "fragments",
         "model.npz",
         "run.json",
+        "sources",
         "versions",
         training_of(folder).name,
     }

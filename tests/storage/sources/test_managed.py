@@ -195,6 +195,7 @@ def test_tables_in_a_store_are_read_with_fsspecs_settings_and_its_faults_are_nam
     deltalake.write_deltalake(tmp_path, table, configuration=MARKED)
     bucket.files.put(f"{tmp_path}/", f"{bucket.url}/delta", recursive=True)
     settings = {"s3.endpoint": proxy.url, "py-io-impl": "pyiceberg.io.fsspec.FsspecFileIO"}
+    settings |= {"s3.access-key-id": bucket.files.key, "s3.secret-access-key": bucket.files.secret}
     catalog = SqlCatalog("remote", uri="sqlite:///:memory:", warehouse=bucket.url, **settings)
     catalog.create_namespace("lake")
     (stored := catalog.create_table("lake.rows", table.schema)).append(table)

@@ -191,11 +191,11 @@ def test_iceberg_metadata_may_be_gzipped(tmp_path, iceberg, table):
 def test_tables_in_a_store_are_read_with_fsspecs_settings_and_its_faults_are_named(
     tmp_path, table, bucket, proxy, monkeypatch
 ):
-    keys = bucket.env["AWS_ACCESS_KEY_ID"], bucket.env["AWS_SECRET_ACCESS_KEY"]
+    keys = bucket.files.key, bucket.files.secret  # deltalake must be allowed to list the whole bucket
     deltalake.write_deltalake(tmp_path, table, configuration=MARKED)
     bucket.files.put(f"{tmp_path}/", f"{bucket.url}/delta", recursive=True)
     settings = {"s3.endpoint": proxy.url, "py-io-impl": "pyiceberg.io.fsspec.FsspecFileIO"}
-    settings |= {"s3.access-key-id": bucket.files.key, "s3.secret-access-key": bucket.files.secret}
+    settings |= {"s3.access-key-id": keys[0], "s3.secret-access-key": keys[1]}
     catalog = SqlCatalog("remote", uri="sqlite:///:memory:", warehouse=bucket.url, **settings)
     catalog.create_namespace("lake")
     (stored := catalog.create_table("lake.rows", table.schema)).append(table)

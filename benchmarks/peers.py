@@ -119,6 +119,7 @@ class HchFine(Hch):
 class HchTarget(Hch):
     """target:RECALL"""
 
+    depths = (32, 64, 128, 256, 512, 1024, 2048)
     rescore = "fine"
 
     @property
@@ -200,6 +201,27 @@ class Rabitq(Method):
         )
 
 
+class Symphony(Method):
+    """symqg:BITS: SymphonyQG, with 8 or 32 bits a column"""
+
+    title = "SymphonyQG"
+    least_breadth = K
+
+    def build(self) -> None:
+        from rabitqlib import SymqgIndex
+
+        metric = "ip" if self.by_product else "l2"
+        index = SymqgIndex(self.rows.shape[1], nbits=self.numbers[0], metric=metric, seed=0)
+        index.add(np.float32(self.rows), num_threads=1)
+        index.save(self.file)
+
+    def load(self) -> Tuned:
+        from rabitqlib import SymqgIndex
+
+        index = SymqgIndex.load(self.file)
+        return lambda candidates, _: lambda queries: index.search(queries, K, candidates)[0]
+
+
 class Turbovec(Method):
     """turbovec:BITS, which scans all rows, by product"""
 
@@ -272,7 +294,7 @@ class FaissHnsw(_Faiss):
 
     def build(self) -> None:
         index = self.empty(f"HNSW{self.numbers[0]},SQfp16")
-        index.hnsw.efConstruction = 100
+        index.hnsw.efConstruction = 500
         self.filled(index)
 
     def load(self) -> Tuned:
@@ -346,6 +368,7 @@ METHODS: dict[str, type[Method]] = {
     "target": HchTarget,
     "scann": Scann,
     "rabitqlib": Rabitq,
+    "symqg": Symphony,
     "lorann": Lorann,
     "hnsw": FaissHnsw,
     "faiss": FaissRabitq,

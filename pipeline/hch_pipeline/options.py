@@ -86,7 +86,7 @@ class SearchData:
         """For a target. The index repeats the short code, and each cell leaves room unused in each list."""
         if not self.target_recall:
             return {}
-        return {"bits": min(32 * -(-columns // 64), _MOST_TARGET_BITS), "cells": 1}
+        return {"bits": min(32 * -(-columns // 32), _MOST_TARGET_BITS), "cells": 1}
 
     def _check_fine_codes(self) -> None:
         bits, target = self.fine_bits, self.target_recall

@@ -297,8 +297,8 @@ class Training:
         return build_index(self._reader, path, done, self._cluster, self._checkpoint)
 
     def _fine(self) -> FineSummary:
-        path = self._build.path / FINE / self.record.part_name
-        return fine_stage(self._reader, self._checked.request.search_data, path, self._cluster)
+        asked, path = self._checked.request.search_data, self._build.path / FINE / self.record.part_name
+        return fine_stage(self._reader, asked, path, self._cluster)
 
     def _evaluate(self) -> EvaluateSummary:
         reader = self._reader

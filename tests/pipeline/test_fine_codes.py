@@ -4,15 +4,17 @@ import json
 import logging
 import shutil
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
-import zarr
 from scipy.spatial.distance import cdist
 
 from hch_core.errors import DamageError, InputError
 from hch_pipeline import add, index, remove, search, sync, train, vacuum
 from hch_storage import open_run
+from hch_storage.objects.location import Location
+from hch_storage.tables.columns import read_all
 from tests.processes import hch_here
 from tests.run_files import reader_of
 
@@ -156,6 +158,25 @@ def test_fine_codes_follow_every_change(folder):
     hch_here("verify", folder)
 
 
+def test_a_shuffle_of_many_levels_keeps_each_row_its_own_fine_code(folder, monkeypatch):
+    monkeypatch.setattr("hch_storage.folder.shuffling._TASK_BYTES", 8000)
+    monkeypatch.setattr("hch_storage.folder.shuffling._FAN_OUT", 3)
+    monkeypatch.setattr("hch_storage.folder.list_files._FILE_BYTES", 2000)
+    index(folder, lists=40)
+    index(folder, lists=25)
+    reader = reader_of(folder)
+    expected = reader.training.fine_coder.encode(ROWS, open_run(folder).codes)
+    assert np.array_equal(read_all(reader.fragments[0].fine), expected)
+    assert not list(folder.rglob("work"))
+    assert not list(folder.glob("*/fine/*/zarr.json"))
+
+
+def test_a_damaged_index_is_built_again_from_the_fine_codes(folder):
+    shutil.rmtree(reader_of(folder).index.first_part.path.local)
+    index(folder)
+    assert recall_of(open_run(folder).search(QUERIES, recall=0.9).ids, ROWS) >= 0.9
+
+
 def test_added_rows_are_carried_into_a_training_with_a_warning(folder, caplog):
     more = made_up(30, seed=3)
     add(folder, more[:29], ids=np.arange(5000, 5029))
@@ -213,17 +234,16 @@ def test_a_target_picks_a_small_run_that_reaches_it(tmp_path, caplog):
         sizes.append(json.loads(hch_here("info", out, "--json").stdout)["bytes"])
         files = {(file.stat().st_ino, file.stat().st_size) for file in out.rglob("*") if file.is_file()}
         assert sizes[-1] == sum(size for _, size in files)
-    assert sizes[0] < sizes[1] < ROWS.nbytes * 0.7
+    assert sizes[0] < sizes[1] < ROWS.nbytes * 0.8
 
 
 def test_damage_to_fine_codes_is_told(folder):
     fine = reader_of(folder).fragments[0].fine
-    assert np.array_equal(zarr.open_array(fine.location.local)[:], fine.shard(0))
-    damaged = bytearray(fine.object_of(0).read())
+    damaged = bytearray(fine.file_of(0).read())
     damaged[100] ^= 1
-    fine.object_of(0).local.write_bytes(damaged)
+    fine.file_of(0).local.write_bytes(damaged)
     with pytest.raises(DamageError, match="does not match its checksum"):
-        open_run(folder).search(QUERIES, rescore="fine")
+        open_run(folder).search(QUERIES, rescore="fine", nprobe=9999)
     assert "fine" in hch_here("verify", folder, status=2).stderr
 
 
@@ -258,3 +278,16 @@ def test_workers_and_a_bucket_give_the_same_fine_codes_and_hits(trained, proxy, 
     search(run.path, self=True, recall=0.9, out=tmp_path / "hits.npz", workers=2)
     with np.load(tmp_path / "hits.npz") as hits:
         assert np.array_equal(hits["ids"][:200], here.search(like=range(200), recall=0.9).ids)
+
+
+@pytest.mark.parametrize("kept_bytes", [0, 1 << 20])
+def test_a_query_asks_a_store_for_few_ranges(trained, monkeypatch, kept_bytes):
+    monkeypatch.setattr("hch_storage.objects.row_reader._KEPT_BYTES", kept_bytes)
+    store = f"memory://fine-{kept_bytes}"
+    fsspec.filesystem("memory").put(trained, store, recursive=True)
+    run, asked, read = open_run(store), [], Location.read
+    monkeypatch.setattr(Location, "read", lambda file, *span: asked.append(file.url) or read(file, *span))
+    options = {"rescore": "fine", "shortlist": 200, "nprobe": 9999}
+    assert np.array_equal(run.search(QUERIES[0], **options), open_run(trained).search(QUERIES[0], **options))
+    of_fine = [url.rpartition("/")[2] for url in asked if url.startswith(store) and "/fine/" in url]
+    assert sorted(of_fine) == ["blocks-0.bin", "directory.bin"]

@@ -11,6 +11,7 @@ from hch_pipeline.stages.encode import encode
 from hch_pipeline.stages.fine import encode_fine
 from hch_storage.folder.edits import NOT_SEEN, UNKNOWN, source_digests, with_edits
 from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.grouping import with_grouped_fine
 from hch_storage.folder.index_building import new_part
 from hch_storage.folder.merging import merged_tail
 from hch_storage.folder.names import FINE, MODEL
@@ -63,4 +64,4 @@ def appended(
     if has_vectors and not reader.record.keeps_vectors:
         reader = with_added_error(reader, fragment)
         fragment = without_vectors(change, fragment)
-    return merged_tail(change, reader.with_fragment(fragment))
+    return with_grouped_fine(change, merged_tail(change, reader.with_fragment(fragment)), run)

@@ -34,7 +34,7 @@ def with_moved_rows(change: Change, new: RunReader, old: RunReader, rows: Vector
         )
     for parts, chosen in _alike_parts(old, positions):
         if len(parts) == 1 and _can_be_shared(old, parts[0], len(chosen), new):
-            fragment = replace(old.fragments[parts[0]], codes=None, part=None, file=None)
+            fragment = replace(old.fragments[parts[0]], codes=None, fine=None, part=None, file=None)
         else:
             fragment = _copied(change, new, old, parts, chosen)
         new = with_rows(change, new, fragment)

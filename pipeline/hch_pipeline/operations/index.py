@@ -13,6 +13,7 @@ from hch_pipeline.options import Compute, SearchData, only_options, pop_options
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.stages.calibrate import measure_curve
 from hch_pipeline.stages.fine import measured_again
+from hch_storage.folder.grouping import with_grouped_fine, with_ungrouped_fine
 from hch_storage.folder.index_building import build_index, new_index_folder
 from hch_storage.folder.manifest import Step
 from hch_storage.folder.publishing import Change, changing
@@ -77,6 +78,7 @@ def reindexed(
     """With new lists, by default as they were asked for before, and measured again."""
     shape = Joined(tuple(reader.vectors)).shape
     with tasks_for(reader, shape, compute, progress) as tasks, timed_stage("index", progress):
+        reader = with_ungrouped_fine(change, reader, tasks)
         if reader.record.settings["preset"] == "compact":
             old = reader.index.summary if reader.index else IndexSummary(None, True)
             wanted = wanted or IndexSummary(old.asked, old.spill)
@@ -86,6 +88,7 @@ def reindexed(
         reader = _with_summary(reader, _measured(reader, tasks))
         if reader.training.fine and reader.record.keeps_vectors:
             reader = _with_summary(reader, measured_again(reader, tasks))
+        reader = with_grouped_fine(change, reader, tasks)
     return reader.with_facts(indexed_content=reader.manifest.content)
 
 

@@ -18,13 +18,16 @@ from hch_pipeline.inputs.queries import FEWEST_QUERIES, Queries
 from hch_pipeline.options import SearchData
 from hch_pipeline.progress import log
 from hch_pipeline.stages.ranking import nearest_keys
+from hch_storage.folder.grouping import grouped
 from hch_storage.folder.live_rows import gather_live, shards_of
 from hch_storage.folder.names import FINE_MODEL
 from hch_storage.folder.reader import RunReader
+from hch_storage.folder.removal import ARRAY
 from hch_storage.folder.summaries import FineSummary
 from hch_storage.folder.trained import Trained
 from hch_storage.objects.array_file import write_arrays
 from hch_storage.objects.held_array import HeldArray
+from hch_storage.objects.layout import remove_own
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.search.rescorer import Rescorer
@@ -38,7 +41,7 @@ _SHARDS_PER_TASK = 2
 
 
 def fine_stage(reader: RunReader, asked: SearchData, location: Location, run: Map) -> FineSummary:
-    """Of a training that has stored its short codes."""
+    """Of a training that has stored its short codes and its index."""
     model = reader.model
     assert isinstance(model, CompactModel)
     axes, candidates = _residual_axes(reader, model, run), _Candidates.of(reader, run)
@@ -56,7 +59,9 @@ def fine_stage(reader: RunReader, asked: SearchData, location: Location, run: Ma
     training = reader.training.with_record(reader.record.with_summary(summary))
     vectors, codes = reader.datasets[0].stored("vectors"), reader.fragments[0].codes
     assert isinstance(codes, StoredArray)
-    return replace(summary, codes=encode_fine(training, vectors, codes, location, run).entry())
+    fine = grouped(encode_fine(training, vectors, codes, location, run), reader, 0, location, run)
+    remove_own(location, ARRAY)  # the same codes in the order of the rows
+    return replace(summary, codes=fine.entry())
 
 
 def measured_again(reader: RunReader, run: Map) -> FineSummary:

@@ -9,6 +9,7 @@ from hch_core.arrays import Array, Codes, Vector, spans
 from hch_core.model.compact import CompactModel
 from hch_storage.folder.dataset import FragmentArray
 from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.grouped import GroupedCodes
 from hch_storage.folder.live_rows import take_stored
 from hch_storage.folder.trained import Trained
 from hch_storage.tables.columns import read_span
@@ -20,7 +21,7 @@ class DecodedRows:
 
     training: Trained
     codes: FragmentArray
-    fine: FragmentArray | None
+    fine: FragmentArray | GroupedCodes | None
     shape: tuple[int, ...]
     seekable = True
 

@@ -12,6 +12,7 @@ import numpy as np
 from hch_core.arrays import TEXT, Arrays
 from hch_core.lazy import PickledBare, cached
 from hch_storage.folder.dataset import Dataset, FragmentArray, RangeIds
+from hch_storage.folder.grouped import GroupedCodes
 from hch_storage.folder.id_index import ID_INDEX, HeldIdIndex, IdLookup, NumberLookup, StoredIdIndex
 from hch_storage.folder.index_files import HeldPart, IndexPart
 from hch_storage.folder.manifest import StoredFile
@@ -38,7 +39,7 @@ class Fragment(PickledBare):
     part: IndexPart | HeldPart | None = None  # None where the training's own index holds its rows
     contents: tuple[str, ...] = ()  # the start of the fingerprint of each file that was added into it
     file: StoredFile | None = None  # None until it is saved
-    fine: FragmentArray | None = None  # its fine codes, in a run that has any
+    fine: FragmentArray | GroupedCodes | None = None  # a large one's are grouped before it is published
 
     @property
     def rows(self) -> int:
@@ -62,7 +63,7 @@ class Fragment(PickledBare):
             return StoredIdIndex(self.path / ID_INDEX, self.id_index)
         return HeldIdIndex(self.ids)
 
-    def column(self, name: str) -> FragmentArray | RangeIds | None:
+    def column(self, name: str) -> FragmentArray | GroupedCodes | RangeIds | None:
         return getattr(self, name) if name in ("ids", *_CODE_ARRAYS) else self.data.arrays.get(name)
 
     def single_rows(self, name: str) -> SingleRows | None:
@@ -84,7 +85,7 @@ class Fragment(PickledBare):
         for name in _CODE_ARRAYS:
             if isinstance(array := self.column(name), HeldArray):
                 held[name] = array.values
-            elif isinstance(array, StoredArray):
+            elif isinstance(array, StoredArray | GroupedCodes):
                 description[name], paths[name] = array.entry(), array.location
         if isinstance(self.part, HeldPart):
             held |= self.part.arrays()
@@ -110,13 +111,14 @@ class Fragment(PickledBare):
         return cls(data, paths.get("data"), *facts, codes, part, tuple(description["contents"]), file, fine)
 
 
-def _array_in(
-    name: str, held: Arrays, description: dict[str, Any], paths: dict[str, Location]
-) -> FragmentArray | None:
+def _array_in(name: str, held: Arrays, description: dict[str, Any], paths: dict[str, Location]) -> Any:
     """Takes it out of `held`."""
     if name in held:
         return HeldArray(held.pop(name))
-    return StoredArray.of(paths[name], description[name]) if name in paths else None
+    if name not in paths:
+        return None
+    kind = GroupedCodes if "homes" in description[name] else StoredArray
+    return kind.of(paths[name], description[name])
 
 
 def _part_in(

@@ -4,41 +4,25 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hch_core.arrays import Arrays, Matrix, Vector, group_indices
+from hch_core.arrays import Arrays, Matrix, Vector
 from hch_core.errors import DamageError, InputError
 from hch_core.lazy import PickledBare, cached
 from hch_core.search.list_centres import ListCentres
 from hch_core.search.routing import RoutedCentres
+from hch_storage.folder.list_files import Directory, check_files
 from hch_storage.folder.summaries import IndexSummary
 from hch_storage.objects.array_file import read_arrays
-from hch_storage.objects.checksums import REMEDY, checksum, damaged, stored_bytes
+from hch_storage.objects.checksums import REMEDY
 from hch_storage.objects.held_array import HeldArray
 from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
 
 CENTRES = "centres.bin"
-DIRECTORY = "directory.bin"
 LISTS = "lists.zarr"
-
-
-class Directory(NamedTuple):
-    """A line for each list that has rows in a part. A file holds consecutive lists, end to end."""
-
-    lists: Vector
-    rows: Vector
-    files: Vector  # the number of the first list in its file
-    offsets: Vector  # there, in bytes
-    lengths: Vector
-    checksums: Vector
-    spreads: Vector  # how far its rows lie from its centre at most
-
-
-def blocks_file(part: Location, number: int) -> Location:
-    return part / f"blocks-{number}.bin"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +72,10 @@ class IndexPart(PickledBare):
         return ListCentres(**read_arrays(self.path / CENTRES, self.centres_checksum))
 
     def check_blocks(self) -> None:
-        directory = self._read_directory()
-        for lines in group_indices(directory.files):
-            data = stored_bytes(file := blocks_file(self.path, directory.files[lines[0]]))
-            for line in lines:
-                check_list(file, data[directory.offsets[line] :][: directory.lengths[line]], directory, line)
+        check_files(self.path, self._read_directory())
 
     def _read_directory(self) -> Directory:
-        return Directory(**read_arrays(self.path / DIRECTORY, self.entry["directory"]))
+        return Directory.read(self.path, self.entry["directory"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,13 +103,6 @@ class HeldPart:
 
     def arrays(self) -> Arrays:
         return {"entries": self.entries, "misses": self.misses}
-
-
-def check_list(file: Location, data: memoryview, directory: Directory, line: int) -> None:
-    if len(data) < directory.lengths[line]:
-        raise damaged(file, "is cut short")
-    if checksum(data) != directory.checksums[line]:
-        raise damaged(file, "does not match its checksum")
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from hch_core.numerics.threads import on_threads
 from hch_storage.folder.dataset import Dataset
 from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.grouped import GroupedCodes
 from hch_storage.folder.logs import Log, LogPiece
 from hch_storage.folder.manifest import Manifest, StoredFile
 from hch_storage.folder.names import CODES, DELETIONS, EDITS, FINE, FRAGMENTS, RECORDS, SOURCES, UPDATES
@@ -84,7 +85,7 @@ def as_trained(root: Location, name: str, record: Record, is_series: bool = Fals
     codes = StoredArray.of(training.path / CODES / record.part_name, encoded.codes) if encoded else None
     fragment = Fragment(Dataset.of(path, ingested.data), path, id_index=ingested.id_index, codes=codes)
     if training.fine:
-        fine = StoredArray.of(training.path / FINE / record.part_name, training.fine.codes)
+        fine = GroupedCodes.of(training.path / FINE / record.part_name, training.fine.codes)
         fragment = replace(fragment, fine=fine)
     manifest = replace(
         manifest,

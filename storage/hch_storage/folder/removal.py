@@ -38,7 +38,7 @@ _TRAINING: Layout = {
     **files(names.RECORD, names.FINE_MODEL),
     names.RECORDS: {rf"{_PART}\.json": None},
     names.CODES: {_PART: ARRAY},
-    names.FINE: {_PART: ARRAY},
+    names.FINE: {_PART: {**ARRAY, **_INDEX_PART}},
 }
 _RUN: Layout = {
     **_OLDER_RUN,

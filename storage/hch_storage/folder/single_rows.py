@@ -7,6 +7,8 @@ import numpy as np
 
 from hch_core.arrays import TEXT, Array, Vector, group_indices
 from hch_storage.folder.dataset import FragmentArray, RangeIds
+from hch_storage.folder.grouped import GroupedCodes
+from hch_storage.folder.grouped_reader import GroupedReader
 from hch_storage.objects.row_reader import RowReader
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.objects.text_reader import TextReader
@@ -16,7 +18,9 @@ class SingleRows(Protocol):
     def take(self, rows: Vector) -> Array: ...
 
 
-def single_rows(array: FragmentArray | RangeIds, low_memory: bool = False) -> SingleRows:
+def single_rows(array: FragmentArray | GroupedCodes | RangeIds, low_memory: bool = False) -> SingleRows:
+    if isinstance(array, GroupedCodes):
+        return GroupedReader(array, low_memory)
     if not isinstance(array, StoredArray):
         return array
     return TextReader(array) if array.dtype == TEXT else RowReader(array, low_memory)

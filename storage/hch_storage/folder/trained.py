@@ -84,12 +84,14 @@ class Trained(PickledBare):
         return replace(model, column_names=column_names)
 
     def read_fine_coder(self) -> FineCoder:
-        assert self.fine and isinstance(self.model, CompactModel)
+        assert self.fine
         if self.fine.version > FineSummary.version:
             raise InputError(
                 f"{self.path}: its fine codes have format version {self.fine.version}. Upgrade hch."
             )
-        return FineCoder(self.model, **read_arrays(self.path / FINE_MODEL, self.fine.coder))
+        arrays = read_arrays(self.path / FINE_MODEL, self.fine.coder)
+        assert isinstance(self.model, CompactModel)
+        return FineCoder(self.model, **arrays)
 
     def with_record(self, record: Record) -> "Trained":
         return Trained(self.root, self.name, record)

@@ -10,11 +10,13 @@ import numpy as np
 
 from hch_core.arrays import Array
 from hch_core.errors import InputError
+from hch_core.numerics.threads import on_threads
 from hch_storage.folder.collecting import drop_trainings, drop_versions
 from hch_storage.folder.dataset import metadata_arrays
 from hch_storage.folder.edits import edit_id_type, held_out, net_edits, with_edits_of
 from hch_storage.folder.finding import kept_versions
 from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.grouping import with_grouped_fine, with_ungrouped_fine
 from hch_storage.folder.index_building import vacuumed_index
 from hch_storage.folder.manifest import Step, new_id, read_manifests
 from hch_storage.folder.names import PENDING_SYNC
@@ -97,6 +99,7 @@ def _removed_queries(reader: RunReader) -> Array:
 
 def _rewritten(change: Change, old: RunReader) -> RunReader:
     """Neighbouring fragments merge where their vectors, labels and ids are of one kind."""
+    old = with_ungrouped_fine(change, old, on_threads())
     dtype, keeps_vectors = old.datasets[0].vectors.dtype, old.record.keeps_vectors
     vectors = [_narrowed(part, dtype) if keeps_vectors else _Cast(part, dtype) for part in old.vectors]
     kinds = [
@@ -111,6 +114,7 @@ def _rewritten(change: Change, old: RunReader) -> RunReader:
     if old.index:
         record = record.with_summary(vacuumed_index(change, old, old.index))
     new = RunReader(old.root, old.manifest, old.training.with_record(record), fragments)
+    new = with_grouped_fine(change, new, on_threads())
     for name, updated in old.updated.items():  # they are in the rows now, but must outlive a training
         live = updated.where(old.are_live(updated.rows))
         if len(live.rows):

@@ -6,6 +6,7 @@ from functools import partial
 from hch_core.errors import DamageError
 from hch_core.numerics.threads import Map
 from hch_storage.folder.fragment import Fragment
+from hch_storage.folder.grouped import GroupedCodes
 from hch_storage.folder.id_index import StoredIdIndex
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.stored_array import StoredArray
@@ -44,6 +45,8 @@ def run_checks(checks: list[Check], run: Map) -> None:
 
 
 def array_checks(array: object) -> list[Check]:
+    if isinstance(array, GroupedCodes):
+        return array.checks()
     if not isinstance(array, StoredArray):
         return []
     return [array.check_metadata, *(partial(array.shard, shard) for shard in array.shards)]

@@ -5,6 +5,7 @@ import mmap
 import os
 import weakref
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,8 @@ def may_keep(owner: object, count: int) -> bool:
     return has_room
 
 
-def whole_pages(size: int) -> int:
+def whole_pages(size: Any) -> Any:
+    """Of a number of bytes, or an array of them."""
     return -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
 
 

@@ -4,6 +4,7 @@ Before a row is first used, its chunk is tested against the checksum that the sh
 no row comes from a damaged object, or from one that has taken the place of the recorded one.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from hch_core.arrays import TEXT, Array, Vector, group_indices
 from hch_core.lazy import ForkSafeLock
 from hch_core.numerics.threads import Map, on_threads
 from hch_storage.objects.checksums import CHECKSUM_BYTES, checksum, damaged, stored_bytes
+from hch_storage.objects.location import Location
 from hch_storage.objects.mapping import map_into, may_keep, read_only, reserve, whole_pages
 from hch_storage.objects.stored_array import StoredArray
 from hch_storage.objects.text_reader import TextReader
@@ -32,27 +34,33 @@ class Located(NamedTuple):
     memory: Vector  # bytes
     starts: Vector
 
-    def rows(self, array: StoredArray) -> Array:
-        size = array.row_bytes
+    def rows(self, row: tuple[int, ...], dtype: np.dtype) -> Array:
+        """A copy of them, each of that shape."""
+        size = math.prod(row) * dtype.itemsize
         from_each_byte = np.ndarray(
             (len(self.memory) - size + 1, size), np.uint8, self.memory, strides=(1, 1)
         )
         copied = from_each_byte[self.starts]
-        return copied.view(array.dtype.newbyteorder("<")).reshape(-1, *array.shape[1:])
+        return copied.view(dtype.newbyteorder("<")).reshape(-1, *row)
 
 
-class RowReader:
-    """For an array of numbers. Threads may share it.
+def may_stay(reader: object, location: Location, size: int, files: int, low_memory: bool) -> bool:
+    """Whether the `reader` is to keep what it has read of so many bytes.
 
     Mapped pages count against a worker's memory limit, so a `low_memory` reader lets go of a large array's.
     """
+    fits = size <= _KEPT_BYTES // 2 if low_memory else location.local or size <= _KEPT_BYTES
+    return bool(size and fits and (not location.local or may_keep(reader, files)))
+
+
+class RowReader:
+    """For an array of numbers. Threads may share it."""
 
     def __init__(self, array: StoredArray, low_memory: bool = False) -> None:
         self.array, self._checksums = array, dict[int, Vector]()
         size = array.shape[0] * array.row_bytes
-        kept = size <= _KEPT_BYTES // 2 if low_memory else array.location.local or size <= _KEPT_BYTES
-        kept = kept and (not array.location.local or may_keep(self, len(array.shards)))
-        self._window = _Window(array, array.shards, self._checksums) if kept and size else None
+        is_kept = may_stay(self, array.location, size, len(array.shards), low_memory)
+        self._window = _Window(array, array.shards, self._checksums) if is_kept else None
 
     @property
     def chunks(self) -> tuple[Vector, Vector, int] | None:
@@ -78,7 +86,7 @@ class RowReader:
     def take(self, rows: Vector) -> Array:
         taken = np.empty((len(rows), *self.array.shape[1:]), self.array.dtype)
         for found in self.locate(rows):
-            taken[found.which] = found.rows(self.array)
+            taken[found.which] = found.rows(self.array.shape[1:], self.array.dtype)
         return taken
 
 
@@ -99,7 +107,9 @@ def take_rows(array: StoredArray, rows: Vector) -> Array:
             taken[which] = array.shard(shard)[within]
         else:
             window = _Window(array, range(shard, shard + 1), {})
-            taken[which] = Located(which, window.memory, window.starts(within)).rows(array)
+            taken[which] = Located(which, window.memory, window.starts(within)).rows(
+                array.shape[1:], array.dtype
+            )
 
     by_shard = group_indices(rows // array.shard_rows)
     are_scattered = len(rows) * array.row_bytes < len(by_shard) * _SCATTERED_BYTES

@@ -12,13 +12,15 @@ from hch_core.model.fine import FineCoder
 from hch_core.search.exact import NO_QUERIES, Scoring, exact_keys
 from hch_core.search.fine import FineScoring, fine_keys
 from hch_core.search.keys import NO_KEY, ROW_MASK, rows_of
+from hch_storage.folder.grouped_reader import GroupedReader
 from hch_storage.objects.held_array import HeldArray
 from hch_storage.objects.mapping import read_only
 from hch_storage.objects.row_reader import RowReader
 
 _ONE_CHUNK = np.zeros(1, np.int64), 32  # where it begins, and the bits that number its rows
 
-Parts = Sequence[RowReader | HeldArray]
+RowSource = RowReader | GroupedReader | HeldArray
+Parts = Sequence[RowSource]
 Kernel = Callable[..., Matrix]  # `exact_keys` or `fine_keys`, with its scoring given
 
 
@@ -51,9 +53,9 @@ class Rescorer:
         return keys
 
 
-def _held_joined(parts: Parts) -> list[RowReader | HeldArray]:
+def _held_joined(parts: Parts) -> list[RowSource]:
     """Neighbouring small fragments as one, since each part costs a lone query a call."""
-    joined: list[RowReader | HeldArray] = []
+    joined: list[RowSource] = []
     for dtype, group in groupby(parts, lambda part: isinstance(part, HeldArray) and part.dtype.name):
         if dtype:
             joined.append(HeldArray(np.concatenate([part.values for part in group])))  # type: ignore[union-attr]
@@ -63,9 +65,7 @@ def _held_joined(parts: Parts) -> list[RowReader | HeldArray]:
 
 
 class _Part:
-    def __init__(
-        self, rows: RowReader | HeldArray, start: int, kernel_for: Callable[[np.dtype], Kernel]
-    ) -> None:
+    def __init__(self, rows: RowSource, start: int, kernel_for: Callable[[np.dtype], Kernel]) -> None:
         self._chunks: tuple[Vector, Vector, int] | None
         if isinstance(rows, HeldArray):
             self._chunks = read_only(rows.values.reshape(-1).view(np.uint8)), *_ONE_CHUNK

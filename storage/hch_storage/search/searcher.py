@@ -15,6 +15,7 @@ from hch_core.search.index import Index, index_for
 from hch_core.search.list_index import ListIndex
 from hch_core.search.refining import Refiner, Scorer
 from hch_core.search.widening import Widening
+from hch_storage.folder.grouped_reader import GroupedReader
 from hch_storage.folder.live_rows import between
 from hch_storage.folder.reader import RunReader
 from hch_storage.folder.single_rows import single_rows
@@ -22,6 +23,7 @@ from hch_storage.search.attributes import RowAttributes
 from hch_storage.search.filters import Filter
 from hch_storage.search.options import SearchOptions
 from hch_storage.search.plan import Plan
+from hch_storage.search.preloading import preload
 from hch_storage.search.rescorer import Rescorer
 from hch_storage.search.stored_lists import StoredLists, open_lists
 from hch_storage.search.strays import stray_rows, stray_scorer
@@ -82,6 +84,8 @@ class Searcher:
         """A service asks the same few things again and again, so the last ones are kept."""
         with suppress(KeyError, TypeError):  # an option that cannot be hashed is refused below
             return self._prepared[asked]
+        if not (self._prepared or self.reader.root.local):
+            preload(self.reader)
         plan = Plan.of(asked.options, self.reader, asked.filter is not None)
         search = self.prepare(plan.with_own_row() if asked.by_stored_rows else plan, asked.filter)
         with self._lock:
@@ -194,7 +198,12 @@ class Searcher:
 
     @cached
     def _fine_rows(self) -> Rescorer:
-        return Rescorer.fine(self._row_readers("fine"), self.reader.training.fine_coder, self.span.start)
+        readers = self._row_readers("fine")
+        homes = self.lists.note_homes() if "lists" in vars(self) else None
+        for number, first in enumerate(self.reader.firsts[:-1]):
+            if homes and isinstance(readers[number], GroupedReader):
+                readers[number] = readers[number].guided(lambda rows, first=first: homes(rows + first))
+        return Rescorer.fine(readers, self.reader.training.fine_coder, self.span.start)
 
     def _row_readers(self, name: str) -> list:
         fragments = self.reader.fragments

@@ -1,26 +1,23 @@
 """A stored index as a `ListStore`. A list is tested against its checksum before it is first scanned."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from hch_core.arrays import Matrix, Vector, aligned_zeros
 from hch_core.lazy import ForkSafeLock, cached
 from hch_core.model.compact import CompactModel
-from hch_core.numerics.threads import on_threads
-from hch_core.search.blocks import NO_LIST, Lists, block_type, entry_type, in_both_lists, packed
+from hch_core.search.blocks import NO_LIST, NO_ROW, Lists, block_type, entry_type, in_both_lists, packed
 from hch_core.search.routing import Router
-from hch_storage.folder.index_files import Directory, HeldPart, IndexFiles, IndexPart, blocks_file, check_list
+from hch_storage.folder.index_files import HeldPart, IndexFiles, IndexPart
+from hch_storage.folder.list_files import Directory, blocks_file, check_list, checked_lists, in_few_requests
 from hch_storage.folder.single_rows import JoinedRows, single_rows
-from hch_storage.objects.checksums import stored_bytes
 from hch_storage.objects.location import Location
 from hch_storage.objects.mapping import copy_into, map_into, read_only, reserve, whole_pages
 
 _CACHE_BYTES = 256 << 20
 _LOW_MEMORY_BYTES = 64 << 20
-_BRIDGED_BYTES = 512 << 10  # a request takes longer than fetching so many that nobody wants
-_REQUESTS = 32  # at once
 _SAMPLED_ROWS = 1 << 15
 _SAMPLED_STRETCH = 61  # a prime, which no period of the rows is likely to share
 
@@ -58,7 +55,8 @@ class StoredLists(ABC):
             self._part_of << 16 | self._pieces.files, return_inverse=True
         )
         self._first_pieces = np.searchsorted(self._pieces.lists, np.arange(count + 1))
-        self._blocks = self._pieces.lengths // block_type(model).itemsize
+        self._block_type = block_type(model)
+        self._blocks = self._pieces.lengths // self._block_type.itemsize
         self._sizes = np.bincount(self._pieces.lists, self._pieces.rows, count).astype(np.int64)
         self._bytes = np.bincount(self._pieces.lists, self._pieces.lengths, count).astype(np.int64)
         self._open()
@@ -85,6 +83,13 @@ class StoredLists(ABC):
         """Of stored rows."""
         with self._index.naming_damage():
             return self._row_lists.take(rows)
+
+    def note_homes(self) -> Callable[[Vector], Vector] | None:
+        """Where it spares requests: from now on, remember the home of each row in the lists that are loaded.
+
+        Returns what gives the homes of stored rows, or NO_LIST; see `folder/grouped.py`.
+        """
+        return None
 
     @abstractmethod
     def load(self, numbers: Vector) -> Iterator[tuple[Lists, Vector]]:
@@ -118,7 +123,7 @@ class _MappedLists(StoredLists):
 
     def _open(self) -> None:
         lengths = np.bincount(self._file_of, self._pieces.lengths).astype(np.int64)
-        slots = np.array([whole_pages(length) for length in lengths], np.int64)
+        slots = whole_pages(lengths)
         starts, memory = slots.cumsum() - slots, reserve(max(int(slots.sum()), 1))
         self._files = [self._file(number) for number in range(len(lengths))]
         with self._index.naming_damage():
@@ -148,6 +153,13 @@ class _MappedLists(StoredLists):
 class _FetchedLists(StoredLists):
     """Lists are fetched into a cache. When it is full a new one begins; scans under way keep the old."""
 
+    _homes: Vector | None = None  # of each row, plus 1
+
+    def note_homes(self) -> Callable[[Vector], Vector]:
+        with self._lock:
+            homes = self._homes = np.zeros(self.rows, np.uint16) if self._homes is None else self._homes
+        return lambda rows: homes[rows] - np.uint16(1)
+
     def _open(self) -> None:
         most = min(_LOW_MEMORY_BYTES if self._low_memory else _CACHE_BYTES, self._bytes.sum())
         self._memory = aligned_zeros((int(max(most, self._bytes.max())),), np.uint8)
@@ -172,28 +184,28 @@ class _FetchedLists(StoredLists):
         return len(self._memory) - self._used
 
     def _fetch(self, numbers: Vector) -> None:
-        if not len(pieces := self._pieces_of(numbers)):
-            return
+        pieces = self._pieces_of(numbers)
         pieces = pieces[np.argsort(self._file_of[pieces], kind="stable")]
-        offsets, lengths = self._pieces.offsets[pieces], self._pieces.lengths[pieces]
+        lengths, is_local = self._pieces.lengths[pieces], bool(self._index.first_part.path.local)
         self.resident.pieces[pieces, 0] = self._used + lengths.cumsum() - lengths
-        are_apart = (np.diff(self._file_of[pieces]) != 0) | (np.diff(offsets) - lengths[:-1] > _BRIDGED_BYTES)
-        requests = np.split(pieces, 1 + np.flatnonzero(are_apart))
-        threads = 1 if self._index.first_part.path.local else min(_REQUESTS, len(requests))
-        list(on_threads(threads)(self._fetch_range, requests))
-        self._used += int(lengths.sum())
+        in_few_requests(self._fetch_range, self._pieces, pieces, self._file_of[pieces], is_local)
+        fetched = self._memory[self._used :][: lengths.sum()].view(self._block_type)
+        if self._homes is not None:
+            lists = np.repeat(self._pieces.lists[pieces], self._blocks[pieces]).astype(np.uint16)
+            are_rows = fetched["row"] != NO_ROW
+            homes = np.minimum(lists[:, None], fetched["spill_list"])
+            self._homes[fetched["row"][are_rows]] = homes[are_rows] + 1
+        self._used += fetched.nbytes
         self.resident.loaded[numbers] = True
 
     def _fetch_range(self, pieces: Vector) -> None:
-        file = self._file(self._file_of[pieces[0]])
-        offsets, lengths = self._pieces.offsets[pieces], self._pieces.lengths[pieces]
-        start, stop = int(offsets[0]), int(offsets[-1] + lengths[-1])
-        data = stored_bytes(file, start, stop) if file else self._held_blocks[start:stop].data
-        for piece, offset, length in zip(pieces, offsets - offsets[0], lengths, strict=True):
-            own = data[offset : offset + length]
-            if file:
-                check_list(file, own, self._pieces, piece)
-            self._memory[self.resident.pieces[piece, 0] :][:length] = np.frombuffer(own, np.uint8)
+        if file := self._file(self._file_of[pieces[0]]):
+            lists = checked_lists(file, self._pieces, pieces)
+        else:
+            offsets, lengths = self._pieces.offsets, self._pieces.lengths
+            lists = (self._held_blocks[offsets[piece] :][: lengths[piece]].data for piece in pieces)
+        for piece, data in zip(pieces, lists, strict=True):
+            self._memory[self.resident.pieces[piece, 0] :][: len(data)] = np.frombuffer(data, np.uint8)
 
 
 def _packed_in_memory(model: CompactModel, part: HeldPart) -> tuple[Vector, Directory]:

@@ -87,8 +87,8 @@ def test_a_training_that_stops_within_the_index_resumes_to_the_same_files(tmp_pa
 
 def test_a_shuffle_through_many_tasks_and_files_gives_the_same_hits(copied, monkeypatch):
     expected = open_run(folder := copied()).search(QUERIES, nprobe=4)
-    monkeypatch.setattr("hch_storage.folder.index_packing._TASK_BYTES", 200_000)
-    monkeypatch.setattr("hch_storage.folder.index_packing._FILE_BYTES", 50_000)
+    monkeypatch.setattr("hch_storage.folder.shuffling._TASK_BYTES", 200_000)
+    monkeypatch.setattr("hch_storage.folder.list_files._FILE_BYTES", 50_000)
     shutil.rmtree(index_of(folder))
     index(folder)
     assert len(index_files(folder)) > 15

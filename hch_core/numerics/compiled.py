@@ -37,7 +37,9 @@ _kernels = set[Any]()
 def announce_compiling(kept: bool) -> None:
     """Once in a process."""
     outlook = "This happens once." if kept else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
-    logging.getLogger("hch").info(f"Compiling the kernels that this needs. {outlook}")
+    logging.getLogger("hch").info(
+        f"Compiling the kernels that this needs, for up to half a minute. {outlook}"
+    )
 
 
 class _Announcer(event.Listener):

@@ -101,29 +101,31 @@ def short_products(typing: Any, words: Any, word: Any) -> Any:
     return words(words, types.int32), build
 
 
+def _byte_quads(context: Any, builder: Any, words: Any, others: Any) -> Any:
+    left, right = _as_lanes(builder, words, 8), _as_lanes(builder, others, 8)
+    for feature, width, name in (("avx512bw", 64, "avx512.pmaddubs.w.512"), ("avx2", 32, "avx2.pmadd.ub.sw")):
+        if _has(context, feature):
+            operation = partial(call, builder, f"llvm.x86.{name}", ir.VectorType(ir.IntType(16), width // 2))
+            pairs = _piecewise(builder, width, operation, left, right)
+            return _short_pairs(context, builder, pairs, ir.Constant(pairs.type, [1] * pairs.type.count))
+    wide = ir.VectorType(_INT, left.type.count)
+    return _summed_anywhere(builder, builder.zext(left, wide), builder.sext(right, wide), words.type.count)
+
+
 @intrinsic
-def byte_products(typing: Any, words: Any, word: Any) -> Any:
-    """As `short_products`, of four unsigned bytes in each of `words`, and four from -64 to 64 in `word`."""
+def with_byte_products(typing: Any, sums: Any, words: Any, word: Any) -> Any:
+    """`sums` plus the products of each word's four unsigned bytes, and four from -64 to 64 in `word`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        left, right = (
-            _as_lanes(builder, values[0], 8),
-            _as_lanes(builder, splat(builder, values[1], words.count), 8),
-        )
-        for feature, width, name in (
-            ("avx512bw", 64, "avx512.pmaddubs.w.512"),
-            ("avx2", 32, "avx2.pmadd.ub.sw"),
-        ):
+        others = splat(builder, values[2], words.count)
+        for feature, width in (("avx512vnni", 16), ("avxvnni", 8)):
             if _has(context, feature):
-                operation = partial(
-                    call, builder, f"llvm.x86.{name}", ir.VectorType(ir.IntType(16), width // 2)
-                )
-                pairs = _piecewise(builder, width, operation, left, right)
-                return _short_pairs(context, builder, pairs, ir.Constant(pairs.type, [1] * pairs.type.count))
-        wide = ir.VectorType(_INT, left.type.count)
-        return _summed_anywhere(builder, builder.zext(left, wide), builder.sext(right, wide), words.count)
+                name = f"llvm.x86.avx512.vpdpbusd.{32 * width}"
+                operation = partial(call, builder, name, ir.VectorType(_INT, width))
+                return _piecewise(builder, width, operation, values[0], values[1], others)
+        return builder.add(values[0], _byte_quads(context, builder, values[1], others))
 
-    return words(words, types.int32), build
+    return sums(sums, words, types.int32), build
 
 
 @intrinsic
@@ -180,6 +182,8 @@ def _reducing(combine: Callable[..., Any]) -> Any:
 # Of floats, half upon half.
 lane_sum = _reducing(lambda builder, a, b: builder.fadd(a, b))
 lane_max = _reducing(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+# Of integers.
+lane_union = _reducing(lambda builder, a, b: builder.or_(a, b))
 
 
 @intrinsic

@@ -11,7 +11,14 @@ from hch_core.arrays import Array, Matrix, Vector, aligned_zeros
 from hch_core.numerics.compiled import inlined, strict_subkernel
 from hch_core.numerics.lanes import load, multiply_add, store, view, zeros
 from hch_core.numerics.nearest_lanes import larger
-from hch_core.numerics.scan_lanes import byte_products, converted, lane_max, lane_sum, read, short_products
+from hch_core.numerics.scan_lanes import (
+    converted,
+    lane_max,
+    lane_sum,
+    read,
+    short_products,
+    with_byte_products,
+)
 
 WIDE = 64
 _BYTE_PEAK = 63  # of a vector that meets bytes, so that no sum of two products overflows int16
@@ -35,7 +42,7 @@ class Quantized(NamedTuple):
     @classmethod
     def of_integers(cls, columns: Matrix, scales: Vector) -> "Quantized":
         count, in_bytes = widened(len(columns)), columns.itemsize == 1
-        filled = filled_up(columns, count, columns.shape[1] + -columns.shape[1] % 4)
+        filled = filled_up(columns, count, columns.shape[1] + -columns.shape[1] % 8)
         words = (filled.view(np.uint8) ^ _BYTE_OFFSET if in_bytes else filled).view(np.int32)
         return cls(wide_panels(words), np.pad(scales, (0, count - len(scales))), in_bytes)
 
@@ -138,9 +145,13 @@ def panel_product(integers: Vector, excess: int, matrix: Quantized, panel: int) 
     """64 lanes of the product of what `quantize` gave and the matrix."""
     steps, sums = matrix.panels.shape[1], zeros(np.int32, WIDE)
     if matrix.in_bytes:
-        for step in range(steps):
-            words = load(matrix.panels, (panel * steps + step) * WIDE, WIDE)
-            sums += byte_products(words, read(integers, 4 * step, np.int32))
+        odd = sums  # two chains of sums keep the processor busy
+        for step in range(0, steps, 2):
+            start = (panel * steps + step) * WIDE
+            words, later = load(matrix.panels, start, WIDE), load(matrix.panels, start + WIDE, WIDE)
+            sums = with_byte_products(sums, words, read(integers, 4 * step, np.int32))
+            odd = with_byte_products(odd, later, read(integers, 4 * step + 4, np.int32))
+        sums += odd
     else:
         for step in range(steps):
             words = load(matrix.panels, (panel * steps + step) * WIDE, WIDE)

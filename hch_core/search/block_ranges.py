@@ -9,6 +9,7 @@ from hch_core.numerics.compiled import lean_kernel, subkernel
 from hch_core.numerics.scan_lanes import read
 from hch_core.search import blocks
 from hch_core.search.blocks import BLOCK, NO_ROW, Lists
+from hch_core.search.keys import ROW_MASK
 
 CELL, LIST, PIECE, FIRST_BLOCK, BLOCKS = range(5)  # the columns of `BlockRanges.table`
 UNREAD = -1
@@ -63,3 +64,21 @@ def _fill_masks(memory: Vector, first_end: int, stride: int, allowed: Vector, ma
         masks[block] = mask
         every |= mask
     return every != 0
+
+
+@lean_kernel
+def examine_visits(
+    vectors: Matrix, visits: Matrix, sizes: Vector, least: int, loaded: Vector, range_spans: Matrix
+) -> tuple[bool, bool, bool]:
+    """Whether each query's lists hold `least` entries, whether all are ready, and whether a query is zero."""
+    are_enough, are_ready, has_zero = True, True, False
+    for query in range(len(visits)):
+        entries, nonzero = 0, 0
+        for visit in visits[query]:
+            entries += sizes[visit & ROW_MASK]
+            are_ready &= loaded[visit & ROW_MASK] & (range_spans[visit & ROW_MASK, 1] != UNREAD)
+        for column in range(vectors.shape[1]):
+            nonzero += vectors[query, column] != 0
+        are_enough &= entries >= least
+        has_zero |= nonzero == 0
+    return are_enough, are_ready, has_zero

@@ -1,6 +1,6 @@
 """Exact scores of float queries against stored rows, with the same bits on every processor."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,38 @@ from hch_core.search.keys import NO_KEY, ROW_MASK, key_of
 NO_QUERIES = np.empty(0, np.int64)
 _PREFETCH_ROWS = 6
 _PREFETCHED_BYTES = 1024
+_HALF, _SINGLE, _DOUBLE = range(3)  # the floats that hold the rows' values
 UNSCORED = -1  # in place of where a row begins
 _SMALLEST, _LARGEST = np.float32(1e-30), np.float32(1e30)  # sums that float32 holds well
 _ROUNDINGS = 4  # by so many, two unit vectors of one direction may differ
+
+
+class StoredRows(NamedTuple):
+    """The rows from `first_row` to `stop_row`, which count from the first.
+
+    A chunk of `1 << shift` rows begins at `memory[chunk_starts[chunk]]`. Below 0, it is not at hand.
+    """
+
+    memory: Vector
+    chunk_starts: Vector
+    shift: int
+    first_row: int
+    stop_row: int
+    form: int  # of vectors: see `form_of`
+
+
+def form_of(stored: np.dtype) -> int:
+    """What a kernel cannot tell by the type that it takes the rows for."""
+    if stored == np.float16:
+        return _HALF
+    return _SINGLE if np.promote_types(stored, np.float32) == np.float32 else _DOUBLE
 
 
 class Scoring(NamedTuple):
     """How rows of one stored type are scored."""
 
     like: Vector  # empty, of their type; uint16 for float16, which kernels lack
-    is_float16: bool
-    in_float64: bool
+    precise: bool  # then always in float64
     unit_length: bool
     inner_product: bool
     scale: float  # that normalizes
@@ -34,53 +55,35 @@ class Scoring(NamedTuple):
     @classmethod
     def of(cls, stored: np.dtype, normalizer: Normalizer) -> "Scoring":
         like = np.empty(0, {"float16": "uint16", "bool": "uint8"}.get(stored.name, stored))
-        in_float64 = normalizer.precise or np.promote_types(stored, np.float32) != np.float32
         metric, scale = normalizer.metric, 1 / normalizer.radius
         rounding = float(np.finfo(np.float64 if normalizer.precise else np.float32).eps)
         noise = (_ROUNDINGS * rounding * scale) ** 2 if metric.unit_length else 0.0
-        is_float16 = stored == np.float16
-        return cls(like, is_float16, in_float64, metric.unit_length, metric.inner_product, scale, noise)
+        return cls(like, normalizer.precise, metric.unit_length, metric.inner_product, scale, noise)
 
 
 @strict_kernel
 def exact_keys(
-    like: Vector,
-    is_float16: bool,
-    in_float64: bool,
-    unit_length: bool,
-    inner_product: bool,
-    scale: float,
-    noise: float,
-    memory: Vector,
-    chunk_starts: Vector,
-    shift: int,
-    first_row: int,
-    stop_row: int,
-    queries: Matrix,
-    query_of: Vector,
-    keys: Matrix,
+    of_scoring: tuple[Any, ...], of_rows: tuple[Any, ...], queries: Matrix, query_of: Vector, keys: Matrix
 ) -> Matrix:
-    """The same rows' keys, with exact scores. It takes a `Scoring` first.
+    """The same rows' keys, with exact scores. It takes a `Scoring` and `StoredRows` as plain tuples.
 
-    It scores the rows from `first_row` to `stop_row`, counted from there, and leaves other keys alone.
-    A chunk of `1 << shift` rows begins at `memory[chunk_starts[chunk]]`. If one that is needed has a start
-    below 0, the result is empty. Line i of `keys` is for query `query_of[i]`, or with NO_QUERIES for query i.
+    It leaves the keys of other rows alone. If a row that is needed is not at hand, the result is empty.
+    Line i of `keys` is for query `query_of[i]`, or with NO_QUERIES for query i.
     """
-    scoring = Scoring(like, is_float16, in_float64, unit_length, inner_product, scale, noise)
-    size, starts = queries.shape[1] * like.itemsize, np.empty(keys.size, np.int64)
-    if not find_starts(chunk_starts, shift, first_row, stop_row, size, keys, starts):
+    scoring, rows = Scoring(*of_scoring), StoredRows(*of_rows)
+    size, starts = queries.shape[1] * scoring.like.itemsize, np.empty(keys.size, np.int64)
+    if not find_starts(rows, size, keys, starts):
         return np.empty((0, keys.shape[1]), np.int64)
     found = np.empty(keys.shape, np.int64)
     room = np.zeros((2, queries.shape[1] + -queries.shape[1] % WIDE), np.float32)
-    _score_all(scoring, memory, starts, queries, query_of, keys, room, found)
+    _score_all(scoring, rows, starts, queries, query_of, keys, room, found)
     return found
 
 
 @strict_subkernel
-def find_starts(
-    chunk_starts: Vector, shift: int, first_row: int, stop_row: int, size: int, keys: Matrix, starts: Vector
-) -> bool:
+def find_starts(rows: StoredRows, size: int, keys: Matrix, starts: Vector) -> bool:
     """Fill in where each key's row of `size` bytes begins. False if a chunk is not at hand."""
+    _, chunk_starts, shift, first_row, stop_row, _ = rows
     length = keys.shape[1]
     for line in range(len(keys)):
         for rank in range(length):
@@ -97,7 +100,7 @@ def find_starts(
 @strict_subkernel
 def _score_all(
     scoring: Scoring,
-    memory: Vector,
+    rows: StoredRows,
     starts: Vector,
     queries: Matrix,
     query_of: Vector,
@@ -107,11 +110,12 @@ def _score_all(
 ) -> None:
     """Rows lie scattered, so later ones are asked for meanwhile."""
     size, query, row = queries.shape[1] * scoring.like.itemsize, room[0], room[1]
+    memory, is_float16 = rows.memory, rows.form == _HALF
     prepared, asked, is_plain = -1, 0, False
     for line in range(len(keys)):
         number = query_of[line] if len(query_of) else line
         if number != prepared:
-            prepared, is_plain = number, _prepare(scoring, queries[number], query)
+            prepared, is_plain = number, _prepare(scoring, queries[number], query) and rows.form != _DOUBLE
         for rank in range(keys.shape[1]):
             pair = line * keys.shape[1] + rank
             while asked < min(pair + _PREFETCH_ROWS, len(starts)):
@@ -122,9 +126,9 @@ def _score_all(
                 found[line, rank] = keys[line, rank]
                 continue
             stored = memory[starts[pair] : starts[pair] + size].view(scoring.like.dtype)
-            score = _in_float32(scoring, query, stored, row) if is_plain else np.nan
+            score = _in_float32(scoring, query, stored, is_float16, row) if is_plain else np.nan
             if np.isnan(score):
-                score = _in_float64(scoring, queries[number], stored)
+                score = _in_float64(scoring, queries[number], stored, is_float16)
             score = 0.0 if abs(score) <= scoring.noise else score
             found[line, rank] = key_of(score, keys[line, rank] & ROW_MASK)
 
@@ -135,7 +139,7 @@ def _prepare(scoring: Scoring, given: Vector, query: Vector) -> bool:
     for column in range(len(given)):
         query[column] = given[column]
     squares = dot(query, query)
-    if scoring.in_float64 or not _SMALLEST < squares < _LARGEST:
+    if scoring.precise or not _SMALLEST < squares < _LARGEST:
         return False
     gain = np.float32(1) / np.sqrt(squares)
     for start in range(0, len(query) if scoring.unit_length else 0, WIDE):
@@ -144,9 +148,9 @@ def _prepare(scoring: Scoring, given: Vector, query: Vector) -> bool:
 
 
 @inlined
-def _in_float32(scoring: Scoring, query: Vector, stored: Vector, row: Vector) -> float:
+def _in_float32(scoring: Scoring, query: Vector, stored: Vector, is_float16: bool, row: Vector) -> float:
     """NaN where float32 will not do."""
-    if scoring.is_float16:
+    if is_float16:
         for column in range(len(stored)):
             row[column] = from_float16(stored[column])
     else:
@@ -171,15 +175,15 @@ def _in_float32(scoring: Scoring, query: Vector, stored: Vector, row: Vector) ->
 
 
 @strict_subkernel
-def _in_float64(scoring: Scoring, query: Vector, stored: Vector) -> float:
+def _in_float64(scoring: Scoring, query: Vector, stored: Vector, is_float16: bool) -> float:
     query_gain = row_gain = 1.0
     if scoring.unit_length:
-        query_gain, row_gain = inverse_length(query, False), inverse_length(stored, scoring.is_float16)
+        query_gain, row_gain = inverse_length(query, False), inverse_length(stored, is_float16)
         if not (query_gain and row_gain):
             return 2 * scoring.scale * scoring.scale
     total = 0.0
     for column in range(len(stored)):
-        own, other = _value(stored, column, scoring.is_float16) * row_gain, query[column] * query_gain
+        own, other = _value(stored, column, is_float16) * row_gain, query[column] * query_gain
         if scoring.inner_product:
             total -= (own * scoring.scale) * (other * scoring.scale)
         else:

@@ -4,7 +4,7 @@ A row whose short code scored s now scores `s + t - 2 g q.v`; under cosine, t st
 Each bit of a level adds to it or takes from it, so q.v is a sum of the query's weights with flipped signs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from hch_core.numerics.compiled import inlined, strict_kernel, strict_subkernel
 from hch_core.numerics.lanes import load, prefetch, view, zeros
 from hch_core.numerics.scan_lanes import lane_sum, read
 from hch_core.numerics.vector_products import WIDE, float_product, wide_panels
-from hch_core.search.exact import UNSCORED, find_starts, inverse_length
+from hch_core.search.exact import UNSCORED, StoredRows, find_starts, inverse_length
 from hch_core.search.keys import ROW_MASK, key_of, score_of
 
 _WORD = 32  # bits
@@ -45,26 +45,15 @@ class FineScoring(NamedTuple):
 
 @strict_kernel
 def fine_keys(
-    panels: Array,
-    plane_bytes: Vector,
-    centre: Vector,
-    scale: float,
-    right_angle: float,
-    memory: Vector,
-    chunk_starts: Vector,
-    shift: int,
-    first_row: int,
-    stop_row: int,
-    queries: Matrix,
-    query_of: Vector,
-    keys: Matrix,
+    of_scoring: tuple[Any, ...], of_rows: tuple[Any, ...], queries: Matrix, query_of: Vector, keys: Matrix
 ) -> Matrix:
     """As `exact_keys`, over fine codes. It takes a `FineScoring` first."""
-    scoring, size = FineScoring(panels, plane_bytes, centre, scale, right_angle), 0
+    scoring, rows, size = FineScoring(*of_scoring), StoredRows(*of_rows), 0
+    panels, plane_bytes, centre, _, right_angle = scoring
     for count in plane_bytes:
         size += count
-    starts = np.empty(keys.size, np.int64)
-    if not find_starts(chunk_starts, shift, first_row, stop_row, size + FACTOR_BYTES, keys, starts):
+    memory, starts = rows.memory, np.empty(keys.size, np.int64)
+    if not find_starts(rows, size + FACTOR_BYTES, keys, starts):
         return np.empty((0, keys.shape[1]), np.int64)
     query, weights = np.empty(len(centre), np.float32), np.empty(len(panels) * WIDE, np.float32)
     upper_weights = np.zeros(GROUP * (size - plane_bytes[0]) + _WORD, np.float32)

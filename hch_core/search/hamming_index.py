@@ -5,13 +5,14 @@ from typing import Self
 
 import numpy as np
 
-from hch_core.arrays import Array, Codes, Matrix, Vector
+from hch_core.arrays import Codes, Matrix, Vector
 from hch_core.checks import as_codes, whole_number
 from hch_core.errors import InputError
 from hch_core.numerics.threads import in_batches
+from hch_core.search.bit_planes import TILE, TILE_GROUPS, BitPlanes, nearest_hits, words_of
 from hch_core.search.multi_index import MultiIndex, key_fields
-from hch_core.search.popcount import GROUP, as_groups, as_words, extended_groups
-from hch_core.search.scan import hits_within, nearest_hits, split_hits
+from hch_core.search.popcount import GROUP, as_words
+from hch_core.search.scan import hits_within, split_hits
 
 _BATCH = 512
 _HEAP_WORK = 2000  # keeping one more result costs about as much as comparing so many words
@@ -34,18 +35,17 @@ class HammingIndex:
 
     def __init__(self, codes: Codes) -> None:
         codes = as_codes("codes", codes)
-        self._hold(as_groups(as_words(codes)), *codes.shape)
+        self._hold(BitPlanes.of(as_words(codes)), codes.shape[1])
 
     @classmethod
     def following(cls, earlier: "HammingIndex", codes: Codes) -> Self:
         """Of the codes of `earlier`, and then these."""
         index = cls.__new__(cls)
-        groups = extended_groups(earlier._groups, earlier._count, as_words(codes))
-        index._hold(groups, earlier._count + len(codes), earlier._bytes)
+        index._hold(earlier._planes.extended(as_words(codes)), earlier._bytes)
         return index
 
-    def _hold(self, groups: Array, count: int, code_bytes: int) -> None:
-        self._groups, self._count, self._bytes = groups, count, code_bytes
+    def _hold(self, planes: BitPlanes, code_bytes: int) -> None:
+        self._planes, self._count, self._bytes = planes, planes.count, code_bytes
         self._allowed = _as_bits(np.ones(self._count, bool))
         self.allowed_count = self._count
         self._tables: tuple[int, MultiIndex] | None = None  # with the largest radius that it serves
@@ -69,18 +69,20 @@ class HammingIndex:
         k, words = min(whole_number("k", k, 1), self.allowed_count), self._words(queries)
         if not (k and len(words)):
             return split_hits(np.empty((len(words), k), np.int64))
-        work = len(words) * (self._groups.size + _HEAP_WORK * k)
+        tiles = self._planes.tiles
+        work = len(words) * (tiles.size + _HEAP_WORK * k)
         if len(words) == 1:  # it waits for memory, so the threads share the codes instead of the queries
-            heaps = in_batches(lambda span: self._nearest(words, span, k), len(self._groups), work, n_jobs)
+            heaps = in_batches(lambda span: self._nearest(words, span, k), len(tiles), work, n_jobs)
             return split_hits(np.sort(np.hstack(heaps), axis=1)[:, :k])
-        every = slice(0, len(self._groups))
+        every = slice(0, len(tiles))
         heaps = in_batches(
             lambda span: self._nearest(words[span], every, k), len(words), work, n_jobs, _BATCH
         )
         return split_hits(np.sort(np.vstack(heaps), axis=1))
 
-    def _nearest(self, words: Matrix, groups: slice, k: int) -> Matrix:
-        return nearest_hits(self._groups[groups], self._allowed[groups], words, k) + groups.start * GROUP
+    def _nearest(self, words: Matrix, tiles: slice, k: int) -> Matrix:
+        allowed = self._allowed[tiles.start * TILE_GROUPS : tiles.stop * TILE_GROUPS]
+        return nearest_hits(self._planes.tiles[tiles], allowed, words, k) + tiles.start * TILE
 
     def search_radius(
         self, queries: Codes, radius: int, n_jobs: int | None = None
@@ -94,7 +96,8 @@ class HammingIndex:
         if tables := self._tables_for(radius, len(words)):
             groups, rows, (starts, stops) = tables.groups, tables.rows, tables.buckets(words, radius)
         else:
-            groups, rows, starts = self._groups, np.empty(0, np.int64), np.zeros((len(words), 1), np.int64)
+            groups, rows = self._planes.groups, np.empty(0, np.int64)
+            starts = np.zeros((len(words), 1), np.int64)
             stops = starts + self._count
 
         def find(span: slice) -> tuple[Vector, Vector]:
@@ -115,12 +118,11 @@ class HammingIndex:
         self._scans += queries
         if self._scans < _SCANS_PER_TABLE * (radius + 1):
             return None
-        used = np.bitwise_or.reduce(self._groups, axis=(0, 2))  # padding bits would make useless keys
+        used = np.bitwise_or.reduce(self._planes.groups, axis=(0, 2))  # padding would make useless keys
         bits = int.from_bytes(used.tobytes(), "little").bit_length()
         if not (fields := key_fields(bits, self._count, radius)):
             return None
-        words = self._groups.transpose(0, 2, 1).reshape(-1, len(used))[: self._count]
-        self._tables = built = radius, MultiIndex(words, fields)
+        self._tables = built = radius, MultiIndex(words_of(self._planes.groups, self._count), fields)
         return built[1]
 
     def _words(self, queries: Codes) -> Matrix:
@@ -134,4 +136,4 @@ class HammingIndex:
 
 
 def _as_bits(allowed: Vector) -> Vector:
-    return np.pad(np.packbits(allowed, bitorder="little"), (0, -len(allowed) % GROUP // 8)).view("<i8")
+    return np.pad(np.packbits(allowed, bitorder="little"), (0, -len(allowed) % TILE // 8)).view("<i8")

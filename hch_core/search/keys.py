@@ -11,7 +11,8 @@ NO_KEY = 0x7F800000 << 32  # at an infinite distance
 ROW_MASK = 0xFFFFFFFF
 _BATCH_QUERIES = 4096
 _BATCH_HITS = 1 << 19
-_INSERTED = 32  # NumPy sorts more keys than this faster than a kernel does
+_SORTED_IN_KERNEL = 16  # NumPy sorts more keys than this faster
+_INSERTED = 16  # keys
 
 
 def check_searchable(rows: int) -> None:
@@ -43,14 +44,14 @@ def smallest_keys(k: int, *keys: Matrix) -> Matrix:
 
 def ranked_hits(keys: Matrix, k: int, normalizer: Normalizer) -> tuple[Matrix, Matrix]:
     """The distances that users see, and the rows, of each query's best `k`."""
-    if keys.shape[1] > _INSERTED:
+    if is_long := keys.shape[1] > _SORTED_IN_KERNEL:
         keys.sort(axis=1)
-    return _split(keys, k, keys.shape[1] <= _INSERTED, *normalizer.metric.distance_rule(normalizer.radius))
+    return _split(keys, k, not is_long, normalizer.metric.distance_rule(float(normalizer.radius)))
 
 
 def split_keys(keys: Matrix, normalizer: Normalizer) -> tuple[Matrix, Matrix]:
     """As `ranked_hits`, for all the keys in the order that they have."""
-    return _split(keys, keys.shape[1], False, *normalizer.metric.distance_rule(normalizer.radius))
+    return _split(keys, keys.shape[1], False, normalizer.metric.distance_rule(float(normalizer.radius)))
 
 
 def batch_size(k: int) -> int:
@@ -59,31 +60,47 @@ def batch_size(k: int) -> int:
 
 
 @strict_kernel
-def _split(
-    keys: Matrix, k: int, unsorted: bool, root: bool, factor: float, floor: float
-) -> tuple[Matrix, Matrix]:
+def _split(keys: Matrix, k: int, unsorted: bool, rule: tuple[bool, float, float]) -> tuple[Matrix, Matrix]:
     shape = len(keys), min(k, keys.shape[1])
     distances, rows = np.empty(shape, np.float64), np.empty(shape, np.int64)
-    ordered = np.empty(_INSERTED, np.int64)
     for query in range(len(keys)):
-        for rank in range(_INSERTED):
-            ordered[rank] = NO_KEY  # which alone may come twice
-        for key in keys[query, : keys.shape[1] * unsorted]:
-            ordered[_count_below(keys[query], key)] = key
-        for rank in range(shape[1]):
-            key = ordered[rank] if unsorted else keys[query, rank]
-            score = max(np.float64(score_of(key)), floor)
-            distances[query, rank] = (np.sqrt(score) if root else score) * factor
-            rows[query, rank] = key & ROW_MASK
+        if unsorted:
+            _insertion_sort(keys[query])
+        fill_hits(keys[query], rule, distances[query], rows[query])
     return distances, rows
 
 
-@inlined
-def _count_below(keys: Vector, key: int) -> int:
-    count = 0
-    for position in range(len(keys)):
-        count += keys[position] < key
-    return count
+@strict_subkernel
+def fill_hits(keys: Vector, rule: tuple[bool, float, float], distances: Vector, rows: Vector) -> None:
+    """From the first keys, by a `Metric.distance_rule`."""
+    root, factor, floor = rule
+    for rank in range(len(rows)):
+        score = max(np.float64(score_of(keys[rank])), floor)
+        distances[rank] = (np.sqrt(score) if root else score) * factor
+        rows[rank] = keys[rank] & ROW_MASK
+
+
+@strict_subkernel
+def sort_keys(keys: Vector, count: int) -> None:
+    """The first `count`, which are distinct. Stretches are halved until they are short."""
+    size = _INSERTED
+    while size < count:
+        size *= 2
+    while size > _INSERTED:
+        for first in range(0, count - size // 2, size):
+            select_smallest(keys[first:], min(size, count - first), size // 2)
+        size //= 2
+    _insertion_sort(keys[:count])
+
+
+@strict_subkernel
+def _insertion_sort(keys: Vector) -> None:
+    for last in range(1, len(keys)):
+        key, position = keys[last], last
+        while position and keys[position - 1] > key:
+            keys[position] = keys[position - 1]
+            position -= 1
+        keys[position] = key
 
 
 @inlined

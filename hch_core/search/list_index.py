@@ -12,11 +12,10 @@ from hch_core.checks import whole_number
 from hch_core.errors import InputError
 from hch_core.method.metric import EUCLIDEAN
 from hch_core.model.compact import CompactModel
-from hch_core.numerics.compiled import lean_kernel
 from hch_core.numerics.threads import in_batches
-from hch_core.search.block_ranges import UNREAD, BlockRanges, read_ranges
+from hch_core.search.block_ranges import BlockRanges, examine_visits, read_ranges
 from hch_core.search.blocks import Lists
-from hch_core.search.keys import NO_KEY, ROW_MASK, as_keys, batch_size, ranked_hits, rows_of
+from hch_core.search.keys import NO_KEY, as_keys, batch_size, ranked_hits, rows_of
 from hch_core.search.list_scan import scan_lists
 from hch_core.search.routing import QUERIES_PER_PASS, Router, near_cell_count, preparation, route
 from hch_core.search.scan_jobs import ALL_CELLS, SKIP
@@ -56,6 +55,18 @@ class Reach(NamedTuple):
     cells: int  # whose rows it meets, where lists mix them
 
 
+class ScanArguments(NamedTuple):
+    """What the kernels need of an index, beside its store's lists."""
+
+    router: Router
+    cell_router: Router | None  # None where a list has one cell
+    preparing: tuple[Vector, Vector, float, bool, bool]
+    sizes: Vector
+    ranges: BlockRanges
+    decoders: Decoders
+    has_zero_rows: bool
+
+
 class ListIndex:
     """A search with `probe` visits so many lists, and more only if those hold too few rows."""
 
@@ -63,7 +74,7 @@ class ListIndex:
         self._model = model
         self._normalizer = model.normalizer
         self._all_lists = router
-        self._store = store
+        self.store = store
         self._decoders = QueryModel(model)
         self._tables = _TABLE_BYTES // (8 * model.signs + 256)  # that may be at hand together
         self._list_cells = model.cell_count if store.mixes_cells else 1  # the most that a list holds
@@ -103,7 +114,7 @@ class ListIndex:
     def shortlists(
         self, queries: Matrix, k: int, length: int, probe: int | None, n_jobs: int | None
     ) -> Matrix:
-        needed = k if self._store.mixes_cells else length
+        needed = k if self.store.mixes_cells else length
         return self.scan(queries, needed, length, self.reach(needed, probe), estimates=True)[0]
 
     def search_radius(
@@ -125,14 +136,14 @@ class ListIndex:
     def over(self, router: Router, store: ListStore) -> Self:
         """An index of other lists, which shares what this one has made of the model."""
         other = copy(self)
-        other._all_lists, other._store = router, store
+        other._all_lists, other.store = router, store
         other._allow(None)
         return other
 
     def thinned_nprobe(self, nprobe: int, rows: int) -> int:
         """Where to begin, for what suits so many `rows`. Among fewer, the nearest lie in more lists."""
         if 4 * self._count < 3 * rows:
-            usual = nprobe * self._store.copies * rows / (len(self._sizes) - 1)
+            usual = nprobe * self.store.copies * rows / (len(self._sizes) - 1)
             entries = max(usual * (self._count / rows) ** 0.5, min(usual, _LEAST_FILTERED))
             nprobe = max(nprobe, int(entries * self._filled / max(self._entries, 1)))
         return max(min(nprobe, self._filled), 1)
@@ -158,14 +169,14 @@ class ListIndex:
             yield span, scores, edges
 
     def _allow(self, allowed: Vector | None) -> None:
-        self._count = self._store.rows if allowed is None else int(np.count_nonzero(allowed))
+        self._count = self.store.rows if allowed is None else int(np.count_nonzero(allowed))
         self._allowed = np.packbits(np.empty(0, bool) if allowed is None else allowed, bitorder="little")
-        self._ranges = BlockRanges.unread(self._store.resident, self._list_cells)
+        self._ranges = BlockRanges.unread(self.store.resident, self._list_cells)
         estimate = None
         if allowed is not None:
-            estimate = self._store.estimated_sizes(allowed, self._count)
+            estimate = self.store.estimated_sizes(allowed, self._count)
         self._is_estimated = estimate is not None
-        self._route_by(self._store.sizes(allowed) if estimate is None else estimate)
+        self._route_by(self.store.sizes(allowed) if estimate is None else estimate)
 
     def _route_by(self, sizes: Vector) -> None:
         """Empty lists are never visited, and that of the zero vectors always."""
@@ -182,16 +193,24 @@ class ListIndex:
 
     def reach(self, k: int, probe: int | None) -> Reach:
         count, filled = self._probe_count(probe), max(self._filled, 1)
-        least = min(self._store.copies * (k - 1) + 1, self._entries)
+        least = min(self.store.copies * (k - 1) + 1, self._entries)
         cells = near_cell_count(self._model, max(count, least * filled // max(self._entries, 1)), filled)
         return Reach(count + bool(self._zero_rows), least, cells)
+
+    def scan_arguments(self, estimates: bool) -> ScanArguments:
+        cell_router = self._decoders.cell_router if self._list_cells > 1 else None
+        of_lists = self._sizes, self._ranges, self._decoders_for(estimates), bool(self._zero_rows)
+        return ScanArguments(self._router, cell_router, self._preparing, *of_lists)
+
+    def _decoders_for(self, estimates: bool) -> Decoders:
+        return self._decoders.for_shortlists if estimates and self._may_estimate else self._decoders.exact
 
     def scan(
         self, vectors: Matrix, needed: int, k: int, reach: Reach, estimates: bool
     ) -> tuple[Matrix, Matrix]:
         """The keys of the best `k` in no order, of which at least the `needed` are rows, or as many as there
         are; and each query's edges, as `route` gives them."""
-        decoders = self._decoders.for_shortlists if estimates and self._may_estimate else self._decoders.exact
+        decoders = self._decoders_for(estimates)
         needed, k = min(needed, self._count), min(k, self._count)
         if not (k and len(vectors)):
             return np.empty((len(vectors), k), np.int64), NO_EDGES
@@ -216,13 +235,13 @@ class ListIndex:
             each = [self._scan(decoders, vectors[span], k, reach) for span in spans(len(vectors), most)]
             return np.vstack([keys for keys, _ in each]), np.vstack([edges for _, edges in each])
         queries, visits, edges, _ = route(*self._router, vectors, *self._preparing, reach.lists)
-        cells, lists = ALL_CELLS, self._store.resident
+        cells, lists = ALL_CELLS, self.store.resident
         if self._list_cells > 1:
             cells = route(*self._decoders.cell_router, vectors, *self._preparing, reach.cells + 1)[1]
-        are_enough, are_ready, has_zero = _examine(
+        are_enough, are_ready, has_zero = examine_visits(
             vectors, visits, self._sizes, reach.entries, lists.loaded, self._ranges.spans
         )
-        if are_enough and are_ready and len(queries) == 1:
+        if are_enough and are_ready and len(queries) <= self._together(visits):
             keys = scan_lists(lists, self._ranges, decoders, queries, visits, cells, k)
         else:
             visits = visits if are_enough else self._widened(vectors, reach.lists, reach.entries)
@@ -249,10 +268,8 @@ class ListIndex:
         """A pass takes the lists that fit in memory together."""
         numbers = np.where(visits == SKIP, len(self._sizes), rows_of(visits))
         wanted = np.flatnonzero(np.bincount(numbers.ravel(), minlength=len(self._sizes) + 1)[:-1])
-        jobs = visits.shape[1] * max(len(self._ranges.table) // len(self._sizes), 1)  # a query's, at most
-        together = max(min(self._tables, _JOBS // jobs), 1)
-        groups, keys = list(spans(len(queries), together)), None
-        for lists, held in self._store.load(wanted):
+        groups, keys = list(spans(len(queries), self._together(visits))), None
+        for lists, held in self.store.load(wanted):
             read_ranges(lists, held, decoders.stride, self._allowed, self._ranges)
             some = visits if len(held) == len(wanted) else np.where(np.isin(numbers, held), visits, SKIP)
             scan = partial(scan_lists, lists, self._ranges, decoders)
@@ -260,6 +277,11 @@ class ListIndex:
             keys = found if keys is None else _merged(keys, found)
         assert keys is not None
         return keys
+
+    def _together(self, visits: Matrix) -> int:
+        """How many queries may be scanned at once."""
+        jobs = visits.shape[1] * max(len(self._ranges.table) // len(self._sizes), 1)  # a query's, at most
+        return max(min(self._tables, _JOBS // jobs), 1)
 
     def _first_rows(self, k: int, score: float) -> Matrix:
         """The keys for a zero query, from which all rows are equally far."""
@@ -273,21 +295,3 @@ def _merged(keys: Matrix, others: Matrix) -> Matrix:
     both = np.sort(np.hstack([keys, others]), axis=1)
     both[:, 1:][both[:, 1:] == both[:, :-1]] = NO_KEY
     return np.sort(both, axis=1)[:, : keys.shape[1]].copy()
-
-
-@lean_kernel
-def _examine(
-    vectors: Matrix, visits: Matrix, sizes: Vector, least: int, loaded: Vector, range_spans: Matrix
-) -> tuple[bool, bool, bool]:
-    """Whether each query's lists hold `least` entries, whether all are ready, and whether a query is zero."""
-    are_enough, are_ready, has_zero = True, True, False
-    for query in range(len(visits)):
-        entries, nonzero = 0, 0
-        for visit in visits[query]:
-            entries += sizes[visit & ROW_MASK]
-            are_ready &= loaded[visit & ROW_MASK] & (range_spans[visit & ROW_MASK, 1] != UNREAD)
-        for column in range(vectors.shape[1]):
-            nonzero += vectors[query, column] != 0
-        are_enough &= entries >= least
-        has_zero |= nonzero == 0
-    return are_enough, are_ready, has_zero

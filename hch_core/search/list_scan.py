@@ -54,11 +54,11 @@ def scan_lists(
     A query meets only the rows of its `cells`, which are keys too. With ALL_CELLS it meets all, and then no
     list may hold rows of two cells.
     """
-    return _scan_lists(lists[:], ranges[:], decoders[:], queries, visits, cells, k)
+    return scan_tuples(lists[:], ranges[:], decoders[:], queries, visits, cells, k)
 
 
 @strict_kernel
-def _scan_lists(
+def scan_tuples(
     of_lists: tuple[Any, ...],
     of_ranges: tuple[Any, ...],
     of_decoders: tuple[Any, ...],

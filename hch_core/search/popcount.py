@@ -37,18 +37,6 @@ def as_groups(words: Matrix) -> Array:
     return groups
 
 
-def extended_groups(groups: Array, count: int, words: Matrix) -> Array:
-    """The groups of so many codes, and then of some more."""
-    if not len(words):
-        return groups
-    whole = count // GROUP
-    unfinished = groups[whole:].transpose(0, 2, 1).reshape(-1, groups.shape[1])[: count % GROUP]
-    later = as_groups(np.concatenate([unfinished, words]))
-    extended = aligned_zeros((whole + len(later), *groups.shape[1:]), np.uint64)
-    extended[:whole], extended[whole:] = groups[:whole], later
-    return extended
-
-
 def _distances(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """The vector of distances, for the arguments (groups, group, queries, query, ...)."""
     groups, queries = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2))

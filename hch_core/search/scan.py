@@ -9,49 +9,11 @@ from hch_core.search.popcount import GROUP, any_nearer, store_distances
 
 ROW_BITS = 48
 _BATCH_GROUPS = 32
-_NO_HIT = (1 << 62) - 1
-_TILE_WORDS = 32  # times 512 bytes: a tile of codes stays in L1 while all the queries pass over it
 
 
 def split_hits(hits: Array) -> tuple[Array, Array]:
     """Distances as int32, and rows as int64."""
     return (hits >> ROW_BITS).astype(np.int32), hits & ((1 << ROW_BITS) - 1)
-
-
-@kernel
-def nearest_hits(groups: Array, allowed: Vector, queries: Matrix, k: int) -> Matrix:
-    """Each query's `k` best hits, in heap order. `allowed` has an int64 for each group, with a bit for each
-    code.
-    """
-    heaps, distances = np.full((len(queries), k), _NO_HIT), np.empty(GROUP, np.uint16)
-    tile = max(_TILE_WORDS // groups.shape[1], 1)
-    for first in range(0, len(groups), tile):
-        last = min(first + tile, len(groups))
-        for query in range(len(queries) if allowed[first:last].any() else 0):
-            limit = heaps[query, 0] >> ROW_BITS
-            for group in range(first, last):
-                if allowed[np.uint64(group)] and any_nearer(groups, group, queries, query, limit):
-                    store_distances(groups, group, queries, query, distances, 0)
-                    for lane in range(GROUP):
-                        if distances[lane] < limit and allowed[group] >> lane & 1:
-                            _replace_worst(
-                                heaps, query, np.int64(distances[lane]) << ROW_BITS | group * GROUP + lane
-                            )
-                            limit = heaps[query, 0] >> ROW_BITS
-    return heaps
-
-
-@subkernel
-def _replace_worst(heaps: Matrix, query: int, hit: int) -> None:
-    place, last = 0, heaps.shape[1] - 1
-    while 2 * place < last:
-        left, right = 2 * place + 1, min(2 * place + 2, last)
-        child = right if heaps[query, right] > heaps[query, left] else left
-        if heaps[query, child] <= hit:
-            break
-        heaps[query, place] = heaps[query, child]
-        place = child
-    heaps[query, place] = hit
 
 
 @kernel

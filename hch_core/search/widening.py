@@ -19,13 +19,13 @@ _GROWTHS = np.array([2, 4, 8])
 _SHORTLIST_GROWTH = 3
 
 
-def next_nprobes(nprobe: int | Vector, wanted: Vector) -> Vector:
+def next_nprobes(nprobe: int | Vector, wanted: int | Vector) -> Vector:
     """For queries that have visited `nprobe` lists, and by their hits so far are to visit more."""
     return nprobe * _GROWTHS[np.searchsorted(_GROWTHS[:-1], wanted / nprobe)]
 
 
 @dataclass
-class _Round:
+class Round:
     """What is the same for all queries that search so far."""
 
     nprobe: int
@@ -47,13 +47,14 @@ class Widening:
     stopping: Stopping
     strays: Vector  # rows that are rescored for every query, whatever their codes say
     stray_scorer: Scorer | None  # it is given bare rows
-    _rule: tuple[float, ...] = field(init=False)
-    _first: _Round = field(init=False)
+    rule: tuple[float, ...] = field(init=False)
+    first_round: Round = field(init=False)
+    _rounds: dict[tuple[int, int], Round] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         numbers = *(self.stopping.lists or ListRule()), self.stopping.missed, self.stopping.error
-        self._rule = tuple(map(float, numbers))
-        self._first = self._round(self.nprobe, self.length)
+        self.rule = tuple(map(float, numbers))
+        self.first_round = self._round(self.nprobe, self.length)
 
     def search(self, queries: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix]:
         """Threads share the queries, or a lone one's scan."""
@@ -69,50 +70,65 @@ class Widening:
         return ranked_hits(np.concatenate(found), self.k, self.normalizer)
 
     def _candidates(self, queries: Matrix, n_jobs: int | None) -> Matrix:
-        keys = self._keys(queries, self._first, n_jobs)
+        keys = self._keys(queries, self.first_round, n_jobs)
         if not (len(self.strays) and self.stray_scorer and keys.size):
             return keys
         width = min(self.k, len(self.index))
         keys[np.isin(rows_of(keys), self.strays)] = NO_KEY
         return smallest_keys(width, keys, self.stray_scorer(queries, np.tile(self.strays, (len(queries), 1))))
 
-    def _keys(self, queries: Matrix, this: _Round, n_jobs: int | None) -> Matrix:
+    def _keys(self, queries: Matrix, this: Round, n_jobs: int | None) -> Matrix:
         """Among them are each query's best `k`, after this round and any later ones."""
         keys, edges = self._scanned(queries, this, n_jobs)
         if self.scorer and keys.size:
             if len(this.log_ranks):
                 keys.sort(axis=1)
             keys = self.scorer(queries, keys)
+        if not (len(edges) or len(this.log_ranks)):
+            return keys
         verdicts, room = np.empty((len(keys), 2)), np.empty(keys.shape[1] + 1, np.int64)
-        if judge(keys, self.k, edges, self._rule, this.log_ranks, room, verdicts):
+        if judge(keys, self.k, edges, self.rule, this.log_ranks, room, verdicts):
             self._go_on(queries, keys, verdicts, this, n_jobs)
         return keys
 
-    def _scanned(self, queries: Matrix, this: _Round, n_jobs: int | None) -> tuple[Matrix, Matrix]:
+    def _scanned(self, queries: Matrix, this: Round, n_jobs: int | None) -> tuple[Matrix, Matrix]:
         if not (this.reach and isinstance(self.index, ListIndex)):
             return self.index.shortlists(queries, self.k, this.length, None, n_jobs), NO_EDGES
         keys, edges = self.index.scan(queries, self.k, this.length, this.reach, estimates=bool(self.scorer))
         return keys, edges if self.stopping.lists else NO_EDGES
 
     def _go_on(
-        self, queries: Matrix, keys: Matrix, verdicts: Matrix, this: _Round, n_jobs: int | None
+        self, queries: Matrix, keys: Matrix, verdicts: Matrix, this: Round, n_jobs: int | None
     ) -> None:
         """Put the hits of later rounds in the place of those of the queries that need them."""
         need_lists, need_rows = verdicts[:, 0] > -np.inf, verdicts[:, 1] > self.stopping.missed
-        nprobes = np.full(len(queries), this.nprobe)
+        growths = np.zeros(len(queries), np.int64)
         if need_lists.any() and isinstance(self.index, ListIndex):
             wanted = self.index.lists_below(queries[need_lists], verdicts[need_lists, 0])
-            nprobes[need_lists] = np.minimum(next_nprobes(this.nprobe, wanted), self.index.list_count)
-        going_on = np.flatnonzero((nprobes > this.nprobe) | need_rows)
-        rounds = 2 * nprobes[going_on] + need_rows[going_on]
-        for which in (going_on[rounds == each] for each in set(rounds.tolist())):
-            length = this.length * _SHORTLIST_GROWTH if need_rows[which[0]] else this.length
-            later = self._round(int(nprobes[which[0]]), length)
+            growths[need_lists] = next_nprobes(this.nprobe, wanted)
+        needs = 2 * growths + need_rows
+        for need in set(needs.tolist()) - {0}:
+            if not (later := self.after(this, need // 2, bool(need % 2))):
+                continue
+            which = np.flatnonzero(needs == need)
             keys[which] = NO_KEY
-            for some in (which[span] for span in spans(len(which), batch_size(length))):
+            for some in (which[span] for span in spans(len(which), batch_size(later.length))):
                 keys[some, : self.k] = smallest_keys(self.k, self._keys(queries[some], later, n_jobs))
 
-    def _round(self, nprobe: int, length: int) -> _Round:
-        reach = self.index.reach(self.k, nprobe) if nprobe and isinstance(self.index, ListIndex) else None
-        may_grow = self.stopping.missed < math.inf and length < len(self.index)
-        return _Round(nprobe, length, reach, log_ranks(length) if may_grow else np.empty(0))
+    def after(self, this: Round, wanted: int, needs_rows: bool) -> Round | None:
+        """The next round of a query that wants so many lists, or 0. None if it can go no further."""
+        nprobe = this.nprobe
+        if wanted and isinstance(self.index, ListIndex):
+            nprobe = min(int(next_nprobes(nprobe, wanted)), self.index.list_count)
+        if nprobe <= this.nprobe and not needs_rows:
+            return None
+        return self._round(nprobe, this.length * _SHORTLIST_GROWTH if needs_rows else this.length)
+
+    def _round(self, nprobe: int, length: int) -> Round:
+        if (nprobe, length) not in self._rounds:
+            has_lists = nprobe and isinstance(self.index, ListIndex)
+            reach = self.index.reach(self.k, nprobe) if has_lists else None  # type: ignore[attr-defined]
+            may_grow = self.stopping.missed < math.inf and length < len(self.index)
+            ranks = log_ranks(length) if may_grow else np.empty(0)
+            self._rounds[nprobe, length] = Round(nprobe, length, reach, ranks)
+        return self._rounds[nprobe, length]

@@ -20,6 +20,7 @@ from hch_core.training.store import ArrayStore, Piece
 from hch_core.training.summaries import Summaries, Summary
 
 _SHARD_ROWS = 1 << 15
+_LONG_BITS = 256
 
 
 class Workspace(ArrayStore, Protocol):
@@ -59,6 +60,12 @@ class Job(Context):
     summaries: Summaries = field(default_factory=Summaries)
     checkpoint: Callable[[Summary], None] = lambda summary: None  # records a stage's progress
     resumed: Summaries = field(default_factory=Summaries)  # the last such record, when a stage runs again
+    is_rescored: bool = False  # whether searches can rank their shortlists again, by vectors or fine codes
+
+    @property
+    def prefers_speed(self) -> bool:
+        """Long codes give short shortlists even with one cell, so more cells would only cost time."""
+        return self.is_rescored and self.settings.bits >= _LONG_BITS
 
     def map(self, task: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
         """`task(context, *shared, item)` for each item, in order."""

@@ -68,6 +68,14 @@ class SearchData:
         ):
             raise InputError(f"--lists is {self.lists!r}. Give a whole number from 1 to {_MOST_LISTS:,}.")
 
+    @property
+    def has_fine_codes(self) -> bool:
+        return bool(self.fine_bits or self.target_recall)
+
+    @property
+    def allows_rescoring(self) -> bool:
+        return self.has_fine_codes or not self.no_vectors
+
     def check_preset(self, preset: str) -> None:
         lacking = {
             "fine_bits": "fine codes",

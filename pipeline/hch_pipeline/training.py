@@ -157,8 +157,7 @@ class Training:
     @property
     def pending(self) -> list[str]:
         """None of a complete run, even if this release has stages that it lacks."""
-        asked = self._checked.request.search_data
-        has_fine_codes = bool(asked.fine_bits or asked.target_recall)
+        has_fine_codes = self._checked.request.search_data.has_fine_codes
         names = [] if self.record.complete else stage_names(self._checked.settings, has_fine_codes)
         return [name for name in names if name not in self.record.stages]
 
@@ -242,6 +241,7 @@ class Training:
             self.record.summaries,
             self._checkpoint,
             self.record.under_way,
+            self._checked.request.search_data.allows_rescoring,
         )
 
     def _checkpoint(self, summary: Summary) -> None:

@@ -20,6 +20,7 @@ from hch_core.training.store import Piece
 from hch_core.training.summaries import CellsSummary, ReduceSummary
 
 _MOST_CELLS = 256
+_MOST_CELLS_FOR_SPEED = 16
 _ROWS_PER_BIT = 3  # of the sample, in the average cell
 _NEAR_CELLS = 5
 _UNEVEN = 8.0  # the ratio of the last to the first decile of the squared distances
@@ -45,19 +46,14 @@ class Division(NamedTuple):
 
 def cells(job: Job) -> CellsSummary:
     tasks = sample_batches(job, job.summaries[ReduceSummary].reduced_sample)
-    rows, bits = sum(piece.rows for task in tasks for piece in task), job.settings.bits
+    rows = sum(piece.rows for task in tasks for piece in task)
     reduction, overview = Reduction.load(job), job.space.load("reduced_sample")["rows"]
     islands = reduction.islands @ reduction.axes
-    drawn = min(job.settings.train_rows or job.shape[0], job.shape[0], SAMPLE_ROWS)
-    most = job.settings.cells or max(min(drawn // (_ROWS_PER_BIT * bits), _MOST_CELLS), 4 * len(islands), 1)
-    most = 1 << min(most.bit_length() - 1, bits - 1, 12)  # a cell's number takes whole bits
     is_dot = reduction.normalizer.metric.inner_product
+    *fewer, most = _cell_counts(job, len(islands), is_dot)
     seeds = _long_rows(job, overview, 2 * most) if is_dot else overview
     divisions = []
-    fewer = (
-        [] if job.settings.cells or is_dot else [count for count in (1, most // 4) if count > len(islands)]
-    )
-    for count in sorted({*fewer, most}):
+    for count in (*fewer, most):
         own = islands[: count // 2]
         start = np.vstack([own, first_centres(seeds, count - len(own), job.rng("cells"))])
         divisions.append(_by_distance(job, tasks, start))
@@ -70,6 +66,19 @@ def cells(job: Job) -> CellsSummary:
         job.space.save(f"division-{number}", **division._asdict(), variances=squares / rows)
         sizes.append(counts.tolist())
     return CellsSummary(sizes[-1], sizes)
+
+
+def _cell_counts(job: Job, islands: int, is_dot: bool) -> list[int]:
+    """Those to try, rising."""
+    bits, is_for_speed = job.settings.bits, job.prefers_speed and not is_dot
+    drawn = min(job.settings.train_rows or job.shape[0], job.shape[0], SAMPLE_ROWS)
+    fitting = min(drawn // (_ROWS_PER_BIT * bits), _MOST_CELLS_FOR_SPEED if is_for_speed else _MOST_CELLS)
+    most = job.settings.cells or max(fitting, 4 * islands, 1)
+    most = 1 << min(most.bit_length() - 1, bits - 1, 12)  # a cell's number takes whole bits
+    if job.settings.cells or is_dot:
+        return [most]
+    fewer = [1] if is_for_speed else [1, most // 4]
+    return sorted({*(count for count in fewer if count > islands), most})
 
 
 def near_cells(context: Context, division: int, piece: Piece) -> Matrix:

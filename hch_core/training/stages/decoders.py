@@ -26,6 +26,7 @@ _TASK_VALUES = 1 << 23  # of a task's covariances, and again of its rows
 _NEIGHBOR_WEIGHT = 0.4  # in a cell's covariance, of a row for which it is one of the next nearest
 _POOLED_ROWS = 50  # the weight there of the variances over all cells
 _TOLLS = (0.005, 0.05)  # what twice the cells must take off the error, if their tables are cheap or dear
+_TOLL_FOR_SPEED = 0.2
 _DEAR_TABLE = 1 << 16  # products
 _WORTH_SPREADS = 0.75  # the share of the typical error that cells with spreads must get down to
 _LEAST_ERROR = 0.01  # of the median: repeated rows may have none
@@ -41,7 +42,7 @@ def decoders(job: Job) -> DecodersSummary:
     divisions = enumerate(job.summaries[CellsSummary].divisions)
     trials = [_fitted_model(job, reduction, pieces, number, sizes) for number, sizes in divisions]
     errors = [replace(trial).choose(rows)[2] for trial in trials]  # the copy keeps the beams that it makes
-    chosen = _best(trials, errors)
+    chosen = _best(trials, errors, job.prefers_speed)
     model = trials[chosen]
     if model.cell_count > 1:  # which was chosen for its precision, and not its speed
         model = replace(model, paths=WIDE)
@@ -66,13 +67,14 @@ def _measured_rows(job: Job, reduction: Reduction, sample_rows: int) -> Matrix:
     return np.vstack([unseen[: round(count * (1 - share)) + 1], fitted[: round(count * share)]])
 
 
-def _best(trials: list[CompactModel], errors: list[Vector]) -> int:
+def _best(trials: list[CompactModel], errors: list[Vector], prefers_speed: bool) -> int:
     """Each cell that a query meets costs it a table, so more cells must earn their place."""
     if trials[-1].spreads is not None:
         if _typical(errors[-1]) < _WORTH_SPREADS * _typical(errors[-2]):
             return len(trials) - 1
         trials = trials[:-1]
-    toll = np.interp((trials[0].bits * trials[0].width / _DEAR_TABLE) ** 2, (0, 1), _TOLLS)
+    toll = float(np.interp((trials[0].bits * trials[0].width / _DEAR_TABLE) ** 2, (0, 1), _TOLLS))
+    toll = _TOLL_FOR_SPEED if prefers_speed else toll
     costs = [each.mean() * (1 + toll) ** trial.cell_bits for trial, each in zip(trials, errors, strict=False)]
     return int(np.argmin(costs))
 

@@ -14,10 +14,10 @@ from hch_core.settings import Settings
 @contextmanager
 def compiling_ahead(settings: Settings | None) -> Iterator[None]:
     """Once this process finds a kernel missing, another compiles those of the later stages."""
-    if not settings or settings.compact or thread_count(None) == 1:
+    if not settings or thread_count(None) == 1:
         yield
         return
-    parts = ["refined"] if settings.refine_steps else []
+    parts = ["compact"] if settings.compact else ["refined"] if settings.refine_steps else []
     command, quiet = [sys.executable, "-P", "-m", "hch_core.training.rehearsal", *parts], subprocess.DEVNULL
 
     @cache

@@ -10,6 +10,7 @@ import numpy as np
 from hch_core.arrays import Matrix, Vector
 from hch_core.search.hit_table import HitTable
 from hch_core.search.keys import split_keys
+from hch_core.search.refining import Refiner
 from hch_core.search.rescoring import NO_HIT
 from hch_storage.folder.finding import open_reader, removed_meanwhile
 from hch_storage.objects.location import Location
@@ -92,8 +93,8 @@ class Question:
 
 def _share(prepared: PreparedSearch, queries: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix, Any]:
     """The Hamming distances and rows of a stretch's hits, and the distances that are to rank them again."""
-    if not prepared.refiner:
+    if not isinstance(refiner := prepared.finder, Refiner):
         return *prepared.search(queries, n_jobs), None
-    scanned, rescored = prepared.refiner.shortlists(queries, n_jobs)
-    distances, rows = split_keys(rescored, prepared.refiner.normalizer)
+    scanned, rescored = refiner.shortlists(queries, n_jobs)
+    distances, rows = split_keys(rescored, refiner.normalizer)
     return scanned >> 32, rows, distances.ravel()

@@ -13,7 +13,9 @@ from hch_core.search.decoder import decoder_scorer
 from hch_core.search.hamming_search import HammingSearch
 from hch_core.search.index import Index, index_for
 from hch_core.search.list_index import ListIndex
+from hch_core.search.lone import LoneSearch
 from hch_core.search.refining import Refiner, Scorer
+from hch_core.search.stopping import Stopping
 from hch_core.search.widening import Widening
 from hch_storage.folder.grouped_reader import GroupedReader
 from hch_storage.folder.live_rows import between
@@ -44,14 +46,16 @@ class Asked(NamedTuple):
 class PreparedSearch(NamedTuple):
     plan: Plan
     filtered: Index  # of the live rows that pass the filter
-    refiner: Refiner | None  # for a shortlist of a fixed length
-    widening: Widening | None  # where each query decides how far to go
+    finder: Refiner | Widening | None  # None where the index's own ranking of its loaded codes is asked for
     model: Model
+    lone: LoneSearch | None = None
 
     def search(self, vectors: Matrix, n_jobs: int | None) -> tuple[Matrix, Matrix]:
-        if finder := self.widening or self.refiner:
-            return finder.search(self.model.checked_rows("queries", vectors), n_jobs)
-        return self.filtered.search(vectors, self.plan.k, self.plan.probe or self.plan.usual_probe, n_jobs)
+        if self.lone and (found := self.lone.search(vectors)):
+            return found
+        if self.finder:
+            return self.finder.search(self.model.checked_rows("queries", vectors), n_jobs)
+        return self.filtered.search(vectors, self.plan.k, self.plan.probe, n_jobs)
 
 
 class Searcher:
@@ -96,28 +100,37 @@ class Searcher:
 
     def prepare(self, plan: Plan, wanted: Filter | None = None) -> PreparedSearch:
         """A plan that uses lists needs all the rows as the span."""
-        filtered, model, scorer = (
-            self._filtered(plan.uses_lists, wanted),
-            self.reader.model,
-            self._scorer(plan),
-        )
-        is_fine = plan.rescore == "fine"
+        filtered, model = self._filtered(plan.uses_lists, wanted), self.reader.model
+        rescorer, is_fine = self._rescorer(plan), plan.rescore == "fine"
+        scorer: Scorer | None = rescorer.rescored if rescorer else None
+        if plan.rescore == "decoder":
+            scorer = decoder_scorer(model, lambda: self._stored_codes)
         index = filtered.without_estimates() if is_fine and isinstance(filtered, ListIndex) else filtered
         length = min(plan.shortlist, self.span.stop + 1) if plan.shortlist and scorer else plan.k
-        if not plan.stopping:
+        if not (plan.stopping or plan.uses_lists):
             refiner = Refiner(index, scorer, model.normalizer, plan.k, length, plan.probe) if scorer else None
-            return PreparedSearch(plan, filtered, refiner, None, model)
-        nprobe, curve = plan.usual_probe or 0, self.reader.curve
-        if plan.uses_lists and isinstance(index, ListIndex):
-            nprobe = index.thinned_nprobe(nprobe, curve.rows if curve else self.reader.rows)
-        strays = self._strays if plan.stopping.missed < np.inf else np.empty(0, np.int64)
+            return PreparedSearch(plan, filtered, refiner, model)
+        stopping, nprobe = plan.stopping or Stopping(), self._first_nprobe(plan, index)
+        strays = self._strays if stopping.missed < np.inf else np.empty(0, np.int64)
         if wanted and len(strays):
             strays = strays[self.attributes.allowed(wanted)[strays]]
         of_strays = self._stray_scorer if is_fine and len(strays) else scorer
         widening = Widening(
-            index, scorer, model.normalizer, plan.k, nprobe, length, plan.stopping, strays, of_strays
+            index, scorer, model.normalizer, plan.k, nprobe, length, stopping, strays, of_strays
         )
-        return PreparedSearch(plan, filtered, None, widening, model)
+        if not plan.uses_lists or len(strays) or (scorer and not rescorer):
+            return PreparedSearch(plan, filtered, widening, model)
+        lone = LoneSearch(widening, rescorer.calls_for if rescorer else None)
+        return PreparedSearch(plan, filtered, widening, model, lone)
+
+    def _first_nprobe(self, plan: Plan, index: Index) -> int:
+        """0 without lists."""
+        if not (plan.uses_lists and isinstance(index, ListIndex)):
+            return 0
+        if not plan.stopping:
+            return plan.probe or plan.usual_probe or 1
+        curve = self.reader.curve
+        return index.thinned_nprobe(plan.usual_probe or 0, curve.rows if curve else self.reader.rows)
 
     def successor(self, reader: RunReader) -> "Searcher":
         """Of another version, with all loaded that this one has needed. What they share is not read again."""
@@ -160,13 +173,10 @@ class Searcher:
         values = sum(each.size + self.reader.stored_rows // 16 for each in filters)
         return len(self._prepared) > _PREPARED_SEARCHES or values > _PREPARED_VALUES
 
-    def _scorer(self, plan: Plan) -> Scorer | None:
-        """None where the index's own ranking is the one asked for."""
+    def _rescorer(self, plan: Plan) -> Rescorer | None:
         if plan.rescore == "exact":
-            return self.exact_rows.rescored
-        if plan.rescore == "fine":
-            return self._fine_rows.rescored
-        return decoder_scorer(self.reader.model, lambda: self._stored_codes) if plan.rescore else None
+            return self.exact_rows
+        return self._fine_rows if plan.rescore == "fine" else None
 
     @cached
     def list_index(self) -> ListIndex:

@@ -8,7 +8,7 @@ u[j - 2], and u[j] ^ u[j - 1] ^ u[j - 3]. So decoding carries no state from one 
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
-from hch_core.numerics.compiled import inlined, strict_kernel
+from hch_core.numerics.compiled import inlined, kernel, strict_kernel
 from hch_core.numerics.lanes import load, store, zeros
 from hch_core.numerics.nearest_lanes import larger, smaller
 from hch_core.numerics.scan_lanes import at_most
@@ -30,7 +30,7 @@ def fitted_scales(values: Matrix, bits: Vector, steps: Vector) -> Vector:
     return _fitted_scales(np.abs(values), limits.astype(np.float32), np.float32(rounding))
 
 
-@strict_kernel
+@kernel
 def _fitted_scales(sizes: Matrix, limits: Vector, rounding: float) -> Vector:
     """Newton's steps on `rounding t^2 + sum(max(size - limit t, 0)^2)`, from where one size alone puts t."""
     scales = np.empty(len(sizes), np.float32)
@@ -40,8 +40,9 @@ def _fitted_scales(sizes: Matrix, limits: Vector, rounding: float) -> Vector:
             scale = max(scale, limit * own[column] / (rounding + limit * limit))
         for _ in range(_ROUNDS):
             pull, weight = np.float32(0), rounding
-            for column, limit in enumerate(limits):
-                beyond = limit * np.float32(own[column] > limit * scale)
+            for column in range(len(limits)):
+                limit = limits[column]
+                beyond = limit if own[column] > limit * scale else np.float32(0)
                 pull, weight = pull + beyond * own[column], weight + beyond * limit
             scale = pull / weight
         scales[row] = scale
@@ -57,7 +58,7 @@ def levels_of(symbols: Matrix, bits: Vector) -> Matrix:
     """float32, in steps from their middle."""
     branches = np.pad(symbols & 1, ((0, 0), (3, 0)))
     lowest, second = branches[:, 1:-2], branches[:, 3:] ^ branches[:, 2:-1] ^ branches[:, :-3]
-    return (symbols >> 1) * np.float32(4) + (2 * second + lowest) - _middles(bits)
+    return np.float32((symbols & 0xFE) * np.uint16(2) + (2 * second + lowest)) - _middles(bits)
 
 
 def _middles(bits: Vector) -> Vector:

@@ -94,7 +94,7 @@ class SearchData:
         """For a target. The index repeats the short code, and each cell leaves room unused in each list."""
         if not self.target_recall:
             return {}
-        return {"bits": min(32 * -(-columns // 32), _MOST_TARGET_BITS), "cells": 1}
+        return {"bits": min(32 * -(-3 * columns // 128), _MOST_TARGET_BITS), "cells": 1}
 
     def _check_fine_codes(self) -> None:
         bits, target = self.fine_bits, self.target_recall

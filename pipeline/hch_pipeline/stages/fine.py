@@ -36,7 +36,7 @@ _SAMPLE_ROWS = 16_384
 _HELD_VALUES = 1 << 25  # of the sample, and likewise of the candidates
 _MOST_QUERIES = 1000
 _CANDIDATES = 64  # for each
-_FINE_SHARE = 0.7  # of what a target lets a search miss; its lists and its shortlist get the rest
+_FINE_SHARE = 0.6  # of what a target lets a search miss; its lists and its shortlist get the rest
 _SHARDS_PER_TASK = 2
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 LOOKS = {
     "HCH": ("#0072b2", "o-"),
+    "SymphonyQG": ("#000000", ">--"),
     "ScaNN": ("#d55e00", "^--"),
     "rabitqlib": ("#009e73", "v--"),
     "LoRANN": ("#cc79a7", "s--"),

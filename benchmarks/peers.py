@@ -67,15 +67,16 @@ class Method(ABC):
 
 
 class Hch(Method):
-    """hch:BITS or hch:BITS,CELLS"""
+    """hch:BITS, hch:BITS,CELLS or hch:BITS,CELLS,LISTS"""
 
     title = "HCH"
-    depths = (12, 16, 24, 32, 64, 128, 256, 512, 1024)
+    depths = (12, 16, 24, 32, 48, 64, 96, 128, 256, 512, 1024)
     rescore: ClassVar[str] = "exact"
 
     @property
     def flags(self) -> list[str]:
-        return [f"--{name}={number}" for name, number in zip(("bits", "cells"), self.numbers, strict=False)]
+        named = zip(("bits", "cells", "lists"), self.numbers, strict=False)
+        return [f"--{name}={number}" for name, number in named]
 
     def bytes_per_row(self) -> float:
         """The whole folder, but for the model."""

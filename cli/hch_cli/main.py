@@ -11,14 +11,14 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from hch_cli import changing, experiments, inspecting, querying, searching, serving, training
+from hch_cli import changing, duplicates, experiments, inspecting, querying, searching, serving, training
 from hch_cli.options import Command
 from hch_cli.terminal import log_to_stderr, tell
 from hch_core.errors import InputError, ResourceError
 
 _COMMANDS: dict[str, tuple[Command, ...]] = {
     "Learn": (training.train, training.ingest, serving.serve),
-    "Search and export": (searching.search, querying.encode, querying.export),
+    "Search and export": (searching.search, duplicates.dedup, querying.encode, querying.export),
     "Keep up to date": (
         changing.sync,
         changing.add,

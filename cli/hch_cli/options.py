@@ -161,6 +161,7 @@ COMPUTE = [
     option("memory_limit", str, "Memory for each local worker, such as 2GiB.", "Cluster"),
     option("scheduler", str, "A running Dask cluster; by default DASK_SCHEDULER_ADDRESS.", "Cluster"),
 ]
+WORK = option("work", str, "A folder for a join's work; by default one in the run.", "Cluster", metavar="DIR")
 
 
 CONDITION = [

@@ -10,6 +10,7 @@ from hch_cli.options import (
     FILTERS,
     RANKING,
     READING,
+    WORK,
     Nprobe,
     Prefect,
     Probe,
@@ -23,15 +24,20 @@ from hch_cli.terminal import progress, show, table, tell
 from hch_core.errors import InputError
 from hch_pipeline.searching.request import SearchRequest
 
-_WITHIN = option(
-    "within", float, "With --recall or --rescore, keep only hits so near.", "Filters", metavar="D"
-)
+_WITHIN = option("within", float, "Find every row so near, or up to -k of them.", "Filters", metavar="D")
 _GROUP_BY = option(
     "group_by", str, "Give the best row of each of the k best groups.", "Filters", metavar="COLUMN"
 )
+_DIFFERENT = option(
+    "different",
+    str,
+    "With --self, leave out the rows that share the query's value.",
+    "Filters",
+    metavar="COLUMN",
+)
 
 
-@with_options(*FILTERS, _WITHIN, _GROUP_BY, *COMPUTE, *READING)
+@with_options(*FILTERS, _WITHIN, _GROUP_BY, _DIFFERENT, *COMPUTE, WORK, *READING)
 def search(
     run: RunArgument,
     queries: Annotated[
@@ -86,7 +92,7 @@ def search(
         raise InputError("--prefect writes the hits to a file. Give --out too.")
 
     from hch_pipeline.operations.search import Search
-    from hch_storage.outputs.hit_files import table_rows
+    from hch_storage.outputs.table_files import table_rows
 
     with progress("Interrupted. No hits were written.") as shown:
         opened = Search(request, out)

@@ -17,6 +17,7 @@ from prefect.settings import get_current_settings, temporary_settings
 from prefect.types.entrypoint import EntrypointType
 
 from hch_core.errors import InputError, ResourceError
+from hch_flows.duplicates import checked_dedup
 from hch_flows.liveness import RunWatch, known_deployments, repeating
 from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
@@ -158,6 +159,7 @@ def _checked(parameters: dict[str, Any]) -> dict[str, Any]:
     checked = {name: values[name] for name in parameters}
     pop_options(Policy, values)
     checked_search(values.pop("then_search", None), values.get("metric"))
+    checked_dedup(values.pop("then_dedup", None), values.get("metric"))
     values.pop("retrain", None)
     Request.of(**without_defaults(values))
     return checked

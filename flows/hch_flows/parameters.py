@@ -70,6 +70,11 @@ SIGNATURE = inspect.Signature(
             dict[str, Any],
             'Parameters of the flow hch-search, such as {"out": "near.parquet"}, to run afterwards.',
         ),
+        _parameter(
+            "then_dedup",
+            dict[str, Any],
+            'Parameters of the flow hch-dedup, such as {"within": 0.05, "apply": true}, to run afterwards.',
+        ),
         *map(_setting, PARAMETERS),
         *(_option(item) for options in _OPTIONS for item in fields(options)),
     ]

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from prefect import State, get_run_logger, task
+from prefect import State, flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.states import Failed
 
 from hch_core.errors import InputError, ResourceError
 from hch_flows.reporting import logs_forwarded
+from hch_flows.server import prefect_session
 from hch_storage.objects.location import redact
 
 Result = TypeVar("Result")
@@ -66,3 +67,20 @@ def errors_redacted() -> Iterator[None]:
         clean = (kind or UnexpectedError)(redact(str(error) if kind else f"{type(error).__name__}: {error}"))
         clean.add_note(redact("".join(traceback.format_exception(error))))
         raise clean from None
+
+
+def as_flow_now(name: str, out: str, work: Callable[[], Result]) -> Result:
+    """For a command's `--prefect`. Prefect is told only `out`, which must hold no credentials."""
+    results = []
+
+    def body(out: str) -> str:
+        results.append(work())
+        return out
+
+    @flow(name=name, persist_result=False)
+    def now(out: str) -> Any:
+        return flow_outcome(lambda: body(out))
+
+    with prefect_session():
+        now(out)
+    return results[0]

@@ -8,6 +8,7 @@ from typing import Any
 
 from prefect import Flow
 
+from hch_flows.duplicates import checked_dedup, dedup
 from hch_flows.liveness import heartbeat
 from hch_flows.parameters import SIGNATURE, without_defaults
 from hch_flows.place import PLACE, place_source
@@ -39,6 +40,7 @@ def _as_flow(body: Callable[[dict[str, Any]], Location]) -> Flow[..., Any]:
 def _extend_series(parameters: dict[str, Any]) -> Location:
     policy = pop_options(Policy, parameters)
     following = checked_search(parameters.pop("then_search", None), parameters.get("metric"))
+    cleaning = checked_dedup(parameters.pop("then_dedup", None), parameters.get("metric"))
     retrain = parameters.pop("retrain", "always")
     with heartbeat():
         decision = Decision("retrain is always")
@@ -51,6 +53,8 @@ def _extend_series(parameters: dict[str, Any]) -> Location:
             if decision.latest
             else _train(parameters, policy, decision.why_train or "")
         )
+        if cleaning:
+            dedup(folder.url, **cleaning)
         if following:
             search(folder.url, **following)
     return folder

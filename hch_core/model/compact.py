@@ -154,7 +154,7 @@ class CompactModel(Model):
         """As normalized rows. Each depends on its own code alone."""
         cells, reduced = self.cells_of(codes), np.empty((len(codes), self.width), np.float32)
         for rows in group_indices(cells):
-            cell, signs = cells[rows[0]], np.float32(self.signs_of(codes[rows]).view(np.int8) * 2 - 1)
+            cell, signs = cells[rows[0]], self.signs_of(codes[rows]) * np.float32(2) - 1
             reduced[rows] = (
                 self.centres[cell] + product(signs, as_panels(self.decoder(cell)))[:, : self.width]
             )

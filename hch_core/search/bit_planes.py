@@ -15,6 +15,7 @@ from hch_core.numerics.compiled import inlined, kernel, lean_kernel, subkernel
 from hch_core.numerics.lanes import load, prefetch, store, zeros
 from hch_core.numerics.nearest_lanes import lowest_lane
 from hch_core.numerics.scan_lanes import lane_union
+from hch_core.search.keys import replace_largest
 from hch_core.search.popcount import GROUP, as_groups
 from hch_core.search.scan import ROW_BITS
 
@@ -201,17 +202,4 @@ def _keep_nearer(sums: Vector, digits: int, most: int, first_row: int, heap: Vec
                 distance -= (sums[np.uint64(digit * _LINE + word)] >> lane & 1) << digit
             hit = distance << ROW_BITS | first_row + word * GROUP + lane
             if hit < heap[0]:
-                _replace_worst(heap, hit)
-
-
-@subkernel
-def _replace_worst(heap: Vector, hit: int) -> None:
-    place, last = 0, len(heap) - 1
-    while 2 * place < last:
-        left, right = 2 * place + 1, min(2 * place + 2, last)
-        child = right if heap[right] > heap[left] else left
-        if heap[child] <= hit:
-            break
-        heap[place] = heap[child]
-        place = child
-    heap[place] = hit
+                replace_largest(heap, hit)

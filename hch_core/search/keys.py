@@ -54,6 +54,10 @@ def split_keys(keys: Matrix, normalizer: Normalizer) -> tuple[Matrix, Matrix]:
     return _split(keys, keys.shape[1], False, normalizer.metric.distance_rule(float(normalizer.radius)))
 
 
+def distances_of(keys: Vector, normalizer: Normalizer) -> Vector:
+    return split_keys(keys.reshape(1, -1), normalizer)[0][0]
+
+
 def batch_size(k: int) -> int:
     """Queries to search together: many share each list, and their hits stay within a few megabytes."""
     return min(max(_BATCH_HITS // max(k, 1), 1), _BATCH_QUERIES)
@@ -135,3 +139,17 @@ def select_smallest(keys: Vector, count: int, k: int) -> None:
         keys[boundary] = pivot
         low = np.int64(boundary) + 1 if np.int64(boundary) < k else low  # type: ignore[assignment]
         high = np.int64(boundary) - 1 if np.int64(boundary) >= k - 1 else high  # type: ignore[assignment]
+
+
+@strict_subkernel
+def replace_largest(heap: Vector, key: int) -> None:
+    """Of a heap, which has that first."""
+    place, last = 0, len(heap) - 1
+    while 2 * place < last:
+        left, right = 2 * place + 1, min(2 * place + 2, last)
+        child = right if heap[right] > heap[left] else left
+        if heap[child] <= key:
+            break
+        heap[place] = heap[child]
+        place = child
+    heap[place] = key

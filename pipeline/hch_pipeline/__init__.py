@@ -6,6 +6,7 @@ from hch_core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from hch_pipeline.operations.add import add
+    from hch_pipeline.operations.dedup import dedup
     from hch_pipeline.operations.index import index
     from hch_pipeline.operations.remove import remove, vacuum
     from hch_pipeline.operations.rollback import rollback
@@ -14,11 +15,12 @@ if TYPE_CHECKING:
     from hch_pipeline.operations.update import update
     from hch_pipeline.training import train
 
-__all__ = ["add", "index", "remove", "rollback", "search", "sync", "train", "update", "vacuum"]
+__all__ = ["add", "dedup", "index", "remove", "rollback", "search", "sync", "train", "update", "vacuum"]
 __getattr__ = lazy_names(
     __name__,
     train="training",
     add="operations.add",
+    dedup="operations.dedup",
     index="operations.index",
     remove="operations.remove",
     vacuum="operations.remove",

@@ -149,6 +149,10 @@ class Compute:
         """Of the user's own cluster, if there is one."""
         return self.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS") or None
 
+    @property
+    def asks_for_dask(self) -> bool:
+        return bool(self.workers or self.memory_limit or self.address)
+
     def memory_bytes(self) -> int:
         """The limit of each worker; 0 is none."""
         if self.memory_limit is None:

@@ -195,8 +195,6 @@ class Run:
         vectors = self._query_vectors(vectors)
         if like is not None or only is not None or exclude is not None or label is not None:
             like, only, exclude, label = map(repeatable, (like, only, exclude, label))
-        if within is not None and recall is None:
-            rescore = rescore or ("fine" if self._reader.decodes_vectors else "exact")
         options = SearchOptions(k, rescore, shortlist, probe, nprobe, recall, None, within, group_by)
         if recall is not None:
             self._tell_once(doubt_about_recall)
@@ -212,6 +210,8 @@ class Run:
             )
             if within is not None:
                 distances, rows = only_within(distances, rows, within)
+                if rows.shape[1] == k and group_by is None:
+                    self._tell_once(_notice_of_cut)
             ids = searcher.attributes.ids_at(rows)
             if may_lack and rows.size and NO_HIT in rows[:, -1].tolist():
                 ids[rows == NO_HIT] = "" if ids.dtype == TEXT else NO_HIT
@@ -282,6 +282,12 @@ class Run:
     @property
     def _reader(self) -> RunReader:
         return self._open.current.reader
+
+
+def _notice_of_cut(reader: RunReader) -> str:
+    return (
+        f"{reader.folder}: all k hits of a query lie within the distance, so more may. To get them, raise k."
+    )
 
 
 def _nearest(

@@ -12,9 +12,12 @@ _MOST_VALUES = 1 << 26
 
 def suits_threads(shape: tuple[int, ...], compute: Compute) -> bool:
     """Whether a source of this shape is small, and the user has not asked for Dask."""
+    return is_small(shape) and not compute.asks_for_dask
+
+
+def is_small(shape: tuple[int, ...]) -> bool:
     rows, columns = shape
-    asked = compute.workers or compute.memory_limit or compute.address
-    return not asked and rows <= _MOST_ROWS and rows * columns <= _MOST_VALUES
+    return rows <= _MOST_ROWS and rows * columns <= _MOST_VALUES
 
 
 class Threads:

@@ -15,7 +15,7 @@ from hch_storage.folder.dataset import RangeIds
 from hch_storage.sources.description import describe
 from hch_storage.sources.read_options import ReadOptions
 from hch_storage.tables.columns import all_pieces, even_pieces, read_all
-from hch_storage.tables.table import Readable, Source, Table, Wanted
+from hch_storage.tables.table import Given, Readable, Source, Table, Wanted
 
 
 class Stream:
@@ -29,7 +29,7 @@ class Stream:
     @classmethod
     def open(
         cls,
-        place: str,
+        place: Given,
         reading: ReadOptions,
         columns: int,
         names: Sequence[str],

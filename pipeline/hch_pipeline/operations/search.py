@@ -1,10 +1,9 @@
 """Searching a run with many queries, in this process or on a cluster, with the same hits."""
 
-import os
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from time import monotonic
 from typing import Any, NamedTuple
@@ -13,21 +12,24 @@ import numpy as np
 
 from hch_core.arrays import Array, even_spans, spans
 from hch_core.checks import repeatable
-from hch_core.errors import DamageError
 from hch_core.numerics.threads import Map
 from hch_core.search.hit_table import HitTable
-from hch_pipeline.inputs.id_lists import listed_ids
 from hch_pipeline.inputs.remembered import Remembered
 from hch_pipeline.inputs.streaming import Stream
+from hch_pipeline.joining.workplace import Workplace, digest_of, workplace
+from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress, log
+from hch_pipeline.searching.joined import joined_hits, suits_join
 from hch_pipeline.searching.request import SearchRequest
+from hch_pipeline.searching.rows import filter_files, filter_of, row_details
 from hch_pipeline.searching.tasks import Batch, Question, Stretch
-from hch_storage.folder.finding import is_kept, open_reader, removed_meanwhile
+from hch_storage.folder.finding import open_reader, telling_of_removal
 from hch_storage.objects.faults import storage_faults
 from hch_storage.objects.location import Location, Place
-from hch_storage.outputs.hit_files import HitStream, hits_format, write_hits
+from hch_storage.outputs.hit_files import HIT_NAMES, HitStream, hits_format, write_hits
 from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.search.by_id import stored_queries
+from hch_storage.search.options import SearchOptions
 from hch_storage.search.plan import Plan, doubt_about_recall, notice_of_decoding
 from hch_storage.search.searcher import Asked, Searcher
 from hch_storage.tables.columns import Joined, even_pieces
@@ -100,18 +102,17 @@ class Search:
             self._reader = open_reader(location.absolute())
             self._searcher = Searcher(self._reader)
             self._model, self._attributes = self._reader.model, self._searcher.attributes
-            plan = Plan.of(request.options, self._reader)
+            options = _with_spare_hit(request.options)
+            plan = Plan.of(options, self._reader)
             if request.options.recall and (doubt := doubt_about_recall(self._reader)):
                 log.warning(doubt)
             self._stream = self._open_queries()
             self.target = None if out is None else self._checked_target(out)
-            only = self._listed_ids("only", request.only)
-            exclude = self._listed_ids("exclude", request.exclude)
-        wanted = self._attributes.filter(only, exclude, request.label, request.where, request.params)
-        if wanted and wanted.where is not None:
-            self._attributes.metadata.check(wanted.where)  # a mistake is told before any work
-        if request.options.group_by is not None:
-            self._attributes.metadata.for_grouping(request.options.group_by)
+            wanted = filter_of(request, self._attributes)
+            if request.options.group_by is not None:
+                self._attributes.metadata.single_values(request.options.group_by, "group-by")
+            if request.different is not None:
+                self._attributes.values_of(request.different, "different")
         if not self._stream:
             self._reader.require_vectors("a search by stored rows", or_decoded=True)
             plan = plan.with_own_row()
@@ -119,7 +120,7 @@ class Search:
         if needs_vectors and (notice := notice_of_decoding(self._reader)):
             log.warning(notice)
         self._like = repeatable(request.like)
-        self._question = Question(Asked(request.options, wanted, not self._stream), plan)
+        self._question = Question(Asked(options, wanted, not self._stream), plan)
 
     def _open_queries(self) -> Stream | None:
         request, model = self._request, self._model
@@ -131,11 +132,6 @@ class Search:
             url, request.reading, model.columns, model.column_names, True, request.ids, remembered=remembered
         )
 
-    def _listed_ids(self, name: str, given: Any) -> Array | None:
-        if given is None:
-            return None
-        return listed_ids(name, given, self._attributes.id_type, self._request.reading)
-
     def write(self, progress: Progress) -> Searched:
         assert self.target is not None
         with storage_faults(self.target), self.hits(progress) as hits:
@@ -146,8 +142,13 @@ class Search:
     def hits(self, progress: Progress) -> Iterator[HitStream]:
         compute, started = self._request.compute, monotonic()
         self._totals = Searched(0, 0)
-        with storage_faults(self._reader.folder), self._telling_of_removal():
-            if not (compute.workers or compute.scheduler or compute.memory_limit) or not self._reader.rows:
+        on_dask = bool(compute.workers or compute.scheduler or compute.memory_limit)
+        with storage_faults(self._reader.folder), telling_of_removal(self._reader):
+            if self._reader.rows and suits_join(self._request, self._reader):
+                with self._workplace(compute if on_dask else None, progress) as place:
+                    yield self._stream_of(self._joined(place))
+                return
+            if not (on_dask and self._reader.rows):
                 yield self._stream_of(self._here())
                 return
             from hch_pipeline.execution.cluster import open_cluster
@@ -161,27 +162,38 @@ class Search:
                 yield self._stream_of(self._on(cluster, tasks))
                 progress.stage_finished("search", monotonic() - started)
 
-    @contextmanager
-    def _telling_of_removal(self) -> Iterator[None]:
-        """A version that is removed while it is searched looks damaged."""
-        try:
-            yield
-        except DamageError:
-            if is_kept(self._reader):
-                raise
-            raise removed_meanwhile(self._reader) from None
-
     def _checked_target(self, out: Place) -> Location:
         hits_format(target := output_file(Location.of(out).url))
-        lists = (self._request.only, self._request.exclude)
-        read = [Location.of(each) for each in lists if isinstance(each, str | os.PathLike | Location)]
-        check_no_input([target], [*read, *(self._stream.files if self._stream else ())])
+        check_no_input(
+            [target], [*filter_files(self._request), *(self._stream.files if self._stream else ())]
+        )
         return target
 
     def _here(self) -> Answers:
         for ids, batch in self._batches(shared=False)[1]:
             hits = self._question.answer(self._searcher, batch, None)
             yield ids, self._question.hits([hits], batch.own_rows)
+
+    def _workplace(self, compute: Compute | None, progress: Progress) -> AbstractContextManager[Workplace]:
+        request, asked = self._request, self._question.asked
+        allowed = self._searcher.allowed(asked.filter)
+        deciding = asked.options, request.different, str(self.target), allowed is None or digest_of(allowed)
+        within = None if request.work is None else Location.of(request.work)
+        return workplace(self._reader, deciding, within, compute, progress)
+
+    def _joined(self, place: Workplace) -> Answers:
+        """A row that the join leaves short of hits, such as a zero vector, is searched by itself."""
+        question, different = self._question, self._request.different
+        for rows, hits in joined_hits(self._searcher, question.asked, question.k, different, place):
+            are_short = np.bincount(hits.query, minlength=len(rows)) < (question.k or 0)
+            if are_short.any() and different is None and question.asked.options.within is None:
+                short = np.flatnonzero(are_short)
+                batch = Batch(self._reader.vectors_at(rows[short]), rows[short])
+                own = question.hits([question.answer(self._searcher, batch, None)], batch.own_rows)
+                hits = HitTable.merged(
+                    [hits.where(~are_short[hits.query]), replace(own, query=short[own.query])]
+                )
+            yield self._attributes.ids_at(rows), hits
 
     def _on(self, cluster: Map, tasks: _Tasks) -> Answers:
         question = self._question
@@ -193,17 +205,21 @@ class Search:
 
     def _stream_of(self, answers: Answers) -> HitStream:
         ragged = self._request.options.radius is not None or self._request.options.within is not None
-        attributes = self._attributes
-        labels = attributes.label_type, attributes.label_matrix
-        metadata = attributes.metadata
-        return HitStream(
-            self._counted(answers), ragged, *labels, metadata.types, metadata.at, metadata.traits
-        )
+        return HitStream(self._counted(answers), ragged, row_details(self._attributes, HIT_NAMES))
 
     def _counted(self, answers: Answers) -> Answers:
+        k, cut_off = self._request.options.k, 0
         for ids, hits in answers:
+            if k and k != self._question.k:
+                cut_off += int(np.count_nonzero(hits.rank > k))
+                hits = hits.first(k)
             self._totals = Searched(self._totals.queries + len(ids), self._totals.hits + len(hits.row))
             yield ids, hits
+        if cut_off:
+            log.warning(
+                f"{cut_off:,} queries have more than {k} rows within the distance, and -k has cut them off."
+                " For every pair, leave it out."
+            )
         if self._question.asked.filter and not self._totals.hits:
             log.warning("There are no hits. Check that some row passes the filters.")
 
@@ -212,7 +228,8 @@ class Search:
         reader, manifest = self._reader, self._reader.manifest
         code_bytes = reader.stored_rows * max(-(-self._model.bits // 8), 8)
         is_shared = self._model.ranked_by == "hamming" and not self._question.plan.stopping
-        is_shared &= self._request.options.group_by is None
+        options = self._request.options
+        is_shared &= options.group_by is None and bool(self._question.k or options.radius is not None)
         count = -(-code_bytes // _STRETCH_BYTES) if is_shared else 1
         version = reader.folder, manifest.version, manifest.content
         return [Stretch(*version, span.start, span.stop) for span in even_spans(reader.stored_rows, count)]
@@ -237,3 +254,11 @@ class Search:
         return -(-count // size), (
             (ids, Batch(span, self._reader.rows_at(np.r_[span]))) for ids, span in named
         )
+
+
+def _with_spare_hit(options: SearchOptions) -> SearchOptions:
+    """One more than k tells whether some within the distance are cut off."""
+    if options.within is None or not options.k or options.group_by is not None:
+        return options
+    is_enough = not options.shortlist or options.shortlist != options.k
+    return options._replace(k=options.k + 1, shortlist=options.shortlist if is_enough else options.k + 1)

@@ -24,6 +24,8 @@ class SearchRequest:
     label: Any = None
     where: str | None = None
     params: dict[str, Any] | None = None
+    different: str | None = None
+    work: Any = None
     compute: Compute
     reading: ReadOptions
 
@@ -44,7 +46,23 @@ class SearchRequest:
             raise InputError("Give one of QUERIES, --like and --self.")
         if self.ids and self.queries is None:
             raise InputError("--ids names the rows of QUERIES. To choose among the hits, give --only.")
+        if self.different is not None:
+            self._check_different()
+        elif self.work is not None and not self.each_row:
+            raise InputError("--work is for the join of --self. Leave it out.")
         self.options.check(prefix="--")
+
+    def _check_different(self) -> None:
+        if not self.each_row:
+            raise InputError(
+                "--different compares a stored row's value with those of its hits. Give --self too."
+            )
+        for name in ("shortlist", "probe", "nprobe", "radius", "group_by"):
+            if getattr(self.options, name) is not None:
+                flag = name.replace("_", "-")
+                raise InputError(
+                    f"--different joins the vectors, and has no use for --{flag}. Leave that out."
+                )
 
 
 _OWN_OPTIONS = SearchRequest.__annotations__.keys() - {"options", "compute", "reading"}

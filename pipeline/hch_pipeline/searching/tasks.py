@@ -17,6 +17,7 @@ from hch_storage.objects.location import Location
 from hch_storage.search.groups import best_of_groups
 from hch_storage.search.plan import DEFAULT_K, Plan
 from hch_storage.search.searcher import Asked, PreparedSearch, Searcher
+from hch_storage.search.within import all_within
 from hch_storage.tables.columns import Joined, read_span
 
 _KEPT_STRETCHES = 2  # by a worker, for its next tasks
@@ -52,6 +53,13 @@ class Question:
     asked: Asked
     plan: Plan  # which counts a query's own row, if it has one
 
+    @property
+    def k(self) -> int | None:
+        """None where a query is to get all the rows within its radius or distance."""
+        options = self.asked.options
+        wants_all = options.radius is not None or (options.within is not None and options.group_by is None)
+        return options.k or (None if wants_all else DEFAULT_K)
+
     def on_stretch(self, task: tuple[Batch, Stretch]) -> HitTable:
         batch, stretch = task
         return self.answer(_loaded(stretch), batch, 1)
@@ -62,15 +70,18 @@ class Question:
         if isinstance(queries, slice):
             queries = read_span(Joined(tuple(searcher.reader.vectors)), queries)
         prepared, radius = searcher.prepared(self.asked), self.asked.options.radius
+        offsets = None
         if radius is not None:
             offsets, distances, rows = prepared.filtered.search_radius(queries, radius, n_jobs)
+        elif self.k is None:
+            offsets, distances, rows = all_within(searcher, self.asked, queries, n_jobs)
         elif self.asked.options.group_by is not None:
             distances, rows = best_of_groups(searcher, self.asked, queries, batch.own_rows, n_jobs)
         elif searcher.span == slice(0, searcher.reader.stored_rows):
             distances, rows = prepared.search(queries, n_jobs)
         else:
             distances, rows, rescored = _share(prepared, queries, n_jobs)
-        query = np.arange(len(queries)).repeat(rows.shape[1] if radius is None else np.diff(offsets))
+        query = np.arange(len(queries)).repeat(rows.shape[1] if offsets is None else np.diff(offsets))
         rows = rows.ravel()
         ids, labels = searcher.attributes.ids_at(rows), searcher.attributes.labels_at(rows)
         hits = HitTable(query, rows + searcher.span.start, distances.ravel(), ids, labels, rescored)
@@ -87,7 +98,7 @@ class Question:
         hits = reduce(merged, parts).reranked()
         if own_rows is not None:
             hits = hits.where(hits.row != own_rows[hits.query])
-        hits = hits.first(options.k or (DEFAULT_K if options.radius is None else None))
+        hits = hits.first(self.k)
         return hits if options.within is None else hits.where(hits.distance <= options.within)
 
 

@@ -152,6 +152,17 @@ def removed_meanwhile(reader: RunReader) -> InputError:
     )
 
 
+@contextmanager
+def telling_of_removal(reader: RunReader) -> Iterator[None]:
+    """A version that is removed while it is read looks damaged."""
+    try:
+        yield
+    except DamageError:
+        if is_kept(reader):
+            raise
+        raise removed_meanwhile(reader) from None
+
+
 def _manifest(root: Location, version: int) -> Manifest:
     if not (manifest := read_manifest(root, version)):
         raise damaged(manifest_file(root, version), "is missing")

@@ -38,7 +38,7 @@ def with_ungrouped_fine(change: Change, reader: RunReader, run: Map) -> RunReade
     fragments = list(reader.fragments)
     for number, fragment in enumerate(fragments):
         if isinstance(fragment.fine, GroupedCodes):
-            fine = _ungrouped(fragment.fine, _new_folder(change, reader), run)
+            fine = ungrouped(fragment.fine, _new_folder(change, reader), run)
             fragments[number] = replace(fragment, fine=fine)
     return replace(reader, fragments=tuple(fragments)) if reader.training.fine else reader
 
@@ -89,7 +89,7 @@ def _pack(path: Location, received: Array) -> Matrix:
     return write_lists(path, records.view(np.uint8), numbers, counts, edges)
 
 
-def _ungrouped(codes: GroupedCodes, path: Location, run: Map) -> StoredArray:
+def ungrouped(codes: GroupedCodes, path: Location, run: Map) -> StoredArray:
     fine = StoredArray(path, codes.shape, codes.dtype, codes.homes.shard_rows)
     shuffle = Shuffle(ArrayFolder(path / "work"), record_type(codes.row_bytes), "row", fine.shard_rows)
     files = codes.directory.by_file()

@@ -12,6 +12,7 @@ EDITS = "edits"
 UPDATES = "updates"
 SOURCES = "sources"
 PENDING_SYNC = "sync.json"  # there while a large sync has stored rows that are not yet published
+JOINS = "joins"  # there while a large `dedup` or `--self` is unfinished
 LATEST = "latest"
 UNSETTLED = ".unsettled"  # there while `latest` and the copies may lag, or large leftovers lie about
 

@@ -5,6 +5,7 @@ import re
 from hch_storage.folder import names
 from hch_storage.folder.id_index import ID_INDEX
 from hch_storage.objects.layout import Layout, files
+from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import DIGESTS
 
 _PART = names.PART_NAME.pattern
@@ -58,3 +59,11 @@ RUN: Layout = {**_RUN, names.TRAINING_NAME.pattern: TRAINING}
 def is_run_file(name: str) -> bool:
     """Whether a run, or one of its trainings, has a file or folder of that name."""
     return name == names.SCRATCH or any(re.fullmatch(pattern, name) for pattern in (*RUN, *TRAINING))
+
+
+def remove_joins(root: Location) -> None:
+    """The work of unfinished joins, which holds copies of the rows."""
+    folder = root / names.JOINS
+    for name in filter(re.compile("[0-9a-f]{16}").fullmatch, folder.names()):
+        (folder / name).remove()
+    folder.remove_if_empty()

@@ -1,7 +1,7 @@
 """A shuffle of records, so that no process holds all. They go level by level, by a bounded fan-out."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
 
@@ -22,8 +22,9 @@ class Shuffle:
 
     work: ArrayFolder
     dtype: np.dtype
-    field: str  # of a record, whose value over the `divisor` is its key
+    keyed_by: str  # the field of a record, whose value over the `divisor` is its key
     divisor: int = 1
+    fan_out: int = field(default_factory=lambda: _FAN_OUT)
 
     @property
     def task_records(self) -> int:
@@ -46,7 +47,14 @@ class Shuffle:
         run: Map,
     ) -> list[Result]:
         """`task_of` rises with the key. Returns the result of each task that got a record, in order."""
-        level = next(level for level in count() if task_of[-1] < _FAN_OUT ** (level + 1))
+        boxes = self.inboxes(list(self.sent(records_of, items, task_of, run).values()))
+        return list(run(partial(self._finish, finish), boxes))
+
+    def sent(
+        self, records_of: Callable[[Item], Array], items: Iterable[Item], task_of: Vector, run: Map
+    ) -> dict[int, Matrix]:
+        """The first half: for each task, the lines of the exchange that hold its records."""
+        level = next(level for level in count() if task_of[-1] < self.fan_out ** (level + 1))
         self.work.save("groups", groups=task_of)
         sent = by_key(run(partial(self._scatter, records_of, level), enumerate(items)))
         while level:
@@ -54,15 +62,18 @@ class Shuffle:
             boxes = inboxes(self.work, _folder(level), "inboxes", batches)
             sent = by_key(run(partial(self._scatter, self._received, level - 1), enumerate(boxes)))
             level -= 1
-        boxes = inboxes(self.work, _folder(0), "inboxes", list(sent.values()))
-        return list(run(partial(self._finish, finish), boxes))
+        return sent
+
+    def inboxes(self, wanted: list[Matrix]) -> list[Inbox]:
+        """For sets of those lines."""
+        return inboxes(self.work, _folder(0), "inboxes", wanted)
 
     def _scatter(self, records_of: Callable[[Item], Array], level: int, task: tuple[int, Item]) -> Matrix:
         sender, item = task
         records = records_of(item)
-        tasks = self.work.load("groups")["groups"][records[self.field] // self.divisor]
+        tasks = self.work.load("groups")["groups"][records[self.keyed_by] // self.divisor]
         as_bytes = records.view(np.uint8).reshape(len(records), -1)
-        return send(self.work, _folder(level), sender, as_bytes, tasks // _FAN_OUT**level, len(records))
+        return send(self.work, _folder(level), sender, as_bytes, tasks // self.fan_out**level, len(records))
 
     def _received(self, inbox: Inbox) -> Array:
         return np.concatenate(inbox.pieces(self.work)).view(self.dtype)[:, 0]

@@ -23,6 +23,7 @@ from hch_storage.folder.names import PENDING_SYNC
 from hch_storage.folder.new_fragments import stored_rows, with_copied_codes
 from hch_storage.folder.publishing import Change, changing
 from hch_storage.folder.reader import RunReader
+from hch_storage.folder.removal import remove_joins
 from hch_storage.folder.summaries import EvaluateSummary
 from hch_storage.folder.trainings import read_trainings
 from hch_storage.folder.upgrading import with_older_edits
@@ -80,6 +81,7 @@ def _is_training(root: Location) -> bool:
 def _drop_history(change: Change, trainings: list[str]) -> None:
     change.unsettle()
     (change.root / PENDING_SYNC).remove_file()
+    remove_joins(change.root)
     manifests = read_manifests(change.root)
     earlier = list(manifests)[:-1]
     drop_trainings(change.root, [name for name in trainings if name], manifests)

@@ -1,30 +1,22 @@
 """Search results as files."""
 
-import codecs
-import csv
-import io
 import json
-import shutil
-import tempfile
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
-from itertools import chain
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 
-from hch_core.arrays import TEXT, Array, Vector, spans
+from hch_core.arrays import TEXT, Array
 from hch_core.search.hit_table import HitTable
 from hch_storage.objects.location import Location
-from hch_storage.outputs.exports import arrow_column, format_by_suffix, without_pickle
-from hch_storage.sources.text.apostrophes import spreadsheet_safe
-from hch_storage.tables.lists import FLOAT_LISTS, INTEGER_LISTS
-from hch_storage.tables.metadata import TIME, ZONED
+from hch_storage.outputs.exports import format_by_suffix, without_pickle
+from hch_storage.outputs.table_files import TABLE_SUFFIXES, RowDetails, Tables, write_tables
 
-_SUFFIXES = {".npz": "npz", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".parquet": "parquet"}
-_TAKEN = {"query", "rank", "id", "distance", "label", "queries", "ids", "distances", "labels", "offsets"}
+HIT_NAMES = frozenset(
+    ("query", "rank", "id", "distance", "label", "queries", "ids", "distances", "labels", "offsets")
+)
 
 
 @dataclass(frozen=True)
@@ -33,31 +25,9 @@ class HitStream:
 
     batches: Iterator[tuple[Array, HitTable]]
     ragged: bool  # whether queries may have different numbers of hits
-    label_type: np.dtype | None
-    label_matrix: bool  # whether a row has a column for each class
-    metadata_types: Mapping[str, np.dtype]
-    metadata_at: Callable[[str, Vector], Array]  # a column's values in some rows
-    traits: Mapping[str, str] = field(default_factory=dict)  # of the metadata that has one
+    details: RowDetails
 
-    def metadata(self, rows: Vector) -> dict[str, Array]:
-        columns = {}
-        for name, title in self.titles.items():
-            values = self.metadata_at(name, rows)
-            columns[title] = _with_zone(values) if self.traits.get(name) == ZONED else values
-        return columns
-
-    @property
-    def titles(self) -> dict[str, str]:
-        """The name in a file of each column of metadata: its own, unless that is taken."""
-        titles = {}
-        for name in self.metadata_types:
-            title = name
-            while title.strip().lower() in _TAKEN or (title != name and title in self.metadata_types):
-                title = f"metadata_{title}"
-            titles[name] = title
-        return titles
-
-    def tables(self) -> Iterator[dict[str, Array]]:
+    def tables(self) -> Tables:
         """The columns that users see, for each batch."""
         for queries, hits in self.batches:
             columns = {
@@ -66,36 +36,20 @@ class HitStream:
                 "id": hits.id,
                 "distance": hits.distance,
             }
-            if hits.label is not None:
-                columns["label"] = _one_each(hits.label)
-            yield columns | self.metadata(hits.row)
-
-
-def _with_zone(times: Array) -> Array:
-    moments = (each.replace(tzinfo=UTC) if isinstance(each, datetime) else each for each in times.tolist())
-    return np.fromiter(moments, object, len(times))
-
-
-def table_rows(columns: dict[str, Array]) -> Iterator[tuple[Any, ...]]:
-    for span in spans(len(columns["id"]), 1 << 16):
-        yield from zip(*(column[span].tolist() for column in columns.values()), strict=True)
-
-
-def _one_each(labels: Array) -> Vector:
-    """A matrix of labels as a list of class numbers for each row."""
-    if labels.ndim == 1:
-        return labels
-    return np.fromiter((np.flatnonzero(row).tolist() for row in labels), object, len(labels))
+            yield columns | self.details.columns(hits.row, hits.label)
 
 
 def hits_format(location: Location) -> str:
-    return format_by_suffix(location, _SUFFIXES)
+    return format_by_suffix(location, {".npz": "npz", **TABLE_SUFFIXES})
 
 
 def write_hits(hits: HitStream, location: Location) -> None:
     """All formats but npz are written batch by batch. The file appears whole, or not at all."""
     with location.writer() as file:
-        {"npz": _npz, "csv": _csv, "jsonl": _jsonl, "parquet": _parquet}[hits_format(location)](hits, file)
+        if (form := hits_format(location)) == "npz":
+            _npz(hits, file)
+        else:
+            write_tables(hits.tables(), hits.details, form, file)
 
 
 def _npz(hits: HitStream, file: IO[bytes]) -> None:
@@ -108,11 +62,11 @@ def _npz(hits: HitStream, file: IO[bytes]) -> None:
         if getattr(batches[0][1], name) is not None
     }
     if "labels" in whole and whole["labels"].dtype == object:  # some rows have none
-        missing = "" if hits.label_type == TEXT else np.nan
+        missing = "" if hits.details.label_type == TEXT else np.nan
         whole["labels"] = np.array([missing if label is None else label for label in whole["labels"]])
     rows = np.concatenate([found.row for _, found in batches])
-    for name, title in hits.titles.items():
-        whole |= _filled(title, hits.metadata_at(name, rows), hits.metadata_types[name])
+    for name, title in hits.details.titles.items():
+        whole |= _filled(title, hits.details.metadata_at(name, rows), hits.details.metadata_types[name])
     ragged = hits.ragged or len(set(counts.tolist())) > 1
     shape = (counts.sum(),) if ragged else (len(queries), counts.max(initial=0))
     arrays: dict[str, Any] = {
@@ -135,61 +89,3 @@ def _filled(title: str, values: Array, dtype: np.dtype) -> dict[str, Array]:
     present = values[~are_null].tolist()
     filled[~are_null] = [json.dumps(value) if isinstance(value, list) else value for value in present]
     return {title: filled, f"{title}_is_null": are_null}
-
-
-def _csv(hits: HitStream, file: IO[bytes]) -> None:
-    """Excel needs a byte-order mark for text beyond ASCII, and only the end tells whether there is any."""
-    with tempfile.TemporaryFile(prefix="hch-") as spooled:
-        plain = True
-        for number, batch in enumerate(hits.tables()):
-            writer = csv.writer(text := io.StringIO(newline=""))
-            writer.writerows([] if number else [map(spreadsheet_safe, batch)])
-            writer.writerows(map(spreadsheet_safe, row) for row in table_rows(batch))
-            plain &= (written := text.getvalue()).isascii()
-            spooled.write(written.encode())
-        spooled.seek(0)
-        file.write(b"" if plain else codecs.BOM_UTF8)
-        shutil.copyfileobj(spooled, file)
-
-
-def _jsonl(hits: HitStream, file: IO[bytes]) -> None:
-    for columns in hits.tables():
-        for row in table_rows(columns):
-            file.write(json.dumps(dict(zip(columns, row, strict=True)), default=_iso).encode() + b"\n")
-
-
-def _iso(moment: date) -> str:
-    return moment.isoformat()
-
-
-def _parquet(hits: HitStream, file: IO[bytes]) -> None:
-    import pyarrow.parquet
-
-    types = {title: hits.metadata_types[name] for name, title in hits.titles.items()}
-    items = {INTEGER_LISTS: pyarrow.int64(), FLOAT_LISTS: pyarrow.float64()}
-    named_types = {
-        hits.titles[name]: pyarrow.timestamp("us", "UTC")
-        if trait == ZONED
-        else pyarrow.list_(items.get(trait, pyarrow.string()))
-        for name, trait in hits.traits.items()
-        if trait != ZONED or hits.metadata_types[name] == TIME
-    }
-
-    def as_column(name: str, column: Array) -> Any:
-        if name in named_types:
-            return pyarrow.array(column.tolist(), named_types[name])
-        if column.dtype != object:
-            return arrow_column(column)
-        if name == "label" and hits.label_matrix:
-            return pyarrow.array(column.tolist(), pyarrow.list_(pyarrow.int64()))
-        return pyarrow.array(
-            column.tolist(), arrow_column(np.empty(0, types.get(name, hits.label_type))).type
-        )
-
-    def as_table(columns: dict[str, Array]) -> Any:
-        return pyarrow.table({name: as_column(name, column) for name, column in columns.items()})
-
-    tables = map(as_table, hits.tables())
-    with pyarrow.parquet.ParquetWriter(file, (first := next(tables)).schema) as writer:
-        for table in chain([first], tables):
-            writer.write_table(table)

@@ -73,6 +73,12 @@ class RowAttributes:
             found = found._replace(values=found.values.astype(object))
         return with_none(found, lacking)
 
+    def values_of(self, word: str, flag: str) -> Values:
+        """All of the column that the user names with that flag: of the metadata, or else the labels."""
+        if word == "label" and word not in self.metadata.types and self._labels and not self.label_matrix:
+            return self._with_gaps(self._labels.whole)
+        return self.metadata.single_values(word, flag)
+
     def filter(self, only: Any, exclude: Any, label: Any, where: Any, params: Any = None) -> Filter | None:
         """From what the user gave; None if that is nothing."""
         if params and where is None:

@@ -17,7 +17,7 @@ def best_of_groups(
     """Distances and rows. A row without a value is a group by itself, and a query's own row is left out."""
     options, queries = asked.options, searcher.reader.model.checked_rows("queries", queries)
     assert options.group_by is not None
-    values, known = searcher.attributes.metadata.for_grouping(options.group_by)
+    values, known = searcher.attributes.metadata.single_values(options.group_by, "group-by")
     k = length = min(options.k or DEFAULT_K, searcher.reader.stored_rows)
     best: dict[int, tuple[Vector, Vector]] = {}
     while waiting := [query for query in range(len(queries)) if query not in best]:

@@ -58,11 +58,12 @@ class RowMetadata:
     def stored_at(self, name: str, rows: Vector) -> Values:
         return self._columns[name].at(rows)
 
-    def for_grouping(self, word: str) -> Values:
+    def single_values(self, word: str, flag: str) -> Values:
+        """All of the column that the user names with that flag."""
         if not (name := self._column_called(word)):
-            raise self._refusal(f"has no column {shown(word)!r}", "group-by")
+            raise self._refusal(f"has no column {shown(word)!r}", flag)
         if self._kind(name) == "lists":
-            raise self._refusal(f"{shown(name)} holds lists, and a row can be in only one group", "group-by")
+            raise self._refusal(f"{shown(name)} holds lists, and each row needs one value", flag)
         return self._columns[name].whole
 
     def check(self, condition: Condition) -> None:

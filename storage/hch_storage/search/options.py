@@ -59,17 +59,17 @@ class SearchOptions(NamedTuple):
             chosen.append("rescore")
         if self.recall is not None and chosen:
             raise InputError(f"{prefix}recall chooses {prefix}{chosen[0]} for you. Give only one of the two.")
-        if self.shortlist is not None and self.rescore is None:
+        if self.shortlist is not None and self.rescore is None and self.within is None:
             raise InputError(f"{prefix}shortlist is the number of rows to rescore. Give {prefix}rescore too.")
         if self.probe is not None and self.nprobe is not None:
             raise InputError(
                 f"{prefix}nprobe counts the index's lists, and {prefix}probe the model's cells. "
                 "Give only one."
             )
-        if self.within is not None and self.rescore not in NEAR_EXACT and self.recall is None:
+        if self.within is not None and (self.rescore == "decoder" or self.radius is not None):
             raise InputError(
                 f"{prefix}within is a distance between the vectors themselves. "
-                f"Give {prefix}rescore exact too."
+                f"Leave out {prefix}{'radius' if self.rescore is None else 'rescore'}."
             )
 
     def _given(self, *names: str) -> list[str]:

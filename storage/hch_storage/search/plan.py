@@ -38,6 +38,8 @@ class Plan:
         options.check()
         _check_run(options, reader)
         k, rescore, shortlist = int(options.k or DEFAULT_K), options.rescore, options.shortlist
+        if options.within is not None and options.recall is None:
+            rescore = rescore or ("fine" if reader.decodes_vectors else "exact")
         if shortlist is not None:
             shortlist = whole_number("shortlist", shortlist, k)
         k = min(k, max(reader.stored_rows, DEFAULT_K))

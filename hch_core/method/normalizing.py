@@ -8,10 +8,12 @@ from hch_core.arrays import Arrays, Matrix, Vector
 from hch_core.errors import InputError
 from hch_core.method.metric import METRICS, Metric
 from hch_core.numerics.compiled import lean_kernel
+from hch_core.numerics.scan_lanes import from_float16
 
 _OUTLIER_RADII = 5.0  # a row this many radii from the centre takes no part in training
 FAR = 1e9  # coordinates stop here, so that their squares stay finite in float32
 _ROUNDING = 1e-4  # the share of the data's width that rounding to float32 may cost
+_FEW_HALVES = 1 << 15
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -117,6 +119,10 @@ def are_inliers(normalized: Matrix) -> Vector:
 
 
 def _rounded(rows: Matrix) -> Matrix:
+    if rows.dtype == np.float16 and rows.size > _FEW_HALVES:  # NumPy converts them five times as slowly
+        floats = np.empty(rows.shape, np.float32)
+        _widen(np.array(rows, order="C").view(np.uint16).ravel(), floats.ravel())
+        return floats
     if rows.dtype.kind == "f" and rows.itemsize > 4:
         rows = np.clip(rows, -_FLOAT32_MAX, _FLOAT32_MAX)
     return rows.astype(np.float32, copy=False)
@@ -130,6 +136,12 @@ def _usual_size(rows: Matrix) -> float:
     """The length that nine in ten of the rows other than zero stay within."""
     lengths = np.hypot.reduce(np.abs(rows), axis=1)
     return float(np.quantile(lengths[lengths > 0], 0.9, method="lower")) if lengths.any() else 0.0
+
+
+@lean_kernel
+def _widen(halves: Vector, floats: Vector) -> None:
+    for i in range(len(halves)):
+        floats[i] = from_float16(halves[i])
 
 
 @lean_kernel

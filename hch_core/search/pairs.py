@@ -12,7 +12,7 @@ import numpy as np
 from hch_core.arrays import Array, Matrix, Vector, spans
 from hch_core.method.normalizing import Normalizer
 from hch_core.numerics.compiled import inlined, strict_kernel, strict_subkernel
-from hch_core.numerics.lanes import load, store, zeros
+from hch_core.numerics.lanes import load, prefetch, store, zeros
 from hch_core.numerics.nearest_lanes import lowest_lane
 from hch_core.numerics.scan_lanes import at_most, lane_sum
 from hch_core.numerics.vector_products import WIDE, Quantized, dot, panel_product, quantize, widened
@@ -21,6 +21,7 @@ from hch_core.search.keys import NO_KEY, ROW_MASK, as_keys, key_of, replace_larg
 
 _BLOCK_BYTES = 512 << 10  # of a list's rows as bytes, which stay in the cache
 _ASKERS_PER_PASS = 16  # that pass over a panel while it is in the nearest cache
+_PREFETCHED_VALUES = 256  # of a row
 _ROOM = 1 << 20  # keys
 _SLACK = np.float32(2.9)  # twice five standard deviations of a rounding, in its steps
 _ROUNDING = np.float32(1e-5)  # what float32 sums may be off by, for their size
@@ -130,6 +131,8 @@ def _meet(
         for number, asker in enumerate(some):
             _prepare(goal, block.centre, vectors[asker], offset, integers[number], facts[number])
             counts[number] = 0 if goal.nearest else _count_keys(keys[lines[first + number]])
+        for later in which[first + _ASKERS_PER_PASS : first + 2 * _ASKERS_PER_PASS]:
+            prefetch(vectors, later * vectors.shape[1], min(vectors.shape[1], _PREFETCHED_VALUES))
         for panel in range(len(block.panels)):
             for number, asker in enumerate(some):
                 is_late = goal.only_earlier and block.tags[panel * WIDE] >= tags[asker]

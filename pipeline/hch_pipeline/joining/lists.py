@@ -11,7 +11,7 @@ from hch_core.numerics.kmeans import first_centres, moved_centres, sums_by_centr
 from hch_core.numerics.threads import Map, on_threads
 from hch_core.search.blocks import NO_LIST
 from hch_core.search.keys import rows_of
-from hch_core.search.list_centres import ListCentres
+from hch_core.search.list_centres import ListCentres, on_sphere
 from hch_core.search.routing import RoutedCentres, Router, route
 from hch_pipeline.joining.corpus import IS_FOUND, Corpus
 
@@ -53,7 +53,7 @@ class JoinLists:
             pieces = [sample[span] for span in spans(len(sample), _ROUTED_ROWS)]
             homes = np.concatenate(list(on_threads()(lists.homes, pieces)))
             moved = moved_centres(lists.centres.floats, *sums_by_centre(sample, homes, lists.count))
-            lists = cls.of(ListCentres.of(moved))
+            lists = cls.of(ListCentres.of(on_sphere(moved, corpus.normalizer)))
         return lists
 
     @classmethod

@@ -16,9 +16,10 @@ from hch_pipeline.joining.lists import JoinLists
 from hch_storage.objects.array_folder import ArrayFolder
 
 _SAMPLE_ROWS = 1000, 4000  # the least and the most
-_SAMPLE_PAIRS = 4e8  # between those, so many are scored
+_SAMPLE_PAIRS = 6e8  # between those, so many are scored
 _SAMPLE_KEYS = 1 << 20
 _ENOUGH_ROWS = 200  # with a partner; made-up pairs stand in for those that lack
+_ROW_LEEWAY = 3  # times as large a share as the pairs may miss
 _TILE_ROWS = 1024
 _ROUNDING = 2e-6  # what a score from a product may be off by, for the rows' squared lengths
 
@@ -35,8 +36,8 @@ def measure(
 ) -> tuple[Measured, Matrix]:
     """Also returns the lists in which each row of the sample asks. `work` must hold the centres.
 
-    Both the share of all pairs and the average row's share must reach the recall, since a few large groups
-    may have most of the pairs.
+    The share of all pairs must reach the recall. A few large groups may have most of the pairs, so the
+    average row's share must come near it too.
     """
     askers, rng = corpus.having(ASKS), np.random.default_rng(1)
     count = int(np.clip(_SAMPLE_PAIRS / len(corpus.having(IS_FOUND)), *_SAMPLE_ROWS))
@@ -64,8 +65,9 @@ def measure(
 def _least_sufficing(found: Matrix, recall: float) -> int:
     if not len(found):
         return found.shape[1] - 1
-    of_pairs, of_rows = _share(found), _share(found / found[:, -1:])
-    suffices = np.minimum(of_pairs[0] - of_pairs[1], of_rows[0] - of_rows[1]) >= recall
+    shares, errors = _share(found)
+    missed_by_rows = 1 - np.mean(found / found[:, -1:], axis=0)
+    suffices = (shares - errors >= recall) & (missed_by_rows <= _ROW_LEEWAY * (1 - recall))
     return int(np.append(suffices[:-1], True).argmax())
 
 

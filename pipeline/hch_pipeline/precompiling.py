@@ -19,6 +19,7 @@ _METHODS: tuple[dict[str, object], ...] = (
 
 def rehearse(folder: str) -> None:
     """numba compiles anew for each type of row, and for the read-only arrays that come from a store."""
+    from hch_pipeline.operations.dedup import dedup
     from hch_pipeline.training import train
 
     rng = np.random.default_rng(0)
@@ -30,6 +31,7 @@ def rehearse(folder: str) -> None:
         ways = (None, "exact", "fine") if "fine_bits" in method else (None, "exact")
         for queries, rescore in product((rows[:1], rows[:300]), ways):
             run.search(queries.astype(np.float32), rescore=rescore)
+    dedup(f"{folder}/0", within=1.0)
 
 
 if __name__ == "__main__":

@@ -169,7 +169,7 @@ class Cluster:
         try:
             yield
         except KilledWorker as error:
-            remedy = "Raise --memory-limit" if self.local else "Read their logs, raise their memory limit"
+            remedy = "Raise --memory-limit" if self.local else "Raise their memory limit"
             raise WorkersDiedError(
                 f"{self._name}: workers died again and again on one task, most likely out of memory. "
                 f"{remedy}, and run the same command again."

@@ -39,6 +39,7 @@ class Command:
     seconds: float
     tree_bytes: int  # the peak of the summed resident memory of all its processes
     driver_bytes: int
+    worker_bytes: int  # the peak of any other process
     disk_bytes: int  # the peak size of a folder
 
 
@@ -54,22 +55,21 @@ class Training(Command):
 
 def watched(*arguments: Any, folder: Path | None = None, program: Sequence[Any] = ()) -> Command:
     """`program` stands in the place of `hch`."""
-    start, tree, driver, disk, polls = time.perf_counter(), 0, 0, 0, 0
+    start, tree, driver, worker, disk, polls = time.perf_counter(), 0, 0, 0, 0, 0
     command = [str(word) for word in (*program, *arguments)] if program else hch(*arguments)
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None:
             with suppress(psutil.Error, FileNotFoundError):
                 own = process.memory_info().rss
-                tree = max(
-                    tree, own + sum(child.memory_info().rss for child in process.children(recursive=True))
-                )
+                others = [child.memory_info().rss for child in process.children(recursive=True)]
+                tree, worker = max(tree, own + sum(others)), max([worker, *others])
                 driver, polls = max(driver, own), polls + 1
                 if folder and polls % (20 + disk // (100 * MIB)) == 0:  # a long listing takes a core
                     disk = max(disk, sum(path.stat().st_size for path in folder.rglob("*")))
             time.sleep(0.1 + min(polls / 1000, 0.4))
         if process.returncode:
             sys.exit(process.stderr.read())
-    return Command(time.perf_counter() - start, tree, driver, disk)
+    return Command(time.perf_counter() - start, tree, driver, worker, disk)
 
 
 def train(

@@ -1,4 +1,4 @@
-"""Each case must give the codes and hits of a single process, and a run that `hch verify` passes."""
+"""Each case must give the codes, hits and duplicates of one process, and a run that `hch verify` passes."""
 
 import argparse
 import os
@@ -19,9 +19,10 @@ from benchmarks.hosts.processes import TrialError
 from benchmarks.hosts.site import BUCKET, HOSTS, Site
 from benchmarks.measuring import heading, line
 from hch_core.arrays import Arrays
-from hch_pipeline import search, train
+from hch_pipeline import dedup, search, train
 
 _ROWS, _COLUMNS, _QUERIES = 1 << 17, 12, 20_000  # the most rows that one process trains by itself
+_WITHIN = 0.8
 _PRESETS = {  # the options of each, and the stage in which its fault strikes
     "semantic": ({"bits": 32, "anchors": 256, "block_rows": 1024, "refine_steps": 300}, "partition"),
     "compact": ({"bits": 32, "cells": 16}, "index"),
@@ -38,24 +39,34 @@ def write_data(folder: Path) -> list[Path]:
 def in_one_process(rows: Path, queries: Path, preset: str, folder: Path) -> Arrays:
     run = train(rows, folder / preset, preset=preset, **_PRESETS[preset][0])
     search(run.path, queries, out=folder / "hits.npz", recall=0.9)
-    return {"codes": run.codes, **np.load(folder / "hits.npz")}
+    dedup(run.path, _WITHIN, out=folder / "duplicates.csv")
+    return {"codes": run.codes, **_results(folder)}
+
+
+def _results(folder: Path) -> Arrays:
+    return {"duplicates": np.fromfile(folder / "duplicates.csv", np.uint8), **np.load(folder / "hits.npz")}
 
 
 def on_hosts(site: Site, case: str, preset: str) -> tuple[Arrays, list[str]]:
-    """The codes and hits, and the notes."""
+    """The codes, hits and duplicates, and the notes."""
     run, (options, stage) = f"{BUCKET}/{case}-{preset}", _PRESETS[preset]
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     training = ["train", f"{BUCKET}/rows.npy", "--out", run, "--preset", preset, *flags]
     searching = ["search", run, f"{BUCKET}/queries.npy", "--out", "hits.npz", "--recall", 0.9]
+    joining = ["dedup", run, "--within", _WITHIN, "--out", "duplicates.csv"]
     home, notes = site.network.folder / "driver-1", []
-    (home / "hits.npz").unlink(missing_ok=True)
-    for arguments, midway in ((training, stage), (searching, "search")):
+    for name in ("hits.npz", "duplicates.csv"):
+        (home / name).unlink(missing_ok=True)
+    for arguments, midway in ((training, stage), (searching, "search"), (joining, "shuffle")):
         site.restore()
-        notes.append(CASES[case](site, Command(site, arguments, f"{midway}: started")))
+        shares_work = arguments is joining and case == "driver-superseded"  # two of one dedup may not overlap
+        notes.append(
+            CASES["no-fault" if shares_work else case](site, Command(site, arguments, f"{midway}: started"))
+        )
     site.restore()
     for check in [site.hch("verify", run), site.hch("export", run, "--out", "codes.npy")]:
         check.finish()
-    return {"codes": np.load(home / "codes.npy"), **np.load(home / "hits.npz")}, notes
+    return {"codes": np.load(home / "codes.npy"), **_results(home)}, notes
 
 
 def passes(site: Site, case: str, preset: str, expected: Arrays) -> bool:
@@ -87,7 +98,7 @@ def main(work: Path, cases: list[str], presets: list[str]) -> None:
         expected = {preset: in_one_process(*files, preset, folder) for preset in presets}
         for file in files:
             site.upload(file)
-        heading("case", "preset", "codes and hits", "seconds")
+        heading("case", "preset", "codes, hits and duplicates", "seconds")
         results = [passes(site, case, preset, expected[preset]) for case, preset in product(cases, presets)]
     if all(results):
         shutil.rmtree(folder)

@@ -17,12 +17,14 @@ class TrialError(Exception):
     """Something did not happen as it should."""
 
 
-def wait_until(condition: Callable[[], object], what: str, seconds: float = _PATIENCE) -> None:
+def wait_until(
+    condition: Callable[[], object], what: str, seconds: float = _PATIENCE, pause: float = 0.02
+) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
             raise TrialError(f"waited {seconds} s for {what}")
-        time.sleep(0.02)
+        time.sleep(pause)
 
 
 class Process:

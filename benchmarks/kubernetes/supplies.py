@@ -18,7 +18,8 @@ _FROM_DEBIAN = ("containerd", "runc", "containernetworking-plugins", "catatonit"
 _OPERATOR = """
 FROM localhost/hch-base
 COPY constraints.txt /
-RUN python -m venv /opt/operator && /opt/operator/bin/pip install --no-cache-dir -c /constraints.txt dask-kubernetes
+RUN python -m venv /opt/operator
+RUN /opt/operator/bin/pip install --no-cache-dir -c /constraints.txt dask-kubernetes
 RUN useradd --uid 1000 dask
 USER 1000
 ENTRYPOINT ["/opt/operator/bin/kopf", "run", "-m", "dask_kubernetes.operator.controller"]
@@ -45,7 +46,9 @@ class Supplies:
     def fetch(self) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         if not (self.folder / "conda/bin/kubelet").exists():
-            self._run("micromamba", "create", "-y", "-p", self.folder / "conda", "-c", "conda-forge", *_FROM_CONDA)
+            self._run(
+                "micromamba", "create", "-y", "-p", self.folder / "conda", "-c", "conda-forge", *_FROM_CONDA
+            )
         if not self.network_plugins.exists():
             self._run("apt-get", "download", *_FROM_DEBIAN)
             for package in self.folder.glob("*.deb"):
@@ -76,7 +79,9 @@ class Supplies:
         """buildah keeps its layers in the folder too."""
         store = self.folder / "containers"
         settings = self.folder / "storage.conf"
-        settings.write_text(f'[storage]\ndriver = "overlay"\ngraphroot = "{store}"\nrunroot = "{store}-run"\n')
+        settings.write_text(
+            f'[storage]\ndriver = "overlay"\ngraphroot = "{store}"\nrunroot = "{store}-run"\n'
+        )
         env = os.environ | {"CONTAINERS_STORAGE_CONF": str(settings)}
         with (self.folder / "output.log").open("a") as log:
             done = subprocess.run(list(map(str, command)), cwd=self.folder, env=env, stdout=log, stderr=log)

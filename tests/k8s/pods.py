@@ -1,4 +1,4 @@
-"""The rendered manifests, and their containers: as local processes, or in the image."""
+"""The rendered manifests, and their containers as local processes."""
 
 import re
 import subprocess
@@ -28,17 +28,20 @@ def of_kind(kind, text):
 
 def cluster_of(text):
     """The name and specification of the Dask cluster that the operator would start."""
-    (owner,) = of_kind("DaskJob", text) + of_kind("DaskCluster", text)
-    return owner["metadata"]["name"], owner["spec"].get("cluster", owner)["spec"]
+    (cluster,) = of_kind("DaskCluster", text)
+    return cluster["metadata"]["name"], cluster["spec"]
 
 
 def pods_of(text):
     """Every pod's specification, by its role."""
     cluster = cluster_of(text)[1]
-    (driver,) = [job["spec"]["job"] for job in of_kind("DaskJob", text)] + [
-        deployment["spec"]["template"] for deployment in of_kind("Deployment", text)
-    ]
-    return {role: part["spec"] for role, part in (cluster | {"driver": driver}).items()}
+    parts = {"scheduler": cluster["scheduler"], "worker": cluster["worker"], "driver": driver_of(text)}
+    return {role: part["spec"] for role, part in parts.items()}
+
+
+def driver_of(text):
+    (owner,) = of_kind("Job", text) + of_kind("Deployment", text)
+    return owner["spec"]["template"]
 
 
 @dataclass
@@ -48,16 +51,15 @@ class Node:
     text: str
     data: Path  # stands for /data
     secrets: dict
-    image: object
 
     @classmethod
-    def of(cls, variant, data, image, edits=None, secrets=None):
+    def of(cls, variant, data, edits=None, secrets=None):
         scheduler = f"{cluster_of(rendered(variant))[0]}-scheduler"
         edits = (edits or {}) | {scheduler: "127.0.0.1"} | {port: free_port() for port in _PORTS}
-        edits |= {} if image else {"/data": data}
+        edits |= {"/data": data}
         words = "|".join(rf"(?<!\w){re.escape(word)}\b" for word in edits)
         text = re.sub(words, lambda match: str(edits[match[0]]), rendered(variant))
-        return cls(text, data, secrets or {}, image)
+        return cls(text, data, secrets or {})
 
     def container(self, role):
         return pods_of(self.text)[role]["containers"][0]
@@ -66,17 +68,9 @@ class Node:
         env = self._environment(container)
         words = [*container["command"], *container.get("args", [])]
         words = [re.sub(r"\$\((\w+)\)", lambda name: env[name[1]], word) for word in words]
-        (tmp := self.tmp_of(container["name"])).mkdir()
-        if not self.image:
-            home = {"HOME": str(tmp), "PREFECT_HOME": str(tmp / "prefect")}
-            return running(*words, env=home | env, cwd=self.data, **popen)
-        for folder in (tmp, self.data):
-            folder.chmod(0o777)
-        user = pods_of(self.text)["worker"]["securityContext"]["runAsUser"]
-        return self.image.run(words, env, user, {"/tmp": tmp, "/data": self.data}, **popen)
-
-    def tmp_of(self, name):
-        return self.data / f"tmp-{name}"
+        (tmp := self.data / f"tmp-{container['name']}").mkdir()
+        home = {"HOME": str(tmp), "PREFECT_HOME": str(tmp / "prefect")}
+        return running(*words, env=home | env, cwd=self.data, **popen)
 
     def start_worker(self):
         """With the two variables that the operator adds."""

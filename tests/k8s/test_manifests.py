@@ -10,7 +10,7 @@ from dask.config import collect_env
 from dask.utils import parse_bytes
 
 from hch_pipeline.execution.local_cluster import _WORKER_ENVIRONMENT
-from tests.k8s.pods import K8S, VARIANTS, cluster_of, of_kind, pods_of, rendered
+from tests.k8s.pods import K8S, VARIANTS, cluster_of, driver_of, of_kind, pods_of, rendered
 
 pytestmark = pytest.mark.slow
 
@@ -46,9 +46,9 @@ def validate(resource):
 
 @each_variant
 def test_every_resource_and_every_pod_within_matches_its_schema(variant):
-    kinds = {"DaskJob"} if variant.startswith("job") else {"DaskCluster", "DaskAutoscaler", "Deployment"}
+    kinds = {"DaskCluster", "DaskAutoscaler", "Job" if variant.startswith("job") else "Deployment"}
     resources = list(yaml.safe_load_all(rendered(variant)))
-    others = {"ConfigMap", "NetworkPolicy", "PersistentVolumeClaim"}
+    others = {"ConfigMap", "NetworkPolicy"}
     assert {resource["kind"] for resource in resources} - others == kinds
     pods = [{"apiVersion": "v1", "kind": "Pod", "spec": pod} for pod in pods_of(rendered(variant)).values()]
     for resource in resources + pods:
@@ -78,7 +78,7 @@ def test_every_container_is_the_image_s_user_with_bounded_memory(variant):
 @each_variant
 def test_the_driver_and_the_workers_share_their_storage(variant):
     pods = pods_of(rendered(variant))
-    claims = [claim["metadata"]["name"] for claim in of_kind("PersistentVolumeClaim", rendered(variant))]
+    claim = yaml.safe_load((K8S / "volume/claim.yaml").read_text())["metadata"]["name"]
     for pod in (pods["driver"], pods["worker"]):
         paths = {mount["name"]: mount["mountPath"] for mount in pod["containers"][0]["volumeMounts"]}
         mounted = {
@@ -86,8 +86,7 @@ def test_the_driver_and_the_workers_share_their_storage(variant):
             for volume in pod["volumes"]
             if "persistentVolumeClaim" in volume
         }
-        assert mounted == dict.fromkeys(claims, "/data")
-    assert bool(claims) == variant.endswith("volume")
+        assert mounted == ({claim: "/data"} if variant.endswith("volume") else {})
 
 
 @each_variant
@@ -95,19 +94,32 @@ def test_the_service_and_the_policy_select_the_cluster_and_admit_no_stranger(var
     name, cluster = cluster_of(rendered(variant))
     assert cluster["scheduler"]["service"]["selector"]["dask.org/cluster-name"] == name
     policy = of_kind("NetworkPolicy", rendered(variant))[0]["spec"]
-    assert name in policy["podSelector"]["matchExpressions"][0]["values"]
+    assert policy["podSelector"]["matchLabels"] == {"dask.org/cluster-name": name}
+    assert of_kind("DaskAutoscaler", rendered(variant))[0]["spec"]["cluster"] == name
     assert all(
         rule["from"] and all(peer["podSelector"] for peer in rule["from"]) for rule in policy["ingress"]
     )
     admitted = [peer["podSelector"].get("matchLabels") for rule in policy["ingress"] for peer in rule["from"]]
-    for deployment in of_kind("Deployment", rendered(variant)):
-        assert deployment["spec"]["template"]["metadata"]["labels"] in admitted
+    assert driver_of(rendered(variant))["metadata"]["labels"] in admitted
+    assert policy["podSelector"]["matchLabels"] in admitted
 
 
-@each_variant
-def test_only_a_cluster_without_an_autoscaler_starts_with_workers(variant):
-    replicas = cluster_of(rendered(variant))[1]["worker"]["replicas"]
-    assert (replicas == 0) == bool(of_kind("DaskAutoscaler", rendered(variant)))
+@pytest.mark.parametrize("storage", ["volume", "s3"])
+def test_a_job_and_a_server_share_no_object(storage):
+    job, server = (
+        {
+            (each["kind"], each["metadata"]["name"])
+            for each in yaml.safe_load_all(rendered(f"{kind}-{storage}"))
+        }
+        for kind in ("job", "serve")
+    )
+    assert not job & server
+
+
+def test_the_pod_for_files_is_valid_and_has_the_releases_image():
+    pod = yaml.safe_load((K8S / "volume/files.yaml").read_text())
+    validate(pod)
+    assert pod["spec"]["containers"][0]["image"].endswith(f"/hch:{metadata.version('hch')}")
 
 
 def test_a_worker_is_set_up_as_a_local_one_and_knows_its_pod_s_memory():

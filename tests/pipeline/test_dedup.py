@@ -286,7 +286,14 @@ def others_apart():
     return distances(ROWS, ROWS) + np.diag(np.full(len(ROWS), np.inf))
 
 
-def test_the_join_finds_each_rows_nearest_at_the_recall(run, tmp_path, by_lists):
+def test_an_index_finds_each_rows_nearest_at_the_recall(run, tmp_path, by_lists):
+    hits = hits_of(run, tmp_path, recall=0.9)
+    assert 0.9 <= np.mean(hits.distance <= np.sort(others_apart())[hits["query"], 9] + 1e-5) < 0.97
+
+
+def test_the_join_finds_each_rows_nearest_at_the_recall(tmp_path, by_lists):
+    frame = pd.DataFrame({"vector": list(ROWS), "score": SCORES})
+    run = train(frame, tmp_path / "run", metadata="score", preset="neighbors").path
     hits, apart = hits_of(run, tmp_path, k=5, recall=0.9, where="score >= 10"), others_apart()
     apart[:, SCORES < 10] = np.inf
     assert hits["query"].tolist() == np.arange(len(ROWS)).repeat(5).tolist()
@@ -322,5 +329,6 @@ def test_different_leaves_out_the_rows_that_share_the_querys_value(tmp_path):
 
 
 def test_a_zero_vector_gets_its_hits_too(tmp_path, by_lists):
-    path = train(np.vstack([ROWS[:500], np.zeros((1, 12))]), tmp_path / "run", metric="cosine", **QUICK).path
+    rows = np.vstack([ROWS[:500], np.zeros((1, 12))])
+    path = train(rows, tmp_path / "run", metric="cosine", preset="neighbors").path
     assert hits_of(path, tmp_path, k=2, recall=0.9).tail(2).distance.tolist() == pytest.approx([1, 1])

@@ -61,7 +61,7 @@ spec:
       volumes:
         - {name: tmp, emptyDir: {}}
   worker:
-    replicas: 4
+    replicas: 0 # the operator removes only workers that have reached the scheduler, so none starts unasked
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false

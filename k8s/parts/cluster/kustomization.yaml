@@ -1,4 +1,4 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
-resources: [cluster.yaml, network-policy.yaml]
+resources: [cluster.yaml, autoscaler.yaml, network-policy.yaml]
 configurations: [references.yaml]

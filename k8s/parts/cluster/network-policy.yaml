@@ -4,13 +4,13 @@ kind: NetworkPolicy
 metadata:
   name: hch-dask
 spec:
-  podSelector: &dask-pods
-    matchExpressions:
-      - {key: dask.org/cluster-name, operator: In, values: [hch, hch-place]}
+  podSelector:
+    matchLabels: {dask.org/cluster-name: hch}
   policyTypes: [Ingress]
   ingress:
     - from:
-        - podSelector: *dask-pods
+        - podSelector:
+            matchLabels: {dask.org/cluster-name: hch}
     - from:
         - podSelector:
             matchLabels: {app.kubernetes.io/name: hch-serve}

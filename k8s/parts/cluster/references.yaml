@@ -3,5 +3,3 @@ nameReference:
   - kind: ConfigMap
     fieldSpecs:
       - {kind: DaskCluster, path: spec/worker/spec/containers/envFrom/configMapRef/name}
-      - {kind: DaskJob, path: spec/cluster/spec/worker/spec/containers/envFrom/configMapRef/name}
-      - {kind: DaskJob, path: spec/job/spec/containers/envFrom/configMapRef/name}

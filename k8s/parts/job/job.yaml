@@ -1,11 +1,19 @@
-apiVersion: kubernetes.dask.org/v1
-kind: DaskJob
+# A Job, and not the operator's DaskJob, which stays Running for good once its pod is lost.
+apiVersion: batch/v1
+kind: Job
 metadata:
   name: hch-place
 spec:
-  cluster:
-    spec: {} # that of the DaskCluster; see kustomization.yaml
-  job:
+  backoffLimit: 3 # each new pod resumes the training
+  podFailurePolicy:
+    rules:
+      - action: Ignore # an eviction or a lost node
+        onPodConditions: [{type: DisruptionTarget}]
+      - action: FailJob # bad input
+        onExitCodes: {containerName: driver, operator: In, values: [2]}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: hch-place}
     spec:
       restartPolicy: Never
       automountServiceAccountToken: false
@@ -18,7 +26,7 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       initContainers:
-        - name: wait-for-scheduler # the operator starts both pods at once
+        - name: wait-for-scheduler
           image: hch
           command: [python, -c, "from distributed import Client; Client(timeout=600).close()"]
           env: &env
@@ -36,6 +44,7 @@ spec:
         - name: driver
           image: hch
           command: [hch, train]
+          terminationMessagePolicy: FallbackToLogsOnError
           args:
             - $(HCH_PLACE_SOURCE)
             - --out=$(RUNS)/place-once

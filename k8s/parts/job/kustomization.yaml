@@ -1,14 +1,20 @@
-# The job brings its own cluster, a copy of the DaskCluster, which is then left out of the output.
+# The job has a cluster of its own, under its own names, so that it shares no object with a serving one.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [../cluster, job.yaml]
 patches:
   - target: {kind: DaskCluster}
     patch: |
-      - {op: add, path: /metadata/annotations, value: {config.kubernetes.io/local-config: "true"}}
+      - {op: replace, path: /metadata/name, value: hch-place}
       - {op: replace, path: /spec/scheduler/service/selector/dask.org~1cluster-name, value: hch-place}
-replacements:
-  - source: {kind: DaskCluster, fieldPath: spec}
-    targets:
-      - select: {kind: DaskJob}
-        fieldPaths: [spec.cluster.spec]
+      - {op: add, path: /spec/idleTimeout, value: 3600}
+  - target: {kind: DaskAutoscaler}
+    patch: |
+      - {op: replace, path: /metadata/name, value: hch-place}
+      - {op: replace, path: /spec/cluster, value: hch-place}
+  - target: {kind: NetworkPolicy}
+    patch: |
+      - {op: replace, path: /metadata/name, value: hch-place}
+      - {op: replace, path: /spec/podSelector/matchLabels/dask.org~1cluster-name, value: hch-place}
+      - {op: replace, path: /spec/ingress/0/from/0/podSelector/matchLabels/dask.org~1cluster-name, value: hch-place}
+      - {op: replace, path: /spec/ingress/1/from/0/podSelector/matchLabels/app.kubernetes.io~1name, value: hch-place}

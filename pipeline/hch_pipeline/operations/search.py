@@ -19,7 +19,7 @@ from hch_pipeline.inputs.streaming import Stream
 from hch_pipeline.joining.workplace import Workplace, digest_of, workplace
 from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress, log
-from hch_pipeline.searching.joined import joined_hits, suits_join
+from hch_pipeline.searching.joined import is_large, joined_hits, suits_join
 from hch_pipeline.searching.request import SearchRequest
 from hch_pipeline.searching.rows import filter_files, filter_of, row_details
 from hch_pipeline.searching.tasks import Batch, Question, Stretch
@@ -30,7 +30,7 @@ from hch_storage.outputs.hit_files import HIT_NAMES, HitStream, hits_format, wri
 from hch_storage.outputs.targets import check_no_input, output_file
 from hch_storage.search.by_id import stored_queries
 from hch_storage.search.options import SearchOptions
-from hch_storage.search.plan import Plan, doubt_about_recall, notice_of_decoding
+from hch_storage.search.plan import Plan, doubt_about_recall, fixed_for_own_rows, notice_of_decoding
 from hch_storage.search.searcher import Asked, Searcher
 from hch_storage.tables.columns import Joined, even_pieces
 
@@ -113,6 +113,8 @@ class Search:
                 self._attributes.metadata.single_values(request.options.group_by, "group-by")
             if request.different is not None:
                 self._attributes.values_of(request.different, "different")
+        if request.each_row and not (wanted or request.different) and is_large(self._reader):
+            plan = Plan.of(options := fixed_for_own_rows(options, self._reader), self._reader)
         if not self._stream:
             self._reader.require_vectors("a search by stored rows", or_decoded=True)
             plan = plan.with_own_row()

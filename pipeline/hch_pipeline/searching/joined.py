@@ -16,22 +16,28 @@ from hch_pipeline.searching.request import SearchRequest
 from hch_storage.folder.reader import RunReader
 from hch_storage.search.searcher import Asked, Searcher
 
-_MOST_HITS = 200  # for more of each row, the index is faster
+_MOST_HITS = 200  # of each row, for which a join is made
 _RECALL = 0.99  # where none is given
 
 
+def is_large(reader: RunReader) -> bool:
+    """Whether a search of every stored row takes long enough to be worth a plan of its own."""
+    return reader.rows**2 > EXACT_PAIRS
+
+
 def suits_join(request: SearchRequest, reader: RunReader) -> bool:
-    """Where it is the only way, or else asked for true neighbours of more rows than a search is quick for."""
+    """Where it is the only way, or the faster. An index finds a row's nearest few sooner."""
     options = request.options
     if request.different is not None:
         return True
     wants_true = options.recall is not None or options.within is not None
     are_chosen = options.shortlist or options.nprobe or options.probe or options.group_by is not None
-    is_fine = options.rescore == "fine" and not reader.decodes_vectors
-    if not (request.each_row and wants_true and reader.has_vectors) or are_chosen or is_fine:
+    if not (request.each_row and wants_true and reader.has_vectors and is_large(reader)) or are_chosen:
         return False
-    is_large = reader.rows**2 > EXACT_PAIRS and (options.k or 0) <= _MOST_HITS
-    return is_large and not reader.model.normalizer.metric.inner_product
+    is_fine = options.rescore == "fine" and not reader.decodes_vectors
+    if is_fine or reader.model.normalizer.metric.inner_product or (options.k or 0) > _MOST_HITS:
+        return False
+    return options.within is not None or not reader.index
 
 
 def joined_hits(

@@ -63,6 +63,24 @@ class Plan:
         return replace(self, k=self.k + 1, shortlist=self.shortlist and self.shortlist + 1)
 
 
+def fixed_for_own_rows(options: SearchOptions, reader: RunReader) -> SearchOptions:
+    """For a search of every stored row, without a filter.
+
+    Where training measured its curve with just such queries, that gives the cheapest setting for a recall,
+    and no query need judge for itself.
+    """
+    curve, is_measured = reader.curve, reader.manifest.indexed_content == reader.manifest.content
+    is_plain = (
+        options._replace(k=None, recall=None, rescore=None) == SearchOptions() and options.rescore != "fine"
+    )
+    are_alike = is_measured and reader.record.keeps_vectors and "queries" not in reader.datasets[0].arrays
+    if not (options.recall and curve and reader.index and is_plain and are_alike):
+        return options
+    k = options.k or DEFAULT_K
+    nprobe, shortlist = curve.cheapest(options.recall, True, k, reader.rows)
+    return SearchOptions(options.k, "exact", max(shortlist, k), nprobe=nprobe)
+
+
 def doubt_about_recall(reader: RunReader) -> str | None:
     """Why a search of this run may find less than the recall that it is asked for."""
     if reader.decodes_vectors:

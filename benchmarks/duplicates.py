@@ -35,7 +35,8 @@ _PYNNDESCENT = """
 import sys, time, numpy
 from pynndescent import NNDescent
 rows, width = numpy.float32(numpy.load(sys.argv[1])), int(sys.argv[2])
-graph = lambda some: NNDescent(some, "euclidean", n_neighbors=width, n_jobs=1, random_state=0).neighbor_graph[0]
+def graph(some):
+    return NNDescent(some, "euclidean", n_neighbors=width, n_jobs=1, random_state=0).neighbor_graph[0]
 graph(rows[:5000])  # compiles
 started = time.process_time()
 numpy.save(sys.argv[3], graph(rows))

@@ -1,4 +1,4 @@
-# From the repository's root: docker build --file k8s/Dockerfile --tag REGISTRY/hch:0.3.0 .
+# From the repository's root: docker build --file k8s/Dockerfile --tag REGISTRY/hch:0.4.0 .
 ARG BASE=python:3.11.14-slim-bookworm
 FROM ${BASE} AS base
 

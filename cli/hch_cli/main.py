@@ -17,10 +17,11 @@ from hch_cli.terminal import log_to_stderr, tell
 from hch_core.errors import InputError, ResourceError
 
 _COMMANDS: dict[str, tuple[Command, ...]] = {
-    "Learn": (training.train, training.ingest, serving.serve),
+    "Learn": (training.train, training.ingest),
     "Search and export": (searching.search, duplicates.dedup, querying.encode, querying.export),
     "Keep up to date": (
         changing.sync,
+        serving.serve,
         changing.add,
         changing.update,
         changing.remove,
@@ -66,9 +67,9 @@ def _about(
         False, "--version", help="Show the version.", callback=_show_version, is_eager=True
     ),
 ) -> None:
-    """Learn short binary codes for float vectors, and search them.
+    """Turn float vectors into short codes, search them, keep them up to date, and remove duplicates.
 
-    Try: hch train digits --out runs/digits
+    Try: hch train digits --out runs/digits --preset compact
     """
 
 

@@ -20,8 +20,9 @@ def serve(
         bool, typer.Option("--sync", help="Schedule the nightly hch/sync, and not hch/train-place.")
     ] = False,
 ) -> None:
-    """Serve the Prefect deployments hch/train-place, hch/sync and hch/train, until stopped.
+    """Run the schedule of trainings and syncs, until stopped. It serves no searches.
 
+    It offers Prefect the deployments hch/train-place, hch/sync and hch/train.
     Without PREFECT_API_URL, this also starts a Prefect server with its UI, on loopback.
     """
     parameters = dict(map(_assignment, param or []))

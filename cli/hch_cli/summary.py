@@ -225,14 +225,14 @@ def _recall_lines(reader: RunReader) -> list[Line]:
 
 
 def _advice(scores: dict[str, Any], preset: str) -> list[Line]:
+    if preset == "semantic":
+        return [
+            ("", "This preset finds rows of the same kind. For the true neighbours, use --preset compact.")
+        ]
     if scores["recall"] >= _LOW_RECALL:
         return []
     remedy = "more --bits" if preset == "compact" else "--preset compact"
-    text = (
-        "A search for 100 results misses most of a query's very nearest rows, though it may well find rows "
-        "of "
-        f"the same kind. If you need the nearest, train with {remedy}."
-    )
+    text = f"A search for 100 results misses most of a query's nearest rows. For those, train with {remedy}."
     return [("", line) for line in textwrap.wrap(text, 80, break_on_hyphens=False)]
 
 

@@ -3,7 +3,7 @@ kind: Kustomization
 namespace: hch
 resources: [../parts/job]
 images:
-  - {name: hch, newName: registry.example.com/hch, newTag: 0.3.0}
+  - {name: hch, newName: registry.example.com/hch, newTag: 0.4.0}
 configMapGenerator:
   - name: hch
     literals:

@@ -4,7 +4,7 @@ namespace: hch
 resources: [../parts/serve]
 components: [../parts/volume]
 images:
-  - {name: hch, newName: registry.example.com/hch, newTag: 0.3.0}
+  - {name: hch, newName: registry.example.com/hch, newTag: 0.4.0}
 configMapGenerator:
   - name: hch
     literals:

@@ -16,7 +16,7 @@ spec:
     seccompProfile: {type: RuntimeDefault}
   containers:
     - name: files
-      image: registry.example.com/hch:0.3.0
+      image: registry.example.com/hch:0.4.0
       command: [sleep, infinity]
       envFrom:
         - secretRef: {name: hch-s3, optional: true}

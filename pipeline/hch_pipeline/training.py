@@ -94,6 +94,13 @@ def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -
     return Run(run_stages(CheckedRequest(request), Progress()))
 
 
+def train_on_threads(source: Any, out: Place, **options: Any) -> Run:
+    """As `train`, but in this process, however large the source."""
+    source, options = data_arguments(source, options)
+    checked = CheckedRequest(Request.of(source, Location.of(out).url, **options))
+    return Run(run_stages(checked, Progress(), dask=False))
+
+
 def stage_names(settings: Settings | None, has_fine_codes: bool = False) -> list[str]:
     """Without settings, the source is only stored."""
     if not settings:
@@ -104,8 +111,8 @@ def stage_names(settings: Settings | None, has_fine_codes: bool = False) -> list
     return ["ingest", *stages_for(settings), *storing, "evaluate"]
 
 
-def run_stages(checked: CheckedRequest, progress: Progress) -> RunReader:
-    with open_training(checked, progress) as training:
+def run_stages(checked: CheckedRequest, progress: Progress, dask: bool | None = None) -> RunReader:
+    with open_training(checked, progress, dask=dask) as training:
         for stage in training.pending:
             training.run(stage)
         return training.publish()
@@ -116,11 +123,11 @@ def open_training(
     checked: CheckedRequest,
     progress: Progress,
     in_series: Callable[[], AbstractContextManager[Build]] | None = None,
-    dask: bool = False,
+    dask: bool | None = None,
 ) -> Iterator["Training"]:
     """Claim the request's folder, unless a series has done that and gives the training its place.
 
-    A small source trains on threads unless `dask` is set. A cluster starts when a stage needs it.
+    Unless `dask` decides that, a small source trains on threads. A cluster starts when a stage needs it.
     """
     request, out = checked.request, Location(checked.request.out)
     with (
@@ -135,7 +142,8 @@ def open_training(
             with suppress(DamageError):  # that may be why it is being replaced
                 if (replaced := latest_version(build.root)) and replaced.trained:
                     warn_of_dropped(replaced, "stop now, and pass --keep-changes")
-        small = not dask and suits_threads(checked.inputs.source.rows.vectors.shape, request.compute)
+        shape = checked.inputs.source.rows.vectors.shape
+        small = suits_threads(shape, request.compute) if dask is None else not dask
         yield Training(checked, build, progress, stack, small)
 
 

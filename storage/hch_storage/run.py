@@ -33,7 +33,7 @@ def open_run(path: Place, version: int | None = None) -> "Run":
         version: The number of a kept version, as `hch versions` lists them; by default the latest.
 
     Example:
-        >>> from hch_pipeline import remove, train
+        >>> from hch import remove, train
         >>> trained = train("digits", "run", preset="neighbors", bits=32)
         >>> removed = remove("run", [3, 5])
         >>> open_run("run").codes.shape, open_run("run", version=1).codes.shape
@@ -102,7 +102,7 @@ class Run:
             Whether anything has changed since the last call. If not, it took two or three small reads.
 
         Example:
-            >>> from hch_pipeline import remove, train
+            >>> from hch import remove, train
             >>> run = train("digits", "run", preset="neighbors")
             >>> removed = remove("run", [3, 5])
             >>> run.refresh(), len(run), run.refresh()
@@ -122,7 +122,7 @@ class Run:
             and warns of that once. If it has none, `vectors` is None.
 
         Example:
-            >>> from hch_pipeline import train
+            >>> from hch import train
             >>> rows = train("digits", "run", preset="neighbors").get([7, 3])
             >>> rows.vectors.shape, rows.labels.tolist()
             ((2, 64), [7, 3])
@@ -184,7 +184,7 @@ class Run:
             and `metadata["day"]` their values in that column.
 
         Example:
-            >>> from hch_pipeline import train
+            >>> from hch import train
             >>> run = train("digits", "run", preset="compact")
             >>> hits = run.search(like=[0, 1], k=2, label=7, rescore="exact")
             >>> hits.labels.tolist()
@@ -244,7 +244,7 @@ class Run:
 
         Example:
             >>> from sklearn.datasets import load_digits
-            >>> from hch_pipeline import train
+            >>> from hch import train
             >>> run = train("digits", "run", preset="neighbors")
             >>> run.search_radius(load_digits().data[5], radius=0).ids.tolist()
             [5]

@@ -50,7 +50,8 @@ def installed(requirement, environment):
 
 def package_files(environment):
     root = packages_of(environment)
-    files = [file for file in root.glob("hch_*/**/*") if file.is_file() and file.suffix != ".pyc"]
+    files = [file for file in root.glob("hch*/**/*") if file.is_file() and file.suffix != ".pyc"]
+    files = [file for file in files if ".dist-info" not in str(file)]
     return {str(file.relative_to(root)): file.read_bytes() for file in files}
 
 
@@ -71,6 +72,15 @@ def test_a_git_url_installs_the_same_files_as_the_wheel(sources, from_wheel, tmp
     files = package_files(installed(f"git+{repository.as_uri()}", tmp_path / "environment"))
     assert files == package_files(from_wheel)
     assert files["hch_flows/prefect.yaml"] == (ROOT / "prefect.yaml").read_bytes()
+
+
+def test_one_import_serves_outside_the_checkout(from_wheel, tmp_path):
+    script = (
+        "import hch; print(hch.langchain.__file__, hch.NeighborsTransformer().recall, hch.dedup.__name__)"
+    )
+    where, *others = run(from_wheel / "bin/python", "-c", script, cwd=tmp_path).split()
+    assert Path(where).is_relative_to(from_wheel)
+    assert others == ["0.95", "dedup"]
 
 
 def test_the_installed_command_serves_with_a_server_of_its_own_and_trains(from_wheel, tmp_path):

@@ -5,19 +5,16 @@ import inspect
 
 import pytest
 
-import hch_core
-import hch_pipeline
-import hch_storage
+import hch
+from hch.langchain import HCHVectorStore
 from hch_storage.run import Run
 
-PUBLIC = [
-    getattr(package, name) for package in (hch_core, hch_storage, hch_pipeline) for name in package.__all__
-]
+PUBLIC = [getattr(hch, name) for name in hch.__all__ if name != "InputError"]
 
 
 @pytest.mark.parametrize(
     "public",
-    [*(each for each in PUBLIC if each is not hch_core.InputError), Run.search, Run.search_radius],
+    [*PUBLIC, HCHVectorStore, Run.search, Run.search_radius],
     ids=lambda each: each.__qualname__,
 )
 @pytest.mark.slow

@@ -9,8 +9,12 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import httpx
+import numpy as np
+import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist, pdist
 
+from hch import open_run
 from tests.flows.servers import prefect_settings
 from tests.postgres import postgres
 from tests.processes import BIN, free_port, listening, running, wait_until
@@ -91,6 +95,25 @@ def test_the_tutorial_picks_up_a_file_refuses_a_short_source_and_rolls_back(
 
 
 @pytest.mark.slow
+def test_sentences_become_a_clean_corpus_whose_leaks_are_listed(sentence_model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for language, code in [blocks("docs/tutorial.md")[0], *blocks("docs/duplicates.md")]:
+        if file := re.match(r"# (\w+\.py)\n", code):
+            Path(file[1]).write_text(code)
+        else:
+            output_of(language, code)
+    corpus, test = (pd.read_parquet(f"{part}.parquet").set_index("id") for part in ("corpus", "test"))
+    kept = corpus.loc[open_run("runs/corpus").ids.tolist()]
+    found = pd.read_csv("duplicates.csv")
+    assert set(corpus.index) - set(kept.index) == set(found.id[~found.keep]) != set()
+    own, others = np.stack(kept.embedding), np.stack(test.embedding)
+    assert pdist(own, "cosine").min() > 0.05
+    leaking = kept.index[cdist(own, others, "cosine").min(axis=1) <= 0.05]
+    assert pd.read_csv("leaks.csv").id.tolist() == leaking.tolist() != []
+    assert Path("distances.png").exists()
+
+
+@pytest.mark.slow
 def test_the_manuals_own_method_is_compared(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (_, module), (_, command) = blocks("docs/experiments.md")
@@ -102,7 +125,7 @@ def test_the_manuals_own_method_is_compared(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/versions.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/versions.md", "docs/integrations.md"])
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for language, code in blocks(page):

@@ -61,7 +61,7 @@ def add(
 
     Example:
         >>> import numpy as np
-        >>> from hch_pipeline import train
+        >>> from hch import train
         >>> vectors = np.random.default_rng(0).normal(size=(500, 16))
         >>> run = train(vectors[:400], "run", ids=range(400), preset="compact")
         >>> add("run", vectors[390:], ids=range(390, 500), replace=True)

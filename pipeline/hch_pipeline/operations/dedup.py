@@ -62,7 +62,7 @@ def dedup(
 
     Example:
         >>> import numpy as np
-        >>> from hch_pipeline import train
+        >>> from hch import train
         >>> vectors = np.random.default_rng(0).normal(size=(500, 16))
         >>> run = train(np.vstack([vectors, vectors[:20] + 0.001]), "run", preset="compact")
         >>> dedup("run", within=0.1, out="duplicates.csv", apply=True)[:4]

@@ -45,7 +45,7 @@ def index(run: Place, *, lists: int | None = None, no_spill: bool | None = None,
         Whether anything was `built`, and the counts of the `lists` and the `rows`.
 
     Example:
-        >>> from hch_pipeline import train
+        >>> from hch import train
         >>> run = train("digits", "run", preset="compact")
         >>> index("run", lists=20)
         Indexed(built=True, lists=20, rows=1797)

@@ -49,7 +49,7 @@ def remove(
         The counts of rows `removed`, of `unknown` ids, and of the `rows` that the run now holds.
 
     Example:
-        >>> from hch_pipeline import train
+        >>> from hch import train
         >>> run = train("digits", "run", preset="neighbors")
         >>> remove("run", [3, 5])
         Removed(removed=2, unknown=0, rows=1795)
@@ -100,7 +100,7 @@ def vacuum(run: Place) -> Vacuumed:
         The counts of rows `erased`, and of the `rows` that the run holds.
 
     Example:
-        >>> from hch_pipeline import train
+        >>> from hch import train
         >>> run = train("digits", "run", preset="neighbors")
         >>> removed = remove("run", [3, 5])
         >>> vacuum("run")

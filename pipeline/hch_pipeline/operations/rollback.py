@@ -40,7 +40,7 @@ def rollback(run: Place, to: int, *, undo_changes: bool = False) -> RolledBack:
         The number of the new `version`, and the counts of removed rows `restored` and of all `rows`.
 
     Example:
-        >>> from hch_pipeline import remove, train
+        >>> from hch import remove, train
         >>> run = train("digits", "run", preset="neighbors")
         >>> removed = remove("run", [3, 5])
         >>> rollback("run", to=1, undo_changes=True)

@@ -66,7 +66,7 @@ def search(
         The counts of `queries` and of `hits`.
 
     Example:
-        >>> from hch_pipeline import train
+        >>> from hch import train
         >>> run = train("digits", "run", preset="neighbors")
         >>> search("run", self=True, k=3, out="hits.parquet")
         Searched(queries=1797, hits=5391)

@@ -41,7 +41,7 @@ def sync(run: Place, source: Any = None, *, dry_run: bool = False, **options: An
 
     Example:
         >>> import numpy as np
-        >>> from hch_pipeline import train
+        >>> from hch import train
         >>> vectors = np.random.default_rng(0).normal(size=(500, 16))
         >>> run = train(vectors[:400], "run", ids=range(400), preset="compact")
         >>> sync("run", vectors[10:420], ids=range(10, 420))

@@ -41,7 +41,7 @@ def update(run: Place, table: Any, *, metadata: Any = None, types: Any = None, *
         The counts of rows `updated`, of `unknown` ids, and of the `rows` that the run holds.
 
     Example:
-        >>> from hch_pipeline import train
+        >>> from hch import train
         >>> run = train("digits", "run", preset="neighbors")
         >>> update("run", {"id": [3, 5], "tags": [["blurred"], ["odd", "blurred"]]})
         Updated(updated=2, unknown=0, rows=1797)

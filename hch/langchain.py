@@ -1,0 +1,181 @@
+"""A run as a LangChain vector store. It needs the extra `langchain`."""
+
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+import pyarrow
+
+from hch_core.errors import InputError
+from hch_pipeline import add, remove, train
+from hch_storage import open_run
+from hch_storage.objects.location import Place
+
+try:
+    from langchain_core.documents import Document
+    from langchain_core.embeddings import Embeddings
+    from langchain_core.vectorstores import VectorStore
+except ImportError as error:
+    raise ImportError(
+        "hch.langchain needs langchain-core. Install HCH with its extra `langchain`."
+    ) from error
+
+__all__ = ["HCHVectorStore"]
+
+_VECTORS, _IDS = "hch_vector", "hch_id"  # columns that no metadata is likely to be named
+
+
+class HCHVectorStore(VectorStore):
+    """Documents in a run. Their texts and their metadata are columns of the run's metadata.
+
+    Each search sees the run's latest version. The async calls run on threads, and do not block the loop.
+
+    Args:
+        run: The folder or URL of a trained run. `from_texts` and `from_documents` train one.
+        embedding: The model that made the run's vectors.
+        text_column: The column of metadata that holds the texts.
+        recall: The share of the true neighbours that a search is to find.
+
+    Example:
+        >>> from langchain_core.embeddings import DeterministicFakeEmbedding
+        >>> texts = [f"text {number}" for number in range(100)]
+        >>> store = HCHVectorStore.from_texts(texts, DeterministicFakeEmbedding(size=16), run="run")
+        >>> store.similarity_search("text 7", k=1)[0].page_content
+        'text 7'
+    """
+
+    def __init__(
+        self, run: Place, embedding: Embeddings, *, text_column: str = "text", recall: float = 0.95
+    ) -> None:
+        self._place, self._run, self._embedding = run, open_run(run), embedding
+        self._text_column, self._recall = text_column, recall
+
+    @property
+    def embeddings(self) -> Embeddings:
+        return self._embedding
+
+    @classmethod
+    def from_texts(  # type: ignore[override]
+        cls,
+        texts: list[str],
+        embedding: Embeddings,
+        metadatas: list[dict] | None = None,
+        *,
+        run: Place,
+        ids: list[str] | None = None,
+        text_column: str = "text",
+        recall: float = 0.95,
+        **options: Any,
+    ) -> Self:
+        """Train a run on at least 10 texts. The `options` are those of `hch.train`."""
+        table, columns = _as_table(texts, embedding, metadatas, ids, text_column)
+        train(table, run, **{"preset": "compact", "metric": "cosine"} | options, **columns)
+        return cls(run, embedding, text_column=text_column, recall=recall)
+
+    def add_texts(
+        self,
+        texts: Iterable[str],
+        metadatas: list[dict] | None = None,
+        *,
+        ids: list[str] | None = None,
+        **_: Any,
+    ) -> list[str]:
+        """A text with the id of a stored one replaces it."""
+        if not (texts := list(texts)):
+            return []
+        table, columns = _as_table(texts, self._embedding, metadatas, ids, self._text_column)
+        add(self._place, table, replace=True, **columns)
+        return table[_IDS].to_pylist()
+
+    def delete(self, ids: list[str] | None = None, **kwargs: Any) -> bool:
+        """By `ids`, or by a `filter` as a search takes it."""
+        remove(self._place, ids, **_condition(kwargs.get("filter")))
+        return True
+
+    def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
+        self._run.refresh()
+        documents = []
+        for each in dict.fromkeys(ids):
+            with suppress(InputError):  # LangChain passes over an id that is unknown
+                rows = self._run.get([each])
+                documents += self._documents(rows.ids, rows.metadata)
+        return documents
+
+    def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
+        """A `filter` is a dict of the values that metadata must have, or a condition with its `params`."""
+        return [document for document, _ in self.similarity_search_with_score(query, k, **kwargs)]
+
+    def similarity_search_with_score(  # type: ignore[override]
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> list[tuple[Document, float]]:
+        """Each with its distance by the run's metric, nearest first."""
+        return self._search(self._embedding.embed_query(query), k, **kwargs)
+
+    def similarity_search_by_vector(
+        self, embedding: list[float], k: int = 4, **kwargs: Any
+    ) -> list[Document]:
+        return [document for document, _ in self._search(embedding, k, **kwargs)]
+
+    def _search(
+        self, vector: list[float], k: int, filter: Any = None, params: Any = None
+    ) -> list[tuple[Document, float]]:
+        self._run.refresh()
+        hits = self._run.search(np.float32(vector), k, recall=self._recall, **_condition(filter, params))
+        documents = self._documents(hits.ids, hits.metadata)
+        return list(zip(documents, hits.distances[0].tolist(), strict=True))
+
+    def _documents(self, ids: np.ndarray, metadata: Mapping[str, np.ndarray]) -> list[Document]:
+        if ids.size and self._text_column not in metadata:
+            raise InputError(
+                f"{self._run.path}: has no column {self._text_column!r}. Give the right text_column."
+            )
+        columns, documents = {name: values.ravel().tolist() for name, values in metadata.items()}, []
+        for number, own_id in enumerate(ids.ravel().tolist()):
+            own = {name: values[number] for name, values in columns.items() if values[number] is not None}
+            documents.append(Document(own.pop(self._text_column, ""), id=str(own_id), metadata=own))
+        return documents
+
+    def _select_relevance_score_fn(self) -> Callable[[float], float]:
+        metric = self._run.settings["metric"]
+        if metric == "dot":
+            return lambda distance: -distance
+        return self._cosine_relevance_score_fn if metric == "cosine" else self._euclidean_relevance_score_fn
+
+
+def _as_table(
+    texts: list[str], embedding: Embeddings, metadatas: list[dict] | None, ids: Any, text_column: str
+) -> tuple[pyarrow.Table, dict[str, Any]]:
+    """And the options that tell its columns apart."""
+    metadatas, ids = metadatas or [{}] * len(texts), ids or [None] * len(texts)
+    if not len(texts) == len(metadatas) == len(ids):
+        raise InputError(f"There are {len(texts):,} texts. Give as many metadatas and ids, or none.")
+    names = list(dict.fromkeys(name for each in metadatas for name in each))
+    if text_column in names:
+        raise InputError(
+            f"The metadata has a key {text_column!r}, which holds the texts. Choose another text_column."
+        )
+    columns = {name: [each.get(name) for each in metadatas] for name in names} | {text_column: texts}
+    own = {
+        _IDS: [each or uuid.uuid4().hex for each in ids],
+        _VECTORS: list(np.float32(embedding.embed_documents(texts))),
+    }
+    try:
+        table = pyarrow.table(columns | own)
+    except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError) as error:
+        raise InputError(
+            f"A key of the metadata has values of several types ({error}). Give it one."
+        ) from None
+    return table, {"key": _VECTORS, "id_column": _IDS, "label_column": "none", "metadata": list(columns)}
+
+
+def _condition(wanted: Any, params: Any = None) -> dict[str, Any]:
+    if not isinstance(wanted, Mapping):
+        return {"where": wanted, "params": params}
+    values = {f"value_{number}": value for number, value in enumerate(wanted.values())}
+    tests = (
+        f"`{name}` {'in' if isinstance(value, list) else '='} :{param}"
+        for name, (param, value) in zip(wanted, values.items(), strict=True)
+    )
+    return {"where": " and ".join(tests) or None, "params": values}

@@ -57,3 +57,13 @@ def array_at(typing: Any, address: Any, length: Any, dtype: Any) -> Any:
         return array._getvalue()
 
     return kind(types.int64, types.int64, dtype), build
+
+
+@intrinsic
+def item_size(typing: Any, array: Any) -> Any:
+    """By its type alone. `array.itemsize` would trust an array that a caller by address has put there."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_constant(types.int64, context.get_abi_sizeof(context.get_data_type(array.dtype)))
+
+    return types.int64(array), build

@@ -6,6 +6,7 @@ import numpy as np
 
 from hch_core.arrays import Matrix, Vector
 from hch_core.method.normalizing import Normalizer
+from hch_core.numerics.addresses import item_size
 from hch_core.numerics.compiled import inlined, strict_kernel, strict_subkernel
 from hch_core.numerics.lanes import load, prefetch, store, zeros
 from hch_core.numerics.scan_lanes import from_float16, lane_sum
@@ -71,7 +72,7 @@ def exact_keys(
     Line i of `keys` is for query `query_of[i]`, or with NO_QUERIES for query i.
     """
     scoring, rows = Scoring(*of_scoring), StoredRows(*of_rows)
-    size, starts = queries.shape[1] * scoring.like.itemsize, np.empty(keys.size, np.int64)
+    size, starts = queries.shape[1] * item_size(scoring.like), np.empty(keys.size, np.int64)
     if not find_starts(rows, size, keys, starts):
         return np.empty((0, keys.shape[1]), np.int64)
     found = np.empty(keys.shape, np.int64)
@@ -109,7 +110,7 @@ def _score_all(
     found: Matrix,
 ) -> None:
     """Rows lie scattered, so later ones are asked for meanwhile."""
-    size, query, row = queries.shape[1] * scoring.like.itemsize, room[0], room[1]
+    size, query, row = queries.shape[1] * item_size(scoring.like), room[0], room[1]
     memory, is_float16 = rows.memory, rows.form == _HALF
     prepared, asked, is_plain = -1, 0, False
     for line in range(len(keys)):

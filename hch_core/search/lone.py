@@ -33,7 +33,7 @@ _DECLINED = -1  # in place of the lists that a query wants
 class ScorerCalls(NamedTuple):
     """How a kernel reaches a scorer such as `exact_keys`, for each part of the stored rows."""
 
-    scoring: tuple[Any, ...]  # its first argument
+    scoring: tuple[Any, ...]  # its first argument; parts differ only in the type of an empty array there
     parts: Matrix  # a line from `part_line` for each
 
 

@@ -69,7 +69,7 @@ def test_keys_are_sorted(count):
 @pytest.mark.parametrize(("options", "has_one_cell"), [({}, True), ({"no_vectors": True}, False)])
 def test_long_codes_that_can_be_rescored_get_cells_for_speed(tmp_path, options, has_one_cell):
     rng = np.random.default_rng(0)
-    shapes = rng.normal(size=(4, 200, 200)) * np.geomspace(1, 0.55, 200)[:, None]
-    rows = np.vstack([rng.normal(size=(1000, 200)) @ shape + 10 * rng.normal(size=200) for shape in shapes])
+    shapes = np.linalg.qr(rng.normal(size=(4, 200, 200)))[0] * np.geomspace(1, 0.55, 200)[:, None]
+    rows = np.vstack([rng.normal(size=(1000, 200)) @ shape + 0.5 * rng.normal(size=200) for shape in shapes])
     run = train(np.float32(rows), tmp_path / "run", preset="compact", bits=256, **options)
     assert (run.model.cell_count == 1) == has_one_cell

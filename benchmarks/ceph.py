@@ -68,7 +68,7 @@ def keys_of(user: str) -> dict[str, str]:
 @contextmanager
 def gateway(folder: Path, address: str, port: int) -> Iterator[str]:
     """Yields its URL. Only the gateway listens at `address`; the rest of Ceph stays on loopback."""
-    fsid, monitor = str(uuid.uuid4()), _free_port()
+    fsid, monitor = str(uuid.uuid4()), free_port()
     (folder / "osd").mkdir(parents=True)
     values = {"fsid": fsid, "monitor": monitor, "folder": folder, "address": address, "port": port}
     (folder / "ceph.conf").write_text(_CONFIGURATION.format(**values))
@@ -120,7 +120,7 @@ def new_bucket(endpoint: str, name: str) -> str:
     return f"s3://{name}/{PREFIX}"
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
 

@@ -1,21 +1,22 @@
 """`open_run` and a first query in a new process, from the disk and through S3's protocol.
 
-The store is a small server on loopback that answers GET for the run's own files, each 20 ms late.
+The store is Ceph's, on loopback, behind a relay that counts the requests and holds each back for 20 ms.
 """
 
 import argparse
 import json
 import os
-import re
 import subprocess
 import sys
 import threading
 import time
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+from benchmarks import ceph
 from benchmarks.measuring import MIB, heading, line
 
 _DELAY = 0.02
@@ -47,26 +48,31 @@ class Served(NamedTuple):
 _served: list[Served] = []
 
 
-class _LateRanges(SimpleHTTPRequestHandler):
+class _LateRelay(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
+
+    def setup(self) -> None:
+        super().setup()
+        self._store = HTTPConnection("127.0.0.1", self.server.store_port)  # type: ignore[attr-defined]
 
     def do_GET(self) -> None:
         start = time.monotonic()
         time.sleep(_DELAY)
-        with Path(self.translate_path(self.path)).open("rb") as file:
-            first, last = 0, os.fstat(file.fileno()).st_size - 1
-            if wanted := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")):
-                first, last = map(int, wanted.groups())
-            _served.append(Served(start, time.monotonic(), last + 1 - first))
-            self.send_response_only(206 if wanted else 200)
-            self.send_header("Content-Length", str(last + 1 - first))
-            self.end_headers()
-            self.connection.sendfile(file, first, last + 1 - first)
+        self._store.request("GET", self.path, headers=dict(self.headers))
+        answer = self._store.getresponse()
+        body = answer.read()
+        _served.append(Served(start, time.monotonic(), len(body)))
+        self.send_response_only(answer.status)
+        for name, value in answer.getheaders():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
 
 
-class _Store(ThreadingHTTPServer):
+class _Relay(ThreadingHTTPServer):
     request_queue_size = 128
+    store_port = 0
 
 
 def round_trips(requests: list[Served]) -> int:
@@ -97,18 +103,21 @@ def main(run: Path, small: Path, queries: Path, python: str, local_only: bool) -
     report("from the disk", python, [str(run), str(small), str(queries), "{}"], {})
     if local_only:
         return
-    root = Path(os.path.commonpath([run.resolve(), small.resolve()]))
-    with _Store(("127.0.0.1", 0), partial(_LateRanges, directory=str(root.parent))) as store:
-        threading.Thread(target=store.serve_forever, daemon=True).start()
-        env = dict.fromkeys(("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"), "unused")
-        env |= {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{store.server_port}",
-            "AWS_EC2_METADATA_DISABLED": "true",
-        }
-        urls = [f"s3://{each.resolve().relative_to(root.parent)}" for each in (run, small)]
-        for what, options in (("from the store", {}), ("the same, recall 0.9", {"recall": 0.9})):
-            report(what, python, [*urls, str(queries), json.dumps(options)], env)
-        store.shutdown()
+    with TemporaryDirectory() as folder, _Relay(("127.0.0.1", 0), _LateRelay) as relay:
+        relay.store_port = ceph.free_port()
+        threading.Thread(target=relay.serve_forever, daemon=True).start()
+        with ceph.gateway(Path(folder), "127.0.0.1", relay.store_port) as endpoint:
+            bucket = ceph.new_bucket(endpoint, "opening")
+            urls = [f"{bucket}/run", f"{bucket}/small"]
+            for source, url in zip((run, small), urls, strict=True):
+                ceph.owners_files(endpoint).put(str(source), url, recursive=True)
+            env = ceph.keys_of("user") | {
+                "AWS_ENDPOINT_URL": f"http://127.0.0.1:{relay.server_port}",
+                "AWS_EC2_METADATA_DISABLED": "true",
+            }
+            for what, options in (("from the store", {}), ("the same, recall 0.9", {"recall": 0.9})):
+                report(what, python, [*urls, str(queries), json.dumps(options)], env)
+        relay.shutdown()
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ class Site:
         prefect = self.node.run(Path(sys.executable).with_name("prefect"), *server, env=self._env)
         self.node.enter_context(ceph.gateway(self.node.folder / "ceph", NODE, _S3_PORT))
         self.bucket = ceph.new_bucket(self._endpoint, "trial")
-        prefect.wait_for("Check out the API reference")
+        prefect.wait_for("View the API reference")
         self.write_rows("part-0.npy", FIRST_ROWS, 0)
         ceph.owners_files(self._endpoint).put(
             str(self.home / SOURCE), f"{self.bucket}/{SOURCE}", recursive=True

@@ -16,7 +16,7 @@ def validated(name, value):
 
 def test_the_flow_has_every_option_of_the_command_and_those_of_a_series():
     options = set(inspect.signature(train).parameters) - {"prefect"}
-    assert set(SIGNATURE.parameters) == options | {"then_search", "retrain"} | {
+    assert set(SIGNATURE.parameters) == options | {"then_search", "then_dedup", "retrain"} | {
         item.name for item in fields(Policy)
     }
 

@@ -71,7 +71,8 @@ class HCHVectorStore(VectorStore):
     ) -> Self:
         """Train a run on at least 10 texts. The `options` are those of `hch.train`."""
         table, columns = _as_table(texts, embedding, metadatas, ids, text_column)
-        train(table, run, **{"preset": "compact", "metric": "cosine"} | options, **columns)
+        options = {"preset": "compact", "metric": "cosine"} | options
+        train(table, run, **options, **columns)
         return cls(run, embedding, text_column=text_column, recall=recall)
 
     def add_texts(
@@ -91,7 +92,7 @@ class HCHVectorStore(VectorStore):
 
     def delete(self, ids: list[str] | None = None, **kwargs: Any) -> bool:
         """By `ids`, or by a `filter` as a search takes it."""
-        remove(self._place, ids, **_condition(kwargs.get("filter")))
+        remove(self._place, ids, **_condition(kwargs.get("filter"), kwargs.get("params")))
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
@@ -107,7 +108,7 @@ class HCHVectorStore(VectorStore):
         """A `filter` is a dict of the values that metadata must have, or a condition with its `params`."""
         return [document for document, _ in self.similarity_search_with_score(query, k, **kwargs)]
 
-    def similarity_search_with_score(  # type: ignore[override]
+    def similarity_search_with_score(
         self, query: str, k: int = 4, **kwargs: Any
     ) -> list[tuple[Document, float]]:
         """Each with its distance by the run's metric, nearest first."""
@@ -122,7 +123,8 @@ class HCHVectorStore(VectorStore):
         self, vector: list[float], k: int, filter: Any = None, params: Any = None
     ) -> list[tuple[Document, float]]:
         self._run.refresh()
-        hits = self._run.search(np.float32(vector), k, recall=self._recall, **_condition(filter, params))
+        query = np.array(vector, np.float32)
+        hits = self._run.search(query, k, recall=self._recall, **_condition(filter, params))
         documents = self._documents(hits.ids, hits.metadata)
         return list(zip(documents, hits.distances[0].tolist(), strict=True))
 
@@ -159,7 +161,7 @@ def _as_table(
     columns = {name: [each.get(name) for each in metadatas] for name in names} | {text_column: texts}
     own = {
         _IDS: [each or uuid.uuid4().hex for each in ids],
-        _VECTORS: list(np.float32(embedding.embed_documents(texts))),
+        _VECTORS: list(np.array(embedding.embed_documents(texts), np.float32)),
     }
     try:
         table = pyarrow.table(columns | own)

@@ -8,9 +8,8 @@ from tests.released.conftest import RELEASED
 
 @pytest.mark.parametrize(("recall", "advised"), [(0.33, True), (0.34, False)])
 def test_a_recall_under_a_third_is_explained_and_compact_is_named(recall, advised):
-    reader = open_reader(Location.of(RELEASED / "v1/semantic"))
+    reader = open_reader(Location.of(RELEASED / "v1/neighbors"))
     reader.record.stages["evaluate"]["summary"]["scores"]["recall"] = recall
-    reader.record.settings["preset"] = "neighbors"
     assert ("--preset compact" in " ".join(run_summary(reader, "run").split())) == advised
 
 

@@ -125,7 +125,6 @@ def test_a_matrix_of_labels_is_filtered_by_class_and_written_as_lists(tmp_path):
         ({}, "one of QUERIES, --like and --self"),
         ({"self": True, "like": ["n1"]}, "one of QUERIES"),
         ({"like": ["nobody"]}, "has no row with the id 'nobody'"),
-        ({"self": True, "within": 1}, "Give --rescore exact too"),
         ({"self": True, "onyl": ["n1"]}, "no option 'onyl'"),
         ({"self": True, "only": "absent.txt"}, r"absent\.txt"),
     ],

@@ -71,7 +71,7 @@ def test_k_above_the_row_count_gives_every_row_once(digits, euclidean, rescore):
         (np.ones((2, 63)), {}, "63 columns, but the training rows have 64"),
         (np.full((2, 64), np.inf), {}, r"row 0 holds infinity \(2 such rows\)"),
         (np.ones(64), {"probe": 2}, "probe counts the cells of the preset compact"),
-        (np.ones(64), {"rescore": "best"}, "decoder, exact"),
+        (np.ones(64), {"rescore": "best"}, "decoder, fine, exact"),
         (np.ones(64), {"rescore": "exact", "shortlist": 5}, "from 10"),
     ],
 )

@@ -8,7 +8,7 @@ spec:
   podFailurePolicy:
     rules:
       - action: Ignore # an eviction or a lost node
-        onPodConditions: [{type: DisruptionTarget}]
+        onPodConditions: [{type: DisruptionTarget, status: "True"}]
       - action: FailJob # bad input
         onExitCodes: {containerName: driver, operator: In, values: [2]}
   template:

@@ -38,7 +38,7 @@ def array(request, place):
 def read(reader, rows):
     found = np.empty((len(rows), *reader.array.shape[1:]), reader.array.dtype)
     for located in reader.locate(np.array(rows)):
-        found[located.which] = located.rows(reader.array)
+        found[located.which] = located.rows(reader.array.shape[1:], reader.array.dtype)
     return found
 
 

@@ -121,14 +121,12 @@ def beside_peers(source: Path, run: Path, with_peers: bool) -> None:
 
 def on_two_workers(run: Path) -> None:
     before, out = children_seconds(), run.with_name("found.parquet")
-    flags = "--workers=2", "--memory-limit=1GiB"
+    flags = "--workers=2", "--memory-limit=1GiB", "--json"
     done = watched("dedup", run, "--within", _WITHIN, "--out", out, *flags)
     memory = f"driver {done.driver_bytes / MIB:,.0f} MiB, a worker {done.worker_bytes / MIB:,.0f} MiB"
-    line(
-        "`hch dedup` on two workers",
-        f"{children_seconds() - before:.1f}",
-        f"{done.seconds:.0f} s by the clock; {memory}",
-    )
+    found = "{recall:.4f}, as it states".format(**json.loads(done.printed))
+    seconds = f"{children_seconds() - before:.1f}"
+    line("`hch dedup` on two workers", seconds, f"{found}; {done.seconds:.0f} s by the clock; {memory}")
 
 
 def main(source: Path, work: Path, last: int | None, parts: list[str]) -> None:

@@ -41,6 +41,7 @@ class Command:
     driver_bytes: int
     worker_bytes: int  # the peak of any other process
     disk_bytes: int  # the peak size of a folder
+    printed: str
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,10 @@ class Training(Command):
 
 
 def watched(*arguments: Any, folder: Path | None = None, program: Sequence[Any] = ()) -> Command:
-    """`program` stands in the place of `hch`."""
+    """`program` stands in the place of `hch`. It must print little."""
     start, tree, driver, worker, disk, polls = time.perf_counter(), 0, 0, 0, 0, 0
     command = [str(word) for word in (*program, *arguments)] if program else hch(*arguments)
-    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+    with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         while process.poll() is None:
             with suppress(psutil.Error, FileNotFoundError):
                 own = process.memory_info().rss
@@ -69,7 +70,7 @@ def watched(*arguments: Any, folder: Path | None = None, program: Sequence[Any] 
             time.sleep(0.1 + min(polls / 1000, 0.4))
         if process.returncode:
             sys.exit(process.stderr.read())
-    return Command(time.perf_counter() - start, tree, driver, worker, disk)
+        return Command(time.perf_counter() - start, tree, driver, worker, disk, process.stdout.read())
 
 
 def train(

@@ -59,15 +59,18 @@ class _LateRelay(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         start = time.monotonic()
         time.sleep(_DELAY)
-        self._store.request("GET", self.path, headers=dict(self.headers))
+        self._store.request(self.command, self.path, headers=dict(self.headers))
         answer = self._store.getresponse()
         body = answer.read()
         _served.append(Served(start, time.monotonic(), len(body)))
         self.send_response_only(answer.status)
         for name, value in answer.getheaders():
-            self.send_header(name, value)
+            is_chunked = name.lower() == "transfer-encoding"  # as a listing is; the body has been joined
+            self.send_header(*(("Content-Length", str(len(body))) if is_chunked else (name, value)))
         self.end_headers()
         self.wfile.write(body)
+
+    do_HEAD = do_GET
 
 
 class _Relay(ThreadingHTTPServer):

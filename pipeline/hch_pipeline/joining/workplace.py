@@ -4,7 +4,6 @@ import hashlib
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING, Any
@@ -17,13 +16,12 @@ from hch_pipeline.execution.in_process import Threads, is_small
 from hch_pipeline.execution.remote import StorageProbe, version
 from hch_pipeline.options import Compute
 from hch_pipeline.progress import Progress, log
-from hch_storage.folder.grouped import GroupedCodes
-from hch_storage.folder.grouping import ungrouped
+from hch_storage.folder.grouping import ungrouped_into
 from hch_storage.folder.names import JOINS
 from hch_storage.folder.reader import RunReader
 from hch_storage.objects.array_folder import ArrayFolder
 from hch_storage.objects.faults import storage_faults
-from hch_storage.objects.location import Location
+from hch_storage.objects.location import Location, Place
 from hch_storage.tables.columns import Joined
 
 if TYPE_CHECKING:
@@ -50,12 +48,12 @@ class Workplace:
 
     def vectors_of(self, reader: RunReader) -> Joined:
         """The live ones. Fine codes are first brought into the order of the rows."""
-        fragments = list(reader.fragments)
-        for number, fragment in enumerate(fragments):
-            if reader.decodes_vectors and isinstance(fragment.fine, GroupedCodes):
-                path = self.work.location / f"fine-{reader.record.id}-{number}"
-                fragments[number] = replace(fragment, fine=ungrouped(fragment.fine, path, self.tasks))
-        return Joined(tuple(replace(reader, fragments=tuple(fragments)).vectors))
+        if reader.decodes_vectors:
+            prefix = f"fine-{reader.record.id}"
+            reader = ungrouped_into(
+                lambda number: self.work.location / f"{prefix}-{number}", reader, self.tasks
+            )
+        return Joined(tuple(reader.vectors))
 
 
 def _once(work: ArrayFolder, folder: str, task: Callable[[Any], Array], numbered: tuple[int, Any]) -> Array:
@@ -68,7 +66,7 @@ def _once(work: ArrayFolder, folder: str, task: Callable[[Any], Array], numbered
 
 @contextmanager
 def workplace(
-    reader: RunReader, deciding: object, within: Location | None, compute: Compute | None, progress: Progress
+    reader: RunReader, deciding: object, work: Place | None, compute: Compute | None, progress: Progress
 ) -> Iterator[Workplace]:
     """`deciding` stands for all but the run that decides the result. Without `compute`, threads do the work.
 
@@ -76,7 +74,7 @@ def workplace(
     """
     key = hashlib.sha256(repr((version(), reader.manifest.content, deciding)).encode()).hexdigest()[:16]
     with ExitStack() as stack, serial_blas():
-        folder = _begun(reader, key, within, compute, stack)
+        folder = _begun(reader, key, work, compute, stack)
         tasks: Cluster | Threads = Threads(progress)
         if compute:
             from hch_pipeline.execution.cluster import open_cluster
@@ -100,11 +98,11 @@ def digest_of(values: Array) -> str:
 
 
 def _begun(
-    reader: RunReader, key: str, within: Location | None, compute: Compute | None, stack: ExitStack
+    reader: RunReader, key: str, work: Place | None, compute: Compute | None, stack: ExitStack
 ) -> Location:
     """By default in the run's folder, which all workers can reach; small work in a temporary one."""
-    if within:
-        return _opened(within.absolute() / f"hch-join-{key}", key)
+    if work is not None:
+        return _opened(Location.of(work).absolute() / f"hch-join-{key}", key)
     if compute or not is_small((reader.rows, reader.model.columns)):
         try:
             return _opened(reader.root / JOINS / key, key)

@@ -22,7 +22,7 @@ from hch_storage.objects.location import Location, Place
 from hch_storage.outputs.exports import format_by_suffix
 from hch_storage.outputs.table_files import TABLE_SUFFIXES, write_tables
 from hch_storage.outputs.targets import check_no_input, output_file
-from hch_storage.search.plan import notice_of_decoding
+from hch_storage.search.plan import check_distance, notice_of_decoding
 from hch_storage.search.searcher import Searcher
 from hch_storage.tables.columns import Joined
 
@@ -81,8 +81,8 @@ class Dedup:
             reader.require_vectors("dedup", or_decoded=True)
             self._normalizer, self._searcher = reader.model.normalizer, Searcher(reader)
             self._rows = preferred_rows(self._searcher, request)
-        if request.within is not None and request.within < 0 and not self._normalizer.metric.inner_product:
-            raise InputError(f"--within is {request.within!r}. Give a distance from 0.")
+        if request.within is not None:
+            check_distance(request.within, reader)
         self._others = None if request.against is None else Others.opened(request, reader)
         self._other_ids: Array = np.empty(0, np.int64)
         self.target = None if request.out is None else self._checked_target()
@@ -93,12 +93,11 @@ class Dedup:
     def run(self, progress: Progress) -> Deduplicated:
         request, reader = self._request, self._reader
         asked = request.within, request.recall, digest_of(self._rows), self._others and self._others.contents
-        within = None if request.work is None else Location.of(request.work)
         compute = request.compute if request.compute.asks_for_dask else None
         with (
             storage_faults(self._location),
             telling_of_removal(reader),
-            workplace(reader, (*asked, str(self.target)), within, compute, progress) as place,
+            workplace(reader, (*asked, str(self.target)), request.work, compute, progress) as place,
         ):
             if request.within is None:
                 return self._guided(place)

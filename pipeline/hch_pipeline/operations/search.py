@@ -180,8 +180,7 @@ class Search:
         request, asked = self._request, self._question.asked
         allowed = self._searcher.allowed(asked.filter)
         deciding = asked.options, request.different, str(self.target), allowed is None or digest_of(allowed)
-        within = None if request.work is None else Location.of(request.work)
-        return workplace(self._reader, deciding, within, compute, progress)
+        return workplace(self._reader, deciding, request.work, compute, progress)
 
     def _joined(self, place: Workplace) -> Answers:
         """A row that the join leaves short of hits, such as a zero vector, is searched by itself."""

@@ -1,5 +1,6 @@
 """Bringing fine codes from the order of the rows into that of the lists, and back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -35,10 +36,15 @@ def with_grouped_fine(change: Change, reader: RunReader, run: Map) -> RunReader:
 
 def with_ungrouped_fine(change: Change, reader: RunReader, run: Map) -> RunReader:
     """For work that reads all the rows in order. It is not to be published so."""
+    return ungrouped_into(lambda number: _new_folder(change, reader), reader, run)
+
+
+def ungrouped_into(folder_for: Callable[[int], Location], reader: RunReader, run: Map) -> RunReader:
+    """`folder_for` is given a fragment's number."""
     fragments = list(reader.fragments)
     for number, fragment in enumerate(fragments):
         if isinstance(fragment.fine, GroupedCodes):
-            fine = ungrouped(fragment.fine, _new_folder(change, reader), run)
+            fine = _ungrouped(fragment.fine, folder_for(number), run)
             fragments[number] = replace(fragment, fine=fine)
     return replace(reader, fragments=tuple(fragments)) if reader.training.fine else reader
 
@@ -89,7 +95,7 @@ def _pack(path: Location, received: Array) -> Matrix:
     return write_lists(path, records.view(np.uint8), numbers, counts, edges)
 
 
-def ungrouped(codes: GroupedCodes, path: Location, run: Map) -> StoredArray:
+def _ungrouped(codes: GroupedCodes, path: Location, run: Map) -> StoredArray:
     fine = StoredArray(path, codes.shape, codes.dtype, codes.homes.shard_rows)
     shuffle = Shuffle(ArrayFolder(path / "work"), record_type(codes.row_bytes), "row", fine.shard_rows)
     files = codes.directory.by_file()

@@ -183,8 +183,12 @@ def _check_run(options: SearchOptions, reader: RunReader) -> None:
         reader.model.require_hamming(run, "a search by radius")
     if options.within is not None:
         reader.require_vectors("--within", or_decoded=True)
-        if options.within < 0 and not reader.model.normalizer.metric.inner_product:
-            raise InputError(f"--within is {options.within!r}. Give a distance from 0.")
+        check_distance(options.within, reader)
+
+
+def check_distance(within: float, reader: RunReader) -> None:
+    if within < 0 and not reader.model.normalizer.metric.inner_product:
+        raise InputError(f"--within is {within!r}. Give a distance from 0.")
 
 
 def default_nprobe(reader: RunReader, curve: Curve | None, k: int, rescoring: bool) -> int | None:

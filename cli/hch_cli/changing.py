@@ -34,7 +34,7 @@ def sync(
     ids: Ids = None,
     **options: Any,
 ) -> None:
-    """Bring a run level with its source, without training again. Only new and changed files are read."""
+    """Bring a run up to date with its source, without training. Only new and changed files are read."""
     from hch_pipeline.operations.sync import SyncRequest, sync_run
 
     request = SyncRequest.of(run, source, options | {"labels": labels, "ids": ids})
@@ -44,7 +44,7 @@ def sync(
     if dry_run:
         show(f"A sync would leave {done.counts.rows:,} rows in {request.run}: {counts}.")
     elif done.now is done.before:
-        show(f"{request.run} is level with its source: {counts}.")
+        show(f"{request.run} is up to date with its source: {counts}.")
     else:
         show(
             f"Version {done.now.manifest.version} of {request.run} holds {done.counts.rows:,} rows: {counts}."
@@ -86,7 +86,7 @@ def add(
     options["metadata"] = ",".join(options["metadata"] or ())
     done = hch_pipeline.add(run, source, replace=replace, labels=labels, ids=ids, **options)
     replaced = f" They replaced {done.replaced:,}." if replace else ""
-    show(f"Added {done.added:,} rows to {Location(run)}, which now holds {done.rows:,}.{replaced}")
+    show(f"Added {done.added:,} row(s) to {Location(run)}, which now holds {done.rows:,}.{replaced}")
 
 
 @with_options(*CONDITION, *READING)
@@ -104,7 +104,7 @@ def remove(
     condition = pop_condition(options)
     done = hch_pipeline.remove(run, once("--ids", ids), **condition, **options)
     unknown = f" {done.unknown:,} of the ids were unknown." if done.unknown else ""
-    show(f"Removed {done.removed:,} rows from {Location(run)}, which now holds {done.rows:,}.{unknown}")
+    show(f"Removed {done.removed:,} row(s) from {Location(run)}, which now holds {done.rows:,}.{unknown}")
 
 
 def vacuum(run: RunArgument) -> None:
@@ -113,7 +113,7 @@ def vacuum(run: RunArgument) -> None:
     from hch_storage.objects.location import Location
 
     done = hch_pipeline.vacuum(run)
-    show(f"Erased {done.erased:,} removed rows from {Location(run)}, which holds {done.rows:,}.")
+    show(f"Erased {done.erased:,} removed row(s) from {Location(run)}, which holds {done.rows:,}.")
 
 
 @with_options(LISTS, *COMPUTE)
@@ -152,8 +152,8 @@ def rollback(
     from hch_storage.objects.location import Location
 
     done = hch_pipeline.rollback(run, to, undo_changes=undo_changes)
-    changes = (
-        f"{done.restored:,} removed rows came back" if undo_changes else "Later changes are still in force"
-    )
+    changes = "Any later sync or dedup is undone; later adds, updates and removals are kept"
+    if undo_changes:
+        changes = f"{done.restored:,} removed row(s) came back"
     made = f"as version {done.version}, which holds {done.rows:,} rows"
     show(f"Rolled {Location(run)} back to version {to}, {made}. {changes}.")

@@ -83,13 +83,15 @@ def dedup(
 def _summary(done: "Deduplicated", is_applied: bool) -> str:
     found = "not measured: no row of the sample has a duplicate"
     if done.recall is not None:
-        found = f"{done.recall:.4f} of the true pairs, give or take {done.recall_error:.4f}"
-    fate = f"removed; the run is at version {done.version}" if is_applied else "--apply would remove them"
+        found = f"{done.recall:.4f} of the true pairs"
+    if done.recall_error:
+        found += f", give or take {done.recall_error:.4f}"
+    fate = f"removed; the run is at version {done.version}" if is_applied else "--apply removes them"
     return table(
         [
             ("Rows", f"{done.rows:,}"),
             ("Groups", f"{done.groups:,}"),
-            ("Dropped", f"{done.dropped:,} ({fate})" if done.dropped else "0"),
+            ("Dropped" if is_applied else "To drop", f"{done.dropped:,} ({fate})" if done.dropped else "0"),
             ("Found", found),
         ]
     )

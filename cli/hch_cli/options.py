@@ -119,7 +119,7 @@ EVALUATION = [
     ),
     option("holdout", int, "Hold out this many rows as queries.", "Labels and queries"),
 ]
-LISTS = option("lists", int, "Lists of the index; by default twice the root of the rows.", _COMPACT_PANEL)
+LISTS = option("lists", int, "Lists of the index; by default 2 x sqrt(rows).", _COMPACT_PANEL)
 METADATA = option(
     "metadata", list[str], "Columns to keep, for hits and --where: day,title.", "Options", metavar="NAMES"
 )

@@ -111,13 +111,18 @@ def run_summary(reader: RunReader, typed: str, with_settings: bool = False) -> s
                 f"{drift:.2f}: added rows' error over the usual; from {RETRAINING_PAYS} on, train again",
             )
         )
+    return table(lines + _next_lines(reader, facts, run))
+
+
+def _next_lines(reader: RunReader, facts: dict[str, Any], run: str) -> list[Line]:
     if not facts["complete"]:
-        lines.append(("Unfinished", "wait for it, or run the command that began it again to resume"))
-    elif reader.trained:
-        lines += [("Next", f"hch evaluate {run}"), ("", f"hch search {run} YOUR_QUERIES -k 10")]
-    else:
-        lines.append(("Next", f"hch train {run} --out runs/first"))
-    return table(lines)
+        return [("Unfinished", "wait for it, or run the command that began it again to resume")]
+    if not reader.trained:
+        return [("Next", f"hch train {run} --out runs/first")]
+    search = f"hch search {run} YOUR_QUERIES -k 10"
+    if facts["settings"]["preset"] == "compact" and reader.record.keeps_vectors:
+        search += " --recall 0.95"
+    return [("Next", f"hch evaluate {run}"), ("", search)]
 
 
 def _version_lines(facts: dict[str, Any], run: str) -> list[Line]:
@@ -147,7 +152,7 @@ def score_summary(scores: dict[str, Any], preset: str) -> str:
 
 
 def recall_summary(check: dict[str, Any]) -> str:
-    kind = "rows, each against the others" if check["queries_are_rows"] else "queries"
+    kind = _kind_of_queries(check)
     found = f"{check['found']:.3f} ± {check['error']:.3f} of the true {check['k']}"
     return table(
         [
@@ -156,6 +161,10 @@ def recall_summary(check: dict[str, Any]) -> str:
             ("Rows searched", f"{check['rows']:,}"),
         ]
     )
+
+
+def _kind_of_queries(scores: dict[str, Any]) -> str:
+    return "stored rows as queries" if scores["queries_are_rows"] else "queries"
 
 
 def _data_lines(reader: RunReader) -> list[Line]:
@@ -221,7 +230,8 @@ def _recall_lines(reader: RunReader) -> list[Line]:
         plain += f", {fine.recall:.4f} or more by the fine codes"
     if not reader.record.keeps_vectors:
         return [("Recall at 10", plain if fine else f"{plain}; rescoring needs the vectors")]
-    return [("Recall at 10", f"{plain}, {reader.curve.rescored:.4f} with exact rescoring of {SHORTLIST:,}")]
+    rescored = f"{reader.curve.rescored:.4f} with exact rescoring of up to {SHORTLIST:,} rows"
+    return [("Recall at 10", f"{plain}, {rescored}")]
 
 
 def _advice(scores: dict[str, Any], preset: str) -> list[Line]:
@@ -237,7 +247,7 @@ def _advice(scores: dict[str, Any], preset: str) -> list[Line]:
 
 
 def _headline(scores: dict[str, Any], preset: str) -> list[Line]:
-    kind = "rows, each against the others" if scores["queries_are_rows"] else "queries"
+    kind = _kind_of_queries(scores)
     labelled = scores.get("labelled_rows", scores["rows"])
     part = f", among the {labelled:,} rows with labels" if labelled < scores["rows"] else ""
     mean_ap = "needs labels for both rows and queries: see --labels and --query-labels"

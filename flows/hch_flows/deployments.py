@@ -28,6 +28,7 @@ from hch_pipeline.options import Request, pop_options
 from hch_pipeline.progress import log
 from hch_pipeline.series import Policy
 from hch_storage.objects.location import redact
+from hch_storage.sources.opening import is_missing_on_disk
 
 _RETRY_SECONDS = 5
 
@@ -45,13 +46,7 @@ def serve(parameters: dict[str, Any], cron: str | None, scheduled: str = "train-
     with api_server(temporary=False) as url:
         runner = Runner(name="hch", pause_on_shutdown=False)  # a run that falls due meanwhile starts late
         declarations = _Declarations(runner, deployments)
-        names = [deployment.full_name for deployment in deployments]
-        log.info(f"Serving {', '.join(names)}. To start a run now:")
-        log.info(f"  PREFECT_API_URL={redact(url)} prefect deployment run {hch.name}/{scheduled} --watch")
-        if ui := get_current_settings().ui_url:
-            log.info(f"The UI is at {redact(ui)}")
-        if any(deployment.parameters.get("source") == PLACE for deployment in deployments):
-            _warn_without_place()
+        _announce(deployments, scheduled, url)
         signal.signal(signal.SIGINT, runner.handle_sigterm)  # else Ctrl-C leaves its run shown as running
         with repeating(declarations.look_after):
             _run_through_outages(runner, url, outside)
@@ -109,11 +104,27 @@ def _gave_up(error: Exception) -> bool:
     return "exceeded error threshold" in str(error)
 
 
-def _warn_without_place() -> None:
+def _announce(deployments: list[RunnerDeployment], scheduled: str, url: str) -> None:
+    active = next(each for each in deployments if each.name == scheduled)
+    timing = cast(Any, active.schedules)[0].schedule
+    log.info(f"Serving {', '.join(each.full_name for each in deployments)}, until you press Ctrl-C.")
+    log.info(f"{active.full_name} has the schedule '{timing.cron}', in {timing.timezone}. To run it now:")
+    log.info(f"  PREFECT_API_URL={redact(url)} prefect deployment run {active.full_name} --watch")
+    if ui := get_current_settings().ui_url:
+        log.info(f"The UI is at {redact(ui)}")
+    _warn_without_source(active)
+
+
+def _warn_without_source(deployment: RunnerDeployment) -> None:
+    """It is no error, since the source may come before the first run."""
+    source = deployment.parameters["source"]
     try:
-        place_source()
+        if source == PLACE:
+            place_source()
+        elif is_missing_on_disk(source):
+            raise InputError(f"{source}: no such file or folder. Check the path.")
     except (InputError, ResourceError) as error:
-        log.warning(f"Warning: train-place would fail now. {error}")
+        log.warning(f"Warning: {deployment.name} would fail now. {error}")
 
 
 def _deployment(

@@ -1,5 +1,6 @@
 """Work as Prefect tasks: retried after passing faults, and with no credentials in their errors."""
 
+import logging
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -26,7 +27,13 @@ def flow_outcome(work: Callable[[], Result]) -> Result | State:
     except Exception as error:
         if isinstance(error, UnexpectedError):
             get_run_logger().exception(error)
+        logging.getLogger("prefect.flow_runs").addFilter(_is_no_known_fault)
         return Failed(data=error, message=str(error))
+
+
+def _is_no_known_fault(record: logging.LogRecord) -> bool:
+    """A deployment's process logs the error of a failed run once more, with a traceback."""
+    return not (record.exc_info and isinstance(record.exc_info[1], InputError | ResourceError))
 
 
 def step(name: str, work: Callable[[], Result], retry_delays: Sequence[float]) -> Result:

@@ -36,7 +36,9 @@ _kernels = set[Any]()
 @cache
 def announce_compiling(kept: bool) -> None:
     """Once in a process."""
-    outlook = "This happens once." if kept else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
+    outlook = "Each is compiled only once."
+    if not kept:
+        outlook = "To keep them, set NUMBA_CACHE_DIR to a writable folder."
     logging.getLogger("hch").info(
         f"Compiling the kernels that this needs, for up to half a minute. {outlook}"
     )

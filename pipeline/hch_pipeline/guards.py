@@ -24,10 +24,10 @@ def guard(name: object, found: Comparison, guards: Guards) -> tuple[str, ...]:
     lost, warnings = 1 - found.rows / max(found.rows_before, 1), []
     shrunk = f"has {found.rows:,} rows where the latest has {found.rows_before:,}, and so has lost {lost:.0%}"
     if guards.max_shrink is not None and found.rows < (1 - guards.max_shrink) * found.rows_before - 1e-6:
-        remedy = f"run again with max_shrink=1 (--max-shrink 1) in the place of {guards.max_shrink:g}"
+        remedy = f"run again with max_shrink=1 (--max-shrink 1) instead of {guards.max_shrink:g}"
         raise _refusal(name, shrunk, remedy)
     if found.rows < (1 - _NOTABLE_SHRINK) * found.rows_before - 1e-6:
-        warnings.append(f"The new version {shrunk}. max_shrink would refuse it.")
+        warnings.append(f"The new version {shrunk}. To refuse such versions, set max_shrink (--max-shrink).")
     if other := _other_embedding(found):
         if guards.same_embedding:
             raise _refusal(name, other, "train with same_embedding=false (without --same-embedding)")

@@ -286,7 +286,8 @@ class Run:
 
 def _notice_of_cut(reader: RunReader) -> str:
     return (
-        f"{reader.folder}: all k hits of a query lie within the distance, so more may. To get them, raise k."
+        f"{reader.folder}: all k hits of a query lie within the distance, so there may be more such rows."
+        " To get them, raise k."
     )
 
 

@@ -31,7 +31,7 @@ def test_each_needed_kernel_compiles_once_among_all_processes_and_the_user_is_to
     first, second = (hch("train", shards.path, "--out", tmp_path / name, *flags, env=env) for name in "ab")
     saved = Counter(re.findall(r"data saved to '(.*?)'", first.stdout))
     assert set(saved.values()) == {1}
-    assert first.stderr.count("This happens once") == 1
+    assert first.stderr.count("compiled only once") == 1
     assert "data saved" not in second.stdout
     assert "Compiling" not in second.stderr
     modules = {file.name.partition(".")[0] for file in (tmp_path / "cache").rglob("*.nbc")}

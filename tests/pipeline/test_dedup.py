@@ -237,7 +237,7 @@ def test_without_a_distance_it_helps_to_choose_one(run, tmp_path):
 def test_the_command_prints_its_counts(run, tmp_path):
     printed = hch_here("dedup", run, "--within", WITHIN, "--out", tmp_path / "found.csv").stdout
     table = pd.read_csv(tmp_path / "found.csv")
-    assert f"Dropped  {(~table.keep).sum():,}" in printed
+    assert f"To drop  {(~table.keep).sum():,}" in printed
     assert "1.0000 of the true pairs" in printed
 
 

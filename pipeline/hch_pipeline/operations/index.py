@@ -37,7 +37,7 @@ def index(run: Place, *, lists: int | None = None, no_spill: bool | None = None,
 
     Args:
         run: The run's folder or URL.
-        lists: Their number; by default as before, or else twice the root of the rows.
+        lists: Their number; by default as before, or else 2 x sqrt(rows).
         no_spill: Keep each row in one list, and not in two; by default as before.
         **compute: `workers`, `memory_limit` or `scheduler`.
 

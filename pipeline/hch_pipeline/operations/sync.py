@@ -107,7 +107,7 @@ def sync_run(
         plan = Plan.of(old, survey)
         if may_train and plan.has_other_vectors and not request.guards.same_embedding:
             raise NeedsTrainingError("the source was embedded anew")
-        warnings = guard(old.folder, plan.comparison(request.embedding), request.guards)
+        warnings = guard(old.root, plan.comparison(request.embedding), request.guards)
         _check_embedding(old, request.embedding)
         plan.warn()
         now = _published(change, plan, request, progress, on_schedule) if change else old

@@ -178,7 +178,7 @@ def _check_same_request(root: Location, present: Record, fresh: Record) -> None:
     if changes := differences(present.request, fresh.request):
         raise InputError(
             f"{root}: holds a run with other settings or input: {'; '.join(changes)}. "
-            "Choose another --out, or pass --overwrite to replace it."
+            "Choose another --out, or pass --overwrite to replace it (in Python, overwrite=True)."
         )
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from glob import has_magic
 
 import numpy as np
 
@@ -71,6 +72,12 @@ def open_source(
             if key[1] != "names" or file in read
         )
         return validated(replace(source, files=files, notes=notes))
+
+
+def is_missing_on_disk(place: str) -> bool:
+    """Whether it names a local file or folder that is not there. A glob or a named set never does."""
+    location = Location(place)
+    return bool(location.local) and not (location.exists() or place in NAMES or has_magic(place))
 
 
 def plain_shards(listing: Listing) -> dict[str, Location]:

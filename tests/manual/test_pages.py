@@ -88,6 +88,7 @@ def test_the_tutorial_picks_up_a_file_refuses_a_short_source_and_rolls_back(
     assert [name.partition(".")[0] for name in after] == ["shutil"] * 3
     assert printed[-4].endswith("refused\n")
     assert rolled_back == after
+    assert '"os.rmdir"' in printed[-3]
     assert "as version 5" in printed[-3]
     assert len(list(tmp_path.glob("runs/live/*/run.json"))) == 1
     own = [line.split() for line in printed[-1].splitlines()[-5:]]

@@ -1,7 +1,6 @@
 """How numba kernels are compiled: each at its first call, once for all processes, into numba's cache."""
 
 import fcntl
-import gc
 import inspect
 import logging
 import os
@@ -17,6 +16,7 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+from hch_core.numerics.collector import collector_paused
 from hch_core.numerics.shipped import adopt_shipped_kernels
 from hch_core.numerics.source_digest import source_digest
 
@@ -116,10 +116,8 @@ def _compile_alone(compile_or_load: Callable[[Any], Any], lock: Path, signature:
     with global_compiler_lock, ExitStack() as held:
         with suppress(OSError):  # without locks, each process compiles for itself
             fcntl.flock(held.enter_context(lock.open("a")), fcntl.LOCK_EX)
-        if gc.isenabled():  # sweeping the compiler's many objects would slow it by some 7%
-            held.callback(gc.enable)
-            gc.disable()
-        return compile_or_load(signature)
+        with collector_paused():  # sweeping the compiler's many objects would slow it by some 7%
+            return compile_or_load(signature)
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

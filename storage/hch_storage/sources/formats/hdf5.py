@@ -1,13 +1,17 @@
 """HDF5, with the conventions of ann-benchmarks and of MATLAB v7.3."""
 
+import asyncio
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from fsspec.asyn import sync
 
 from hch_core.arrays import TEXT, Array
+from hch_core.numerics.collector import collector_paused
 from hch_storage.objects.location import Location
 from hch_storage.sources.chunked import Chunked
 from hch_storage.sources.columns import Bundle, Deferred, Stored
@@ -52,16 +56,54 @@ def _dataset(location: Location, key: str, node: Any) -> Stored:
     elif dtype.names == ("real", "imag"):
         dtype = np.dtype(complex)
     chunks = node.chunks or (1,) * node.ndim
-    array = Chunked(str(location), partial(_opened, location, key, dtype == TEXT), node.shape, dtype, chunks)
+    array = Chunked(str(location), partial(_sliced, location, key, dtype == TEXT), node.shape, dtype, chunks)
     return array.transposed() if matlab_class or node.file.userblock_size == 512 else array
 
 
 @contextmanager
-def _opened(location: Location, key: str, text: bool = False) -> Iterator[Any]:
+def _without_deadlock(location: Location) -> Iterator[None]:
+    """For calls of h5py, which holds its lock while it waits for a remote file's bytes.
+
+    Those come from another thread. If that one collected an object of h5py's, it would wait for the lock.
+    """
+    with nullcontext() if location.local else collector_paused():
+        if loop := getattr(location.filesystem()[0], "loop", None):
+            sync(loop, asyncio.sleep, 0)  # a collection that has begun there ends first
+        yield
+
+
+@contextmanager
+def _node(location: Location, key: str) -> Iterator[Any]:
     import h5py
 
     with Plain(location).open() as stream, h5py.File(location.local or stream, "r", locking=False) as file:
-        yield file[key].asstr("utf-8") if text else file[key]
+        yield file[key]
+
+
+@contextmanager
+def _opened(location: Location, key: str) -> Iterator[Any]:
+    with _without_deadlock(location), _node(location, key) as node:
+        yield node
+
+
+@dataclass(frozen=True)
+class _Slices:
+    location: Location
+    dataset: Any
+
+    def __getitem__(self, where: Any) -> Array:
+        with _without_deadlock(self.location):
+            return self.dataset[where]
+
+
+@contextmanager
+def _sliced(location: Location, key: str, text: bool) -> Iterator[_Slices]:
+    """A dataset stays open for long, so garbage is collected between its slices."""
+    with ExitStack() as stack:
+        with _without_deadlock(location):
+            node = stack.enter_context(_node(location, key))
+            slices = _Slices(location, node.asstr("utf-8") if text else node)
+        yield slices
 
 
 def _attribute(node: Any, name: str) -> str | None:

@@ -13,10 +13,6 @@ def data_of(run):
     return reader_of(run).fragments[0].path.local
 
 
-def codes_of(run):
-    return reader_of(run).fragments[0].codes.location.local
-
-
 def training_of(run):
     return reader_of(run).training.path.local
 

@@ -76,14 +76,15 @@ class Supplies:
         partial.rename(self.archive(image))
 
     def _run(self, *command: object) -> None:
-        """buildah keeps its layers in the folder too."""
+        """buildah keeps its layers in the folder too. What it mounts goes with a namespace of its own."""
         store = self.folder / "containers"
         settings = self.folder / "storage.conf"
         settings.write_text(
             f'[storage]\ndriver = "overlay"\ngraphroot = "{store}"\nrunroot = "{store}-run"\n'
         )
         env = os.environ | {"CONTAINERS_STORAGE_CONF": str(settings)}
+        arguments = ["unshare", "--mount", *map(str, command)]
         with (self.folder / "output.log").open("a") as log:
-            done = subprocess.run(list(map(str, command)), cwd=self.folder, env=env, stdout=log, stderr=log)
+            done = subprocess.run(arguments, cwd=self.folder, env=env, stdout=log, stderr=log)
         if done.returncode:
             raise SystemExit(f"{command[0]} failed. {log.name} tells why.")

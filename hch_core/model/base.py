@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hch_core.arrays import Arrays, Codes, Matrix, Vector, spans
+from hch_core.arrays import Arrays, Codes, Matrix, spans
 from hch_core.checks import as_rows, check_finite
 from hch_core.method.normalizing import Normalizer
 from hch_core.model.encoder import Encoder
@@ -46,10 +46,6 @@ class Model(Encoder):
     def default_probe(self, rows: int) -> int | None:
         """The cells that a search of so many rows scans."""
         return None
-
-    def cell_sizes(self, codes: Codes) -> Vector:
-        """How many of the codes lie in each cell."""
-        return np.zeros(0, np.int64)
 
     def require_hamming(self, run: object, purpose: str) -> None:
         """Refuse that run for the `purpose`, unless Hamming distance compares its codes."""

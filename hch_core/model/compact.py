@@ -77,9 +77,6 @@ class CompactModel(Model):
             f"{purpose} needs that. Train with --preset neighbors, or semantic."
         )
 
-    def cell_sizes(self, codes: Codes) -> Vector:
-        return np.bincount(self.cells_of(codes)[~self.are_zero(codes)], minlength=self.cell_count)
-
     @property
     def tile_rows(self) -> int:
         return max(_TILE_VALUES // max(self.columns, self.bits), 256)

@@ -26,7 +26,7 @@ from hch_storage.tables.table import Given
 
 
 def sync(run: Place, source: Any = None, *, dry_run: bool = False, **options: Any) -> Synced:
-    """Do what `hch sync` does: bring a run level with its source as one new version, without training.
+    """Do what `hch sync` does: match a run to its source as one new version, without training.
 
     Only files that are new or changed are opened. What users have added, removed and updated stays so.
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hch_cli.options import (
-    COMPUTE,
+    DEDUP_COMPUTE,
     FILTERS,
     READING,
     WORK,
@@ -26,7 +26,7 @@ _BAR_WIDTH = 30
 _EXAMPLE_WIDTH = 100
 
 
-@with_options(*FILTERS, *COMPUTE, WORK, *READING)
+@with_options(*FILTERS, *DEDUP_COMPUTE, WORK, *READING)
 def dedup(
     run: RunArgument,
     within: Annotated[

@@ -36,7 +36,7 @@ Nprobe = Annotated[
         min=1,
         metavar="N",
         help="Lists of the index that a query visits, under compact.",
-        show_default="as measured",
+        show_default="chosen in training",
         rich_help_panel=RANKING,
     ),
 ]
@@ -49,7 +49,7 @@ Shortlist = Annotated[
         min=1,
         metavar="N",
         help="How many nearest codes are rescored.",
-        show_default="1000, or 10 k",
+        show_default="1000, or 10 x k if that is more",
         rich_help_panel=RANKING,
     ),
 ]
@@ -151,16 +151,17 @@ SEARCH_DATA = [
     LISTS,
     option("no_spill", bool, "Keep each row in one list: half the index, and slower.", _COMPACT_PANEL),
 ]
+_WORKERS = "Dask worker processes to start; by default"
+_MEMORY_LIMIT = option("memory_limit", str, "Memory for each local worker, such as 2GiB.", "Cluster")
+_SCHEDULER = option("scheduler", str, "A running Dask cluster; by default DASK_SCHEDULER_ADDRESS.", "Cluster")
+_NO_WORKERS = option("workers", int, f"{_WORKERS} none, and the work runs on threads.", "Cluster")
 COMPUTE = [
-    option(
-        "workers",
-        int,
-        "Dask worker processes to start; by default one a core, or threads for small work.",
-        "Cluster",
-    ),
-    option("memory_limit", str, "Memory for each local worker, such as 2GiB.", "Cluster"),
-    option("scheduler", str, "A running Dask cluster; by default DASK_SCHEDULER_ADDRESS.", "Cluster"),
+    option("workers", int, f"{_WORKERS} one for each core, or threads for small work.", "Cluster"),
+    _MEMORY_LIMIT,
+    _SCHEDULER,
 ]
+DEDUP_COMPUTE = [_NO_WORKERS, _MEMORY_LIMIT, _SCHEDULER]
+SEARCH_COMPUTE = [_NO_WORKERS, _MEMORY_LIMIT, option("scheduler", str, "A running Dask cluster.", "Cluster")]
 WORK = option("work", str, "A folder for a join's work; by default one in the run.", "Cluster", metavar="DIR")
 
 

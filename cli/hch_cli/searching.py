@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 import typer
 
 from hch_cli.options import (
-    COMPUTE,
     FILTERS,
     RANKING,
     READING,
+    SEARCH_COMPUTE,
     WORK,
     Nprobe,
     Prefect,
@@ -37,7 +37,7 @@ _DIFFERENT = option(
 )
 
 
-@with_options(*FILTERS, _WITHIN, _GROUP_BY, _DIFFERENT, *COMPUTE, WORK, *READING)
+@with_options(*FILTERS, _WITHIN, _GROUP_BY, _DIFFERENT, *SEARCH_COMPUTE, WORK, *READING)
 def search(
     run: RunArgument,
     queries: Annotated[

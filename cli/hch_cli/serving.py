@@ -14,7 +14,10 @@ def serve(
         typer.Option("-p", "--param", metavar="NAME=VALUE", help="A parameter of train-place; repeatable."),
     ] = None,
     cron: Annotated[
-        str | None, typer.Option(metavar="CRON", help="When train-place runs, in UTC.", show_default="weekly")
+        str | None,
+        typer.Option(
+            metavar="CRON", help="The schedule, in UTC.", show_default="weekly, or nightly with --sync"
+        ),
     ] = None,
     sync: Annotated[
         bool, typer.Option("--sync", help="Schedule the nightly hch/sync, and not hch/train-place.")

@@ -5,14 +5,14 @@ not finite, whose lists hold too few rows, or that needs a list or a stored row 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
 
 from hch_core.arrays import Matrix, Vector
-from hch_core.numerics.addresses import address_of, array_at, call_at, compiled_for
+from hch_core.numerics.addresses import address_of, array_at, call_at
+from hch_core.numerics.binding import bound, fixed_at
 from hch_core.numerics.compiled import strict_kernel, strict_subkernel
 from hch_core.search.block_ranges import BlockRanges, examine_visits
 from hch_core.search.blocks import Lists
@@ -118,34 +118,21 @@ class LoneSearch:
             int(scan.has_zero_rows),
             widening.stopping.lists is not None,
         )
-        judging = widening.rule, this.log_ranks
         ranking = self._normalizer.metric.distance_rule(float(self._normalizer.radius))
         of_index = router, cell_router, scan.preparing, scan.sizes, lists, ranges, decoders
-        fixed = addresses, *of_index, *scorer, limits[:], *judging, ranking
-        return partial(compiled_for(_search, *fixed, routed, query).entry_point, *fixed)
+        judging = widening.rule, this.log_ranks
+        return bound(_search, (addresses, of_index, scorer[:], limits[:], judging, ranking), routed, query)
 
 
 @strict_kernel
-def _search(
-    addresses: tuple[int, int],
-    router: tuple[Any, ...],
-    cell_router: tuple[Any, ...],
-    preparing: tuple[Any, ...],
-    sizes: Vector,
-    lists: tuple[Any, ...],
-    ranges: tuple[Any, ...],
-    decoders: tuple[Any, ...],
-    scoring: tuple[Any, ...],
-    parts: Matrix,
-    of_limits: tuple[Any, ...],
-    rule: tuple[float, ...],
-    log_ranks: Vector,
-    ranking: tuple[bool, float, float],
-    routed: Matrix,
-    query: Matrix,
-) -> tuple[Matrix, Matrix, int, bool]:
+def _search(kind: Any, address: int, routed: Matrix, query: Matrix) -> tuple[Matrix, Matrix, int, bool]:
     """The hits so far; how many lists the query wants, or 0; and whether it needs a longer shortlist."""
-    limits, (route_address, scan_address) = _Limits(*of_limits), addresses
+    addresses, of_index, scorer, of_limits, judging, ranking = fixed_at(kind, address)
+    router, cell_router, preparing, sizes, lists, ranges, decoders = of_index
+    route_address, scan_address = addresses
+    scoring, parts = scorer
+    rule, log_ranks = judging
+    limits = _Limits(*of_limits)
     distances, rows = np.empty((1, limits.k), np.float64), np.empty((1, limits.k), np.int64)
     declined = distances, rows, _DECLINED, False
     if not _is_finite(query[0]):

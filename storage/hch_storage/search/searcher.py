@@ -1,6 +1,5 @@
 """Searching one version of a run with float vectors, by the numbers of its stored rows."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -86,8 +85,10 @@ class Searcher:
 
     def prepared(self, asked: Asked) -> PreparedSearch:
         """A service asks the same few things again and again, so the last ones are kept."""
-        with suppress(KeyError, TypeError):  # an option that cannot be hashed is refused below
+        try:
             return self._prepared[asked]
+        except (KeyError, TypeError):  # an option that cannot be hashed is refused by the plan
+            pass
         if not (self._prepared or self.reader.root.local):
             preload(self.reader)
         plan = Plan.of(asked.options, self.reader, asked.filter is not None)

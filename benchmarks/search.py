@@ -1,5 +1,6 @@
 """Hamming search beside faiss, on equal threads, over synthetic codes of the Place set's size."""
 
+import argparse
 import subprocess
 from functools import partial
 
@@ -47,16 +48,19 @@ def radius_2(codes: Codes, queries: Codes, preset: str, threads: int) -> None:
     versus("the same, with building the tables", building, "`IndexBinaryMultiHash`", peer_building + theirs)
 
 
-def main() -> None:
+def main(parts: list[str], thread_counts: list[int]) -> None:
     heading(*VERSUS)
     for bits, preset in ((64, "neighbors"), (64, "semantic"), (256, "neighbors")):
+        ranks, looks_up = "top" in parts and preset == "neighbors", "radius" in parts and bits == 64
+        if not (ranks or looks_up):
+            continue
         codes, queries = standin_codes(bits, preset)
         HammingIndex(codes[:9999]).search_radius(queries, 2)  # loads the kernels
-        for threads in (1, 2):
+        for threads in thread_counts:
             faiss.omp_set_num_threads(threads)
-            if preset == "neighbors":
+            if ranks:
                 top_100(codes, queries, threads)
-            if bits == 64:
+            if looks_up:
                 radius_2(codes, queries, preset, threads)
     print(
         "\n`hch --help`:", duration(timed(lambda: subprocess.run(hch("--help"), capture_output=True), 5)[0])
@@ -64,4 +68,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=("top", "radius"), default=["top", "radius"])
+    parser.add_argument("--threads", dest="thread_counts", type=int, nargs="+", default=[1, 2], metavar="N")
+    main(**vars(parser.parse_args()))

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hch_core.arrays import Matrix, Vector, aligned_zeros
 from hch_core.lazy import ForkSafeLock, cached
@@ -73,9 +74,10 @@ class StoredLists(ABC):
         """From stretches of the rows that lie evenly apart."""
         if (step := min(count, len(allowed) - count) // _SAMPLED_ROWS) < 2:
             return None
-        starts = np.arange(0, len(allowed) - _SAMPLED_STRETCH, step * _SAMPLED_STRETCH)
-        sample = (starts[:, None] + np.arange(_SAMPLED_STRETCH)).ravel()
-        rows = sample[allowed[sample]][:: max(count // step // _SAMPLED_ROWS, 1)]
+        period = step * _SAMPLED_STRETCH
+        stretches = sliding_window_view(allowed, _SAMPLED_STRETCH)[:-1:period]
+        found = np.flatnonzero(stretches)[:: max(count // step // _SAMPLED_ROWS, 1)]
+        rows = found // _SAMPLED_STRETCH * period + found % _SAMPLED_STRETCH
         counts = np.bincount(self.lists_of(rows).ravel(), minlength=NO_LIST)[: len(self._sizes)]
         return np.minimum(np.maximum(counts * count // max(len(rows), 1), 1), self._sizes)
 

@@ -21,7 +21,8 @@ import numpy as np
 import psutil
 
 from benchmarks.measuring import MIB, heading, line, timed
-from benchmarks.peers import METHODS, Method, Search, Tuned, method_named
+from benchmarks.peers.method import Method, Search, Tuned
+from benchmarks.peers.names import METHODS, method_named
 from benchmarks.sets import HELP, SearchSet
 from hch_core.arrays import Matrix, Vector
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from benchmarks.embeddings import Task, built, measure, rate_at
 from benchmarks.measuring import heading, line, timed
-from benchmarks.peers import HchFine, HchTarget, Method
+from benchmarks.peers.method import Method
+from benchmarks.peers.ours import HchFine, HchTarget
 from benchmarks.sets import HELP
 from hch_storage import open_run
 from hch_storage.folder.finding import open_reader

@@ -1,0 +1,1 @@
+"""The strongest libraries, and HCH, behind one interface. Each builds on one thread."""

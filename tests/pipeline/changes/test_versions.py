@@ -74,7 +74,7 @@ def test_a_row_stays_out_though_the_bad_version_had_forgotten_its_removal(out, r
 def test_undoing_restores_a_version_exactly_and_counts_the_rows_that_come_back(out, rows):
     add(out, frame(new_rows(RNG, ["s0", "brief"])), replace=True)
     remove(out, ["s1", "s2", "brief"])
-    assert "2 removed rows came back" in hch_here("rollback", out, "--to", 1, "--undo-changes").stdout
+    assert "2 removed row(s) came back" in hch_here("rollback", out, "--to", 1, "--undo-changes").stdout
     assert list(contents(out).items()) == list(rows.items())
     retrain(rows, out)
     assert contents(out) == rows

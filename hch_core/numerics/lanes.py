@@ -15,6 +15,7 @@ from numba.core import cgutils
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context among the arguments
 
 _INDEX = ir.IntType(32)
+_READ_DATA_TO_L2 = 0, 2, 1  # how llvm.prefetch is told: for reading, of middling locality, and not code
 
 
 class Lanes(types.Type):
@@ -85,14 +86,17 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, offset: Any, count: Any) -> Any:
-    """Ask for the cache lines of `count` elements ahead of need."""
+    """Ask for the cache lines of `count` elements ahead of need.
+
+    They go to the second-level cache, which can wait for more lines at once than the first.
+    """
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data, step = context.make_array(array)(context, builder, values[0]).data, 512 // array.dtype.bitwidth
         stop = builder.add(values[1], values[2])
         with cgutils.for_range_slice(builder, values[1], stop, stop.type(step)) as (place, _):
             address = builder.bitcast(builder.gep(data, [place]), cgutils.voidptr_t)
-            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 3, 1)))
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, _READ_DATA_TO_L2))
         return context.get_dummy_value()
 
     return types.void(array, types.int64, types.int64), build

@@ -14,7 +14,7 @@ from hch_core.numerics.vector_products import WIDE, dot
 from hch_core.search.keys import NO_KEY, ROW_MASK, key_of
 
 NO_QUERIES = np.empty(0, np.int64)
-_PREFETCH_ROWS = 6
+_PREFETCH_ROWS = 32
 _PREFETCHED_BYTES = 1024
 _HALF, _SINGLE, _DOUBLE = range(3)  # the floats that hold the rows' values
 UNSCORED = -1  # in place of where a row begins

@@ -20,7 +20,7 @@ from hch_core.search.keys import ROW_MASK, key_of, score_of
 
 _WORD = 32  # bits
 _TO_SIGN = np.arange(_WORD - 1, -1, -1, dtype=np.uint32)  # the shift that makes each bit of a word the sign
-_PREFETCH_ROWS = 8
+_PREFETCH_ROWS = 32
 
 
 class FineScoring(NamedTuple):

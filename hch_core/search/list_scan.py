@@ -21,7 +21,7 @@ from hch_core.search.keys import NO_KEY, ROW_MASK, key_of, score_of, select_smal
 from hch_core.search.scan_jobs import PRIORITIES, deal_jobs, mark_priorities, sort_visits
 from hch_core.search.tables import Decoders, Tables, fill_tables, reduce_query
 
-_PREFETCH_BYTES = 3072
+_PREFETCH_BYTES = 4096
 _PREFETCH_JOBS = 24
 _BLOCKS_PER_PASS = 16
 _SHORTS = LINE // 2

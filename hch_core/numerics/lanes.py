@@ -45,6 +45,27 @@ def picked(builder: Any, one: Any, other: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(one, other, ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes)))
 
 
+def has_feature(context: Any, feature: str) -> bool:
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
+def concatenated(builder: Any, vectors: list[Any]) -> Any:
+    while len(vectors) > 1:
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [picked(builder, low, high, range(2 * low.type.count)) for low, high in pairs]
+    return vectors[0]
+
+
+def piecewise(builder: Any, lanes: int, operation: Callable[..., Any], *vectors: Any) -> Any:
+    """`operation` on so many lanes of the vectors at a time."""
+    results = []
+    for start in range(0, vectors[0].type.count, lanes):
+        results.append(
+            operation(*(picked(builder, each, each, range(start, start + lanes)) for each in vectors))
+        )
+    return concatenated(builder, results)
+
+
 def _operands(context: Any, builder: Any, kinds: Any, values: Any, like: Lanes) -> list[Any]:
     return [
         value

@@ -11,17 +11,13 @@ from hch_core.arrays import Array, Matrix, Vector, aligned_zeros
 from hch_core.numerics.compiled import inlined, strict_subkernel
 from hch_core.numerics.lanes import load, multiply_add, store, view, zeros
 from hch_core.numerics.nearest_lanes import larger
-from hch_core.numerics.scan_lanes import (
-    converted,
-    lane_max,
-    lane_sum,
-    read,
-    short_products,
-    with_byte_products,
-)
+from hch_core.numerics.product_lanes import byte_products, short_products
+from hch_core.numerics.scan_lanes import converted, joined, lane_max, lane_sum, read
 
 WIDE = 64
-_BYTE_PEAK = 63  # of a vector that meets bytes, so that no sum of two products overflows int16
+_GROUP = 16  # rows of bytes, whose products are added up as two int16 of eight products each
+# The most that eight such factors of one sign may add up to. Rounding can add 4, and 128 * 255 fits int16.
+_EIGHT_PEAK = 124
 _BYTE_OFFSET = 128  # makes a matrix's bytes unsigned
 _SHORT_LENGTH = 32_000  # of a vector of int16, so that no product of two overflows int32
 _ROUNDER = np.float32(3 << 22)  # adding and subtracting it rounds to a whole number
@@ -42,7 +38,7 @@ class Quantized(NamedTuple):
     @classmethod
     def of_integers(cls, columns: Matrix, scales: Vector) -> "Quantized":
         count, in_bytes = widened(len(columns)), columns.itemsize == 1
-        filled = filled_up(columns, count, columns.shape[1] + -columns.shape[1] % 8)
+        filled = filled_up(columns, count, columns.shape[1] + -columns.shape[1] % _GROUP)
         words = (filled.view(np.uint8) ^ _BYTE_OFFSET if in_bytes else filled).view(np.int32)
         return cls(wide_panels(words), np.pad(scales, (0, count - len(scales))), in_bytes)
 
@@ -122,12 +118,10 @@ def quantize(vector: Vector, in_bytes: bool, integers: Vector) -> tuple[float, i
 
     Returns the factor that undoes that, and what a matrix's offset adds to each product.
     """
-    size = np.sqrt(dot(vector, vector)) / np.float32(_SHORT_LENGTH)
     if in_bytes:
-        peaks = zeros(np.float32, WIDE)
-        for start in range(0, len(vector), WIDE):
-            peaks = larger(peaks, larger(load(vector, start, WIDE), load(vector, start, WIDE) * -1))
-        size = lane_max(peaks) / np.float32(_BYTE_PEAK)
+        size = _largest_eight(vector) / np.float32(_EIGHT_PEAK)
+    else:
+        size = np.sqrt(dot(vector, vector)) / np.float32(_SHORT_LENGTH)
     step, sums = max(size, np.float32(1e-30)), zeros(np.float32, WIDE)
     gain = np.float32(1) / step
     for start in range(0, len(vector), WIDE):
@@ -141,17 +135,33 @@ def quantize(vector: Vector, in_bytes: bool, integers: Vector) -> tuple[float, i
 
 
 @inlined
+def _largest_eight(vector: Vector) -> float:
+    """The most that the entries of one sign add up to, among eight whose products share an int16."""
+    peaks = zeros(np.float32, 8)
+    for group in range(0, len(vector), _GROUP):
+        sums = zeros(np.float32, 8)
+        for start in range(group, group + _GROUP, 4):
+            four = load(vector, start, 4)
+            sums += larger(joined(four, four * -1), zeros(np.float32, 8))
+        next_sums = view(view(sums, np.uint64) >> 32, np.float32)
+        peaks = larger(peaks, sums + next_sums)
+    return lane_max(peaks)
+
+
+@inlined
 def panel_product(integers: Vector, excess: int, matrix: Quantized, panel: int) -> Array:
     """64 lanes of the product of what `quantize` gave and the matrix."""
     steps, sums = matrix.panels.shape[1], zeros(np.int32, WIDE)
     if matrix.in_bytes:
-        odd = sums  # two chains of sums keep the processor busy
-        for step in range(0, steps, 2):
+        for step in range(0, steps, _GROUP // 4):
             start = (panel * steps + step) * WIDE
-            words, later = load(matrix.panels, start, WIDE), load(matrix.panels, start + WIDE, WIDE)
-            sums = with_byte_products(sums, words, read(integers, 4 * step, np.int32))
-            odd = with_byte_products(odd, later, read(integers, 4 * step + 4, np.int32))
-        sums += odd
+            group = (
+                load(matrix.panels, start, WIDE),
+                load(matrix.panels, start + WIDE, WIDE),
+                load(matrix.panels, start + 2 * WIDE, WIDE),
+                load(matrix.panels, start + 3 * WIDE, WIDE),
+            )
+            sums += byte_products(group, view(load(integers, 4 * step, _GROUP), np.int32))
     else:
         for step in range(steps):
             words = load(matrix.panels, (panel * steps + step) * WIDE, WIDE)

@@ -31,6 +31,7 @@ from hch_storage.objects.location import redact
 _ENTRY_SOURCE = inspect.getsource(entry)
 _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2  # between looks at the workers, while a task is overdue
+_FETCH_SECONDS = 10  # for the result of a finished task; its worker may have gone meanwhile
 _MOST_OUTAGES = 3  # of one task; then the fault is the storage's, and not a worker's
 _TASKS_AHEAD = 4  # for each worker thread; bounds the results that wait for the driver
 
@@ -52,6 +53,16 @@ class _Task:
         self.future.release()
         self.workers = workers
         self.future = self._submitted()
+
+    def outcome(self) -> tuple[bool, Any]:
+        """Raises TimeoutError while the task is overdue.
+
+        Waiting and fetching each have their own time. If Dask's client times out just as it begins to fetch,
+        it never fetches anything again.
+        """
+        if not self.future.done():
+            self.future.exception(timeout=_LOOK_SECONDS)  # which only waits
+        return self.future.result(timeout=_FETCH_SECONDS)
 
     def _submitted(self) -> Future:
         return self.client.submit(self.call, key=f"{self.name}-{uuid.uuid4().hex}", workers=self.workers)
@@ -126,7 +137,7 @@ class Cluster:
         self._workers.restart_wait()
         while True:
             try:
-                outcome = running[0].future.result(timeout=_LOOK_SECONDS)
+                outcome = running[0].outcome()
             except TimeoutError:
                 if self._client.status != "running":
                     raise ConnectionError("the connection closed") from None

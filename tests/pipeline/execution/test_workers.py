@@ -1,5 +1,6 @@
 """Workers that are there, but cannot work."""
 
+import asyncio
 import pickle
 import pickletools
 import sys
@@ -87,6 +88,25 @@ def test_a_paused_worker_is_named_its_tasks_move_and_alone_it_is_given_up(tmp_pa
         1,
         1,
     ]
+
+
+@pytest.mark.slow
+def test_a_result_arrives_though_its_fetch_begins_only_after_a_look_at_the_workers(tmp_path, monkeypatch):
+    """As when a task ends at the very moment of the look."""
+
+    async def late_fetch(*arguments):
+        await asyncio.sleep(0.3)
+        return await fetch(*arguments)
+
+    monkeypatch.setattr(clusters, "_LOOK_SECONDS", 0.1)
+    (tmp_path / "probe").write_text("token")
+    with scheduler() as (address, _), worker(address), Client(address, set_as_default=False) as client:
+        client.wait_for_workers(1)
+        fetch = client._gather_remote
+        monkeypatch.setattr(client, "_gather_remote", late_fetch)
+        probe = StorageProbe(Location.of(tmp_path / "probe"), "token", Location.of(tmp_path))
+        cluster = clusters.Cluster(client, address, probe, Progress())
+        assert list(cluster(abs, [-1, -2])) == [1, 2]
 
 
 @pytest.mark.parametrize(("status", "is_back"), [(503, True), (500, False)])

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow
 
-from hch_core.errors import InputError
+from hch_core.errors import InputError, UnknownIdError
 from hch_pipeline import add, remove, train
 from hch_storage import open_run
 from hch_storage.objects.location import Place
@@ -99,7 +99,7 @@ class HCHVectorStore(VectorStore):
         self._run.refresh()
         documents = []
         for each in dict.fromkeys(ids):
-            with suppress(InputError):  # LangChain passes over an id that is unknown
+            with suppress(UnknownIdError):  # as LangChain's interface asks
                 rows = self._run.get([each])
                 documents += self._documents(rows.ids, rows.metadata)
         return documents

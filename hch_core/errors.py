@@ -9,6 +9,10 @@ class DamageError(InputError):
     """A stored object is missing, or no longer what was written."""
 
 
+class UnknownIdError(InputError):
+    """No row of the run has this id."""
+
+
 class ResourceError(RuntimeError):
     """A disk, store or cluster failed. The work can be resumed once it is back."""
 

@@ -59,8 +59,19 @@ def test_a_run_that_was_trained_without_it_serves_too(tmp_path):
     store = HCHVectorStore(tmp_path / "run", EMBEDDING)
     with pytest.raises(hch.InputError, match="has no column 'text'"):
         store.similarity_search("text 7")
+    with pytest.raises(hch.InputError, match="has no column 'text'"):
+        store.get_by_ids(["7"])
+    assert store.get_by_ids(["60", "no number"]) == []
     (own_id,) = store.add_texts(["new"])
     assert [each.id for each in store.similarity_search("new", k=1)] == [own_id]
+
+
+def test_a_damaged_document_is_not_taken_for_an_unknown_one(tmp_path):
+    store = HCHVectorStore.from_texts(TEXTS, EMBEDDING, run=tmp_path / "run", ids=TEXTS)
+    (shard,) = tmp_path.glob("run/fragments/*/metadata_0/c.*")
+    shard.unlink()
+    with pytest.raises(hch.InputError, match="metadata_0"):
+        store.get_by_ids(["text 7"])
 
 
 def test_an_async_call_leaves_the_loop_free(store, tmp_path):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hch_core.arrays import Array, Matrix, Vector
-from hch_core.errors import InputError
+from hch_core.errors import UnknownIdError
 from hch_storage.folder.reader import RunReader
 from hch_storage.search.ids import as_stored, named_ids
 from hch_storage.search.searcher import Searcher
@@ -32,7 +32,7 @@ def named_rows(
     try:
         return np.array([newest[each] for each in wanted.tolist()], np.int64), wanted
     except KeyError as unknown:
-        raise InputError(
+        raise UnknownIdError(
             f"{reader.folder}: has no row with the id {shown(str(unknown.args[0]))!r}. "
             "Give the id of a stored row."
         ) from None

@@ -8,7 +8,7 @@ from uuid import UUID
 import numpy as np
 
 from hch_core.arrays import TEXT, Array, Vector
-from hch_core.errors import InputError
+from hch_core.errors import InputError, UnknownIdError
 from hch_core.numerics.membership import are_among
 from hch_storage.folder.reader import RunReader
 from hch_storage.sources.refusals import shown
@@ -83,7 +83,7 @@ def _as_digits(name: str, text: str) -> str:
     """For a run whose ids are numbers. 007 is not 7, as it is not in a source."""
     digits = text.strip().removesuffix(".0")
     if not _INTEGER.fullmatch(digits):
-        raise InputError(
+        raise UnknownIdError(
             f"{name}: holds {shown(text)!r}, but the run's ids are whole numbers. Give ids of this run."
         )
     return digits

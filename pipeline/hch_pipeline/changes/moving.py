@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from hch_core.arrays import Vector
-from hch_core.errors import InputError
+from hch_core.errors import DamageError, InputError
 from hch_core.metrics import check_comparable
 from hch_pipeline.changes.applying import with_rows
 from hch_pipeline.progress import log
@@ -111,6 +111,8 @@ def _conformed(
     column = replace(column, values=Chosen(column.values, rows), known=Chosen(column.known, rows))
     try:
         return following(str(old.folder), name, column, stored) if stored else column
+    except DamageError:
+        raise
     except InputError:
         log.warning(
             f"{old.folder}: {len(rows):,} carried row(s) lose their {shown(name)}: its type has changed."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import Array, Vector
-from hch_core.errors import InputError
+from hch_core.errors import DamageError, InputError
 from hch_pipeline.progress import log
 from hch_storage.folder.edits import UNKNOWN
 from hch_storage.folder.reader import RunReader
@@ -168,6 +168,8 @@ def _with_lines(
     column = replace(in_memory(lines.values, lines.known), trait=old.manifest.traits.get(name, ""))
     try:
         conformed = in_runs_type(new, str(old.folder), name, column)
+    except DamageError:
+        raise
     except InputError:
         log.warning(
             f"{old.folder}: {len(rows):,} update(s) of {shown(name)} are dropped: its type has changed."

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from hch_core.arrays import TEXT, Array
-from hch_core.errors import InputError
+from hch_core.errors import DamageError, InputError
 from hch_storage.sources.metadata_doubts import warn_if_mistyped, warn_of_versions, warn_of_zones
 from hch_storage.sources.refusals import shown
 from hch_storage.sources.text.values import NULL_MARKS, from_lists, is_null, parsed
@@ -130,6 +130,8 @@ def following(
         if may_round and dtype.kind == found.values.dtype.kind == "f":
             return in_memory(read_all(found.values).astype(dtype), read_all(found.known))
         return _beside(found, stored)
+    except DamageError:
+        raise
     except ValueError as error:
         remedy = "Give values of that type, or train again and name a wider one with --types"
         if dtype.kind == "f":
@@ -145,6 +147,9 @@ def _beside(column: Nullable, stored: Nullable) -> Nullable:
     try:
         return exactly(column, dtype)
     except ValueError as misfit:
+        stored = in_memory(
+            read_all(stored.values), read_all(stored.known)
+        )  # damage must not pass for a misfit
         # Readers widen the stored values as NumPy does, which would turn a float32's 0.1 into 0.100000001.
         for wider in holding_types([dtype, column.values.dtype]) if dtype.kind != "f" else ():
             with suppress(ValueError):

@@ -6,6 +6,7 @@ import pytest
 
 from hch_core import InputError
 from hch_core.arrays import TEXT
+from hch_core.errors import DamageError
 from hch_pipeline import add, remove, train, vacuum
 from hch_pipeline.changes.applying import without_ids
 from hch_storage import open_run
@@ -138,3 +139,16 @@ def test_overwrite_warns_of_what_it_drops_and_keep_changes_carries_it(rows, tmp_
     assert "2 added or replaced row(s) and 1 removal(s)" in warned
     assert "--keep-changes" in warned
     assert contents(out) == rows
+
+
+@pytest.mark.parametrize("array", ["metadata_0", "metadata_0_known"])
+def test_damaged_metadata_stops_the_carrying_and_is_not_taken_for_a_changed_type(schedule, rows, array):
+    schedule.train(frame(rows).assign(note=0.5))
+    before = set(schedule.out.glob("fragments/*/"))
+    add(schedule.out, frame(new_rows(RNG, [f"new{number}" for number in range(5000)])).assign(note=1.5))
+    (added,) = set(schedule.out.glob("fragments/*/")) - before
+    (shard,) = (added / array).glob("c.*")
+    shard.write_bytes(shard.read_bytes()[:-1])
+    with pytest.raises(DamageError, match=array):
+        schedule.train(frame(rows).assign(note=2))
+    assert open_run(schedule.out).version == 2

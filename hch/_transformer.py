@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hch_core.arrays import Matrix
 from hch_core.errors import InputError
-from hch_pipeline.training import train_on_threads
+from hch_pipeline.operations.train import train_on_threads
 from hch_storage import open_run
 
 __all__ = ["NeighborsTransformer"]

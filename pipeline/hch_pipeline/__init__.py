@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from hch_pipeline.operations.rollback import rollback
     from hch_pipeline.operations.search import search
     from hch_pipeline.operations.sync import sync
+    from hch_pipeline.operations.train import train
     from hch_pipeline.operations.update import update
-    from hch_pipeline.training import train
 
 __all__ = ["add", "dedup", "index", "remove", "rollback", "search", "sync", "train", "update", "vacuum"]
 __getattr__ = lazy_names(
     __name__,
-    train="training",
+    train="operations.train",
     add="operations.add",
     dedup="operations.dedup",
     index="operations.index",

@@ -20,7 +20,7 @@ _METHODS: tuple[dict[str, object], ...] = (
 def rehearse(folder: str) -> None:
     """numba compiles anew for each type of row, and for the read-only arrays that come from a store."""
     from hch_pipeline.operations.dedup import dedup
-    from hch_pipeline.training import train
+    from hch_pipeline.operations.train import train
 
     rng = np.random.default_rng(0)
     rows, labels = 100 * rng.random((1200, 80)), rng.integers(4, size=1200)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hch_core.checks import check_row_count
 from hch_core.errors import DamageError
@@ -21,10 +21,8 @@ from hch_pipeline.changes.drift import own_error
 from hch_pipeline.execution.compiling import compiling_ahead
 from hch_pipeline.execution.in_process import Threads, suits_threads
 from hch_pipeline.execution.remote import StorageProbe
-from hch_pipeline.inputs.arguments import data_arguments
 from hch_pipeline.inputs.checked import CheckedRequest
 from hch_pipeline.inputs.queries import Queries
-from hch_pipeline.options import Request
 from hch_pipeline.progress import Progress, log
 from hch_pipeline.publishing import patient_turn, prune, publish_training
 from hch_pipeline.stages.calibrate import measure_curve
@@ -51,9 +49,8 @@ from hch_storage.folder.summaries import (
 from hch_storage.folder.verifying import verify
 from hch_storage.objects.array_folder import ArrayFolder
 from hch_storage.objects.faults import storage_faults
-from hch_storage.objects.location import Location, Place
+from hch_storage.objects.location import Location
 from hch_storage.objects.stored_array import StoredArray
-from hch_storage.run import Run
 from hch_storage.sources.description import describe
 from hch_storage.tables.table import InMemory
 
@@ -62,43 +59,6 @@ if TYPE_CHECKING:
 
 _SPENT_SCRATCH = {"partition": "shuffle", "evaluate": ""}  # the folder that no later stage needs
 _KEPT_TRAININGS = 2
-
-
-def train(source: Any, out: Place, *, overwrite: bool = False, **options: Any) -> Run:
-    """Do what `hch train` does: learn codes for a source's rows, store them, and score them.
-
-    Called again with the same source and options, it resumes, or returns the finished run.
-
-    Args:
-        source: A path, folder, glob or URL; an array of shape (n, d); or a DataFrame, whose columns are
-            chosen as a Parquet file's are.
-        out: The run's folder or URL.
-        overwrite: Train though `out` holds a run, whose next version this becomes once it is whole.
-        **options: The command's, with underscores, such as `preset="compact"` or `metadata=["day"]`.
-            `keep_changes=True` carries over what was added to and removed from that run, and
-            `keep` counts the trainings that stay, by default 2. `ids` and `labels`
-            are each (n,) values in the rows' order, a file, or the name of a DataFrame's column.
-
-    Returns:
-        The run, ready to search.
-
-    Example:
-        >>> import numpy as np
-        >>> vectors = np.random.default_rng(0).normal(size=(500, 16))
-        >>> run = train(vectors, "run", ids=[f"item-{i}" for i in range(500)], preset="compact")
-        >>> run.search(vectors[7], k=1).ids.tolist()
-        [['item-7']]
-    """
-    source, options = data_arguments(source, options)
-    request = Request.of(source, Location.of(out).url, overwrite, **options)
-    return Run(run_stages(CheckedRequest(request), Progress()))
-
-
-def train_on_threads(source: Any, out: Place, **options: Any) -> Run:
-    """As `train`, but in this process, however large the source."""
-    source, options = data_arguments(source, options)
-    checked = CheckedRequest(Request.of(source, Location.of(out).url, **options))
-    return Run(run_stages(checked, Progress(), dask=False))
 
 
 def stage_names(settings: Settings | None, has_fine_codes: bool = False) -> list[str]:

@@ -22,15 +22,32 @@ _SPARE_COST = 1.2  # of a fixed search's, which a rule may spend to be safe for 
 _HALVINGS = 9
 _STRICTER = 1.35  # times as far beyond the k-th hit as a fitted rule goes
 _UNFITTED = 1.04  # times the safe ratio, where no rule was fitted
+_NOTED_LISTS = 1024  # a journey notes each of its first lists
+_NOTED_GROWTH = 1.01  # and beyond those, one whenever their count has grown by this factor
+
+
+def _noted_counts(lists: int) -> Vector:
+    """The counts of visited lists at which a journey is noted. A large index adds only a few."""
+    first = min(lists, _NOTED_LISTS)
+    later = np.geomspace(first, lists, math.ceil(math.log(lists / first, _NOTED_GROWTH)) + 1)
+    return np.union1d(np.arange(1, first + 1), later.round().astype(np.int64))
 
 
 class Journeys(NamedTuple):
     """A line for each query. Scores are as `judge` compares them."""
 
-    centres: Matrix  # the lists' scores, rising
-    entries: Matrix  # in the lists so far
+    lists: Vector  # that it can visit; the same for all
+    centres: Matrix  # the noted lists' scores, rising
+    entries: Matrix  # in all the lists up to each noted one
     true_scores: Matrix  # rising
     visits_before: Matrix  # each true row is met
+
+    @classmethod
+    def of(cls, centres: Matrix, entries: Matrix, true_scores: Matrix, visits_before: Matrix) -> "Journeys":
+        """From `centres` and `entries` that have a column for every list."""
+        queries, lists = centres.shape
+        noted = _noted_counts(lists) - 1
+        return cls(np.full(queries, lists), centres[:, noted], entries[:, noted], true_scores, visits_before)
 
     def without_copies(self) -> "Journeys":
         """A stored row finds its own near copies at once, and a new query has none."""
@@ -87,7 +104,8 @@ class _Fit:
 
     def __init__(self, asked: Journeys, hard: Journeys, k: int, inner_product: bool) -> None:
         self._asked, self._hard, self._inner_product = asked, hard, inner_product
-        self._k, self._lists = min(k, asked.true_scores.shape[1]), asked.centres.shape[1]
+        self._k, self._lists = min(k, asked.true_scores.shape[1]), int(asked.lists[0])
+        self._counts = _noted_counts(self._lists)
         self._lines = np.arange(len(asked.centres))
         self._visits = hard.visits_before[:, : self._k]
         # Each query's centres, shifted into a range of their own, so that one search serves all queries.
@@ -108,7 +126,7 @@ class _Fit:
     def _least_rule(self, nprobe: int, missed: float) -> ListRule:
         """Either of its two conditions is nearly enough by itself."""
         kth, first = self._hard.true_scores[:, self._k - 1 : self._k], self._hard.centres[:, :1]
-        met_at = np.take_along_axis(self._hard.centres, np.minimum(self._visits, self._lists - 1), 1)
+        met_at = np.take_along_axis(self._hard.centres, self._column_of(self._visits + 1), 1)
         are_later, positive = self._visits >= nprobe, np.maximum(kth, 1e-12)
 
         def rule_at(share: float) -> ListRule:
@@ -140,20 +158,25 @@ class _Fit:
         lost = (self._visits >= nprobes[:, None]).mean(axis=1)
         return bool(lost.mean() + lost.std() / math.sqrt(len(lost)) <= missed)
 
+    def _column_of(self, counts: Matrix | int) -> Matrix:
+        """Where the journeys note so many lists, or a few more."""
+        return np.searchsorted(self._counts, np.minimum(counts, self._lists))
+
     def _cost(self, nprobe: int, rule: ListRule | None) -> float:
         return float(self._rounds(self._asked, nprobe, rule)[1].mean())
 
     def _rounds(self, journeys: Journeys, nprobe: int, rule: ListRule | None) -> tuple[Vector, Vector]:
         """The lists that each query visits in the end, and the cost of all its rounds."""
         nprobes = np.full(len(self._lines), nprobe)
-        costs = journeys.entries[:, nprobe - 1] + float(_ROUND_ENTRIES)
+        costs = journeys.entries[:, self._column_of(nprobe)] + float(_ROUND_ENTRIES)
         if rule is None:
             return nprobes, costs
         limits = rule.limits(journeys.true_scores[:, self._k - 1], journeys.centres[:, 0])
         limits = np.clip(limits.astype(np.float64), self._low, self._high + 0.5)
-        wanted = np.searchsorted(self._all_centres, limits + self._shifts) - self._lines * self._lists
+        passed = np.searchsorted(self._all_centres, limits + self._shifts) - self._lines * len(self._counts)
+        wanted = np.where(passed, self._counts[passed - 1], 0)
         while len(going_on := np.flatnonzero(nprobes < wanted)):
             nprobes[going_on] = np.minimum(next_nprobes(nprobes[going_on], wanted[going_on]), self._lists)
-            entries = journeys.entries[going_on, nprobes[going_on] - 1]
+            entries = journeys.entries[going_on, self._column_of(nprobes[going_on])]
             costs[going_on] += _LATER_ROUND_COST * (entries + _ROUND_ENTRIES)
         return nprobes, costs

@@ -55,7 +55,7 @@ def _journeys(reader: RunReader, batch: tuple[Matrix, Matrix]) -> Journeys:
     visits = Visits(searcher, vectors)
     scores, edges = searcher.list_index.list_scores(vectors)
     order = np.argsort(scores, axis=1, kind="stable")[:, : max(searcher.list_index.list_count, 1)]
-    return Journeys(
+    return Journeys.of(
         np.take_along_axis(scores, order, 1).clip(max=1e30) + edges[:, OFFSET, None],
         np.pad(visits.sizes, (0, scores.shape[1]))[order].cumsum(axis=1),
         scores_of(true_keys) * edges[:, GAIN, None],

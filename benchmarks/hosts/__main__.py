@@ -22,7 +22,7 @@ from hch_core.arrays import Arrays
 from hch_pipeline import dedup, search, train
 
 _ROWS, _COLUMNS, _QUERIES = 1 << 17, 12, 20_000  # the most rows that one process trains by itself
-_WITHIN = 0.8
+_WITHIN = {"semantic": 0.02, "compact": 0.8}  # by the metric of each
 _PRESETS = {  # the options of each, and the stage in which its fault strikes
     "semantic": ({"bits": 32, "anchors": 256, "block_rows": 1024, "refine_steps": 300}, "partition"),
     "compact": ({"bits": 32, "cells": 16}, "index"),
@@ -39,7 +39,7 @@ def write_data(folder: Path) -> list[Path]:
 def in_one_process(rows: Path, queries: Path, preset: str, folder: Path) -> Arrays:
     run = train(rows, folder / preset, preset=preset, **_PRESETS[preset][0])
     search(run.path, queries, out=folder / "hits.npz", recall=0.9)
-    dedup(run.path, _WITHIN, out=folder / "duplicates.csv")
+    dedup(run.path, _WITHIN[preset], out=folder / "duplicates.csv")
     return {"codes": run.codes, **_results(folder)}
 
 
@@ -53,7 +53,7 @@ def on_hosts(site: Site, case: str, preset: str) -> tuple[Arrays, list[str]]:
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     training = ["train", f"{BUCKET}/rows.npy", "--out", run, "--preset", preset, *flags]
     searching = ["search", run, f"{BUCKET}/queries.npy", "--out", "hits.npz", "--recall", 0.9]
-    joining = ["dedup", run, "--within", _WITHIN, "--out", "duplicates.csv"]
+    joining = ["dedup", run, "--within", _WITHIN[preset], "--out", "duplicates.csv"]
     home, notes = site.network.folder / "driver-1", []
     for name in ("hits.npz", "duplicates.csv"):
         (home / name).unlink(missing_ok=True)

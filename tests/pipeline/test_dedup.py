@@ -9,7 +9,8 @@ from scipy.spatial.distance import cdist
 
 from hch_core.errors import InputError, ResourceError
 from hch_pipeline import add, dedup, remove, rollback, search, train, vacuum
-from hch_pipeline.joining.tasks import JoinTasks
+from hch_pipeline.joining.earliest import EARLIEST
+from hch_pipeline.joining.tasks import JoinTasks, Pairs
 from hch_storage import open_run
 from tests.processes import hch_here
 
@@ -124,6 +125,27 @@ def test_lists_find_the_share_of_the_pairs_that_is_stated(run, tmp_path, by_list
 def test_a_recall_of_one_is_exact_over_many_tasks(run, tmp_path, by_lists):
     table = found(run, tmp_path, recall=1)[1]
     assert set(table.id[~table.keep]) == greedily_dropped(distances(ROWS, ROWS) <= WITHIN, range(len(ROWS)))
+
+
+def test_a_crowd_over_many_lists_gives_a_row_few_pairs_and_the_same_choice(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("hch_pipeline.joining.join.EXACT_PAIRS", 0)
+    counts, unpacked = [], Pairs.unpacked
+    monkeypatch.setattr(Pairs, "unpacked", lambda stored: counts.append(len(stored)) or unpacked(stored))
+    apart = distances(ROWS, ROWS)
+    done, table = found(run, tmp_path, 5, recall=1 - 1e-9)
+    assert set(table.id[~table.keep]) == greedily_dropped(apart <= 5, range(len(ROWS)))
+    assert set(table.id) == set(np.flatnonzero((apart <= 5).sum(axis=1) > 1))
+    assert_sound(table, apart, 5)
+    assert max(counts) <= 2 * EARLIEST * done.rows  # its lists make two tasks
+
+
+def test_a_distance_that_looks_like_a_cosine_similarity_draws_a_warning(run, tmp_path, caplog):
+    by_cosine = train(ROWS[:200], tmp_path / "run", metric="cosine", **QUICK).path
+    dedup(run, 0.9)
+    dedup(by_cosine, 0.1)
+    assert "For a cosine similarity" not in caplog.text
+    dedup(by_cosine, 0.9)
+    assert "For a cosine similarity of 0.9 or more, give --within 0.1." in caplog.text
 
 
 def test_where_the_sample_has_no_pair_no_recall_is_claimed(tmp_path, by_lists):

@@ -37,8 +37,11 @@ class Join:
         per_part = int(np.clip(0.8 * self._task_rows * lists.count // max(found, 1), 1, MOST_LISTS_PER_PART))
         facts = corpus.normalizer, goal, corpus.vectors.dtype, self.measured.lists, per_part
         self._tasks = JoinTasks(place.work, *facts)
+        firsts = np.arange(0, lists.count, per_part)
+        parts_per_row = np.logical_or.reduceat(sample_asks_in, firsts, axis=1).sum(axis=1).mean()
         with place.stage("shuffle"):
-            self._meetings = self._dealt(sample_asks_in) if askers and found else []
+            self._meetings = self._dealt(len(firsts), parts_per_row) if askers and found else []
+        self._tasks_per_row = parts_per_row * len(self._meetings) / len(firsts)
 
     def pairs(
         self, roles: Vector | None = None, only: Collection[int] | None = None
@@ -71,16 +74,14 @@ class Join:
             return lists, Measured(1, 1.0, 0.0, found), np.ones((1, 1), bool)
         return lists, *measure(corpus, goal, recall, lists, place.work, place.run)
 
-    def _dealt(self, sample_asks_in: Matrix) -> list[Meeting]:
+    def _dealt(self, parts: int, parts_per_row: float) -> list[Meeting]:
         tasks, work = self._tasks, self._place.work
-        firsts = np.arange(0, sample_asks_in.shape[1], tasks.lists_per_part)
-        copies = np.logical_or.reduceat(sample_asks_in, firsts, axis=1).sum(axis=1).mean()
         size = shard_rows(self._corpus.vectors.shape[1])
-        while size > 1 and size * (copies * tasks.record_type.itemsize + 9 * len(firsts)) > _SENT_BYTES:
+        while size > 1 and size * (parts_per_row * tasks.record_type.itemsize + 9 * parts) > _SENT_BYTES:
             size //= 2
         shuffle = Shuffle(work, tasks.record_type, "key", fan_out=_FAN_OUT)
         sent = shuffle.sent(
-            tasks.records, self._corpus.stretches(size), np.arange(2 * len(firsts)), self._place.run
+            tasks.records, self._corpus.stretches(size), np.arange(2 * parts), self._place.run
         )
         batches = {key: in_batches(lines, self._task_rows) for key, lines in sent.items()}
         boxes = iter(shuffle.inboxes([batch for some in batches.values() for batch in some]))
@@ -91,7 +92,8 @@ class Join:
         return [Meeting(number, *each) for number, each in enumerate(meetings)]
 
     def _stretch_rows(self) -> int:
-        goal, pairs = self._tasks.goal, self.measured.pairs_per_row
-        if goal.most:
-            pairs = goal.most * min(self.measured.lists, 4)
+        """Every task gives a row its own nearest, and so those are far more than the row's true pairs."""
+        pairs, most = self.measured.pairs_per_row, self._tasks.most_partners * self._tasks_per_row
+        if most:
+            pairs = most if self._tasks.goal.nearest else min(pairs, most)
         return int(np.clip(_DRIVER_PAIRS // max(pairs, 1), *_STRETCH_ROWS))

@@ -1,6 +1,6 @@
 """The tasks of a join. Consecutive lists make a part, and a row goes once to each part in which it asks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from hch_core.search.keys import NO_KEY, ROW_MASK
 from hch_core.search.pairs import Goal, ListRows, Rows
 from hch_core.training.exchange import Inbox, send
 from hch_pipeline.joining.corpus import ASKS, IS_FOUND, Stretch
+from hch_pipeline.joining.earliest import EARLIEST, Earliest
 from hch_pipeline.joining.lists import JoinLists
 from hch_storage.objects.array_folder import ArrayFolder
 
@@ -22,13 +23,15 @@ _HELD_PAIRS = 1 << 21  # by a task
 _SENDS_PER_TASK = 1 << 24
 _NORMALIZED_ROWS = 4096
 
+_Visits = Iterable[tuple[ListRows, Vector]]  # each list, and the lines of the askers that ask in it
+
 
 class Pairs(NamedTuple):
     """As they are stored: (pairs, 2) int64."""
 
     askers: Vector
     keys: Vector  # of their partners
-    are_cut_short: Vector  # whether the asker may have more partners in that list
+    are_cut_short: Vector  # whether the asker may have more partners in that task
     tasks: Vector  # that found them
 
     @classmethod
@@ -61,6 +64,14 @@ class Meeting(NamedTuple):
     askers: list[Inbox]  # with `homes` among them
 
 
+class _Partners(NamedTuple):
+    """A line for each of some askers."""
+
+    askers: Vector  # their numbers
+    keys: Matrix  # some of which are NO_KEY
+    are_cut_short: Vector
+
+
 @dataclass(frozen=True)
 class JoinTasks:
     work: ArrayFolder
@@ -75,6 +86,11 @@ class JoinTasks:
         """A row in a part. Its key is twice the part, and one more if it does not lie there."""
         numbers = [("asks_in", "<u8"), ("key", "<u4"), ("number", "<u4"), ("tag", "<u4"), ("home", "<u4")]
         return np.dtype([*numbers, ("vector", self.dtype, (len(self.normalizer.centre),))])
+
+    @property
+    def most_partners(self) -> int:
+        """That one task gives an asker; 0 for all."""
+        return EARLIEST if self.goal.most and not self.goal.nearest else self.goal.most
 
     def records(self, stretch: Stretch) -> Array:
         rows = np.flatnonzero(stretch.roles)
@@ -107,9 +123,8 @@ class JoinTasks:
             held.clear()
 
         roles, count = self.work.load(roles_name)["roles"] if roles_name else None, 0
-        for numbers, keys in self._found(meeting, roles):
+        for numbers, keys, are_cut_short in self._found(meeting, roles):
             lines, places = np.nonzero(keys != NO_KEY)
-            are_cut_short = (keys[:, -1] != NO_KEY) & bool(self.goal.most)
             facts = numbers | (2 * meeting.number + are_cut_short) << 32
             if len(lines):
                 held.append(np.column_stack([facts[lines], keys[lines, places]]))
@@ -120,27 +135,20 @@ class JoinTasks:
             flush()
         return np.concatenate(sent)
 
-    def _found(self, meeting: Meeting, roles: Vector | None) -> Iterator[tuple[Vector, Matrix]]:
-        """The numbers of some askers, and the keys of their partners."""
+    def _found(self, meeting: Meeting, roles: Vector | None) -> Iterator[_Partners]:
         lists = self._lists(self._received(meeting.homes, roles, IS_FOUND))
         for inbox in meeting.askers if lists else ():
             records = self._received(inbox, roles, ASKS)
-            most = _HELD_PAIRS // self.goal.most if self.goal.nearest else len(records)
+            most = _HELD_PAIRS // self.most_partners if self.most_partners else len(records)
             for span in spans(len(records), max(most, 1)):
-                yield from self._met(lists, self._rows(records[span]), records["asks_in"][span].copy())
+                asks_in = records["asks_in"][span].copy()
+                visits = ((rows, _asking_in(number, asks_in)) for number, rows in lists.items())
+                yield from self._met(self._rows(records[span]), visits)
 
-    def _met(
-        self, lists: dict[int, ListRows], askers: Rows, asks_in: Vector
-    ) -> Iterator[tuple[Vector, Matrix]]:
-        heaps = np.full((len(asks_in), self.goal.most * self.goal.nearest), NO_KEY)
-        for number, rows in lists.items():
-            which = np.flatnonzero(asks_in >> np.uint64(number) & np.uint64(1))
-            if self.goal.nearest:
-                rows.improve(askers, which, heaps)
-            else:
-                yield from ((askers.numbers[some], keys) for some, keys in rows.pairs(askers, which))
+    def _met(self, askers: Rows, visits: _Visits) -> Iterator[_Partners]:
         if self.goal.nearest:
-            yield askers.numbers, heaps
+            return _nearest(askers, visits, self.goal.most)
+        return _earliest(askers, visits) if self.goal.most else _all(askers, visits)
 
     def _received(self, inbox: Inbox, roles: Vector | None, role: int) -> Array:
         records = np.concatenate(inbox.pieces(self.work)).view(self.record_type)[:, 0]
@@ -159,3 +167,30 @@ class JoinTasks:
         for span in spans(len(records), _NORMALIZED_ROWS):
             vectors[span, :columns] = self.normalizer.queries(records["vector"][span])
         return Rows(vectors, records["number"].astype(np.int64), records["tag"].astype(np.int64))
+
+
+def _asking_in(number: int, asks_in: Vector) -> Vector:
+    """The lines of the askers that ask in this list of a part."""
+    return np.flatnonzero(asks_in >> np.uint64(number) & np.uint64(1))
+
+
+def _nearest(askers: Rows, visits: _Visits, count: int) -> Iterator[_Partners]:
+    heaps = np.full((len(askers.numbers), count), NO_KEY)
+    for rows, which in visits:
+        rows.improve(askers, which, heaps)
+    yield _Partners(askers.numbers, heaps, heaps[:, -1] != NO_KEY)
+
+
+def _earliest(askers: Rows, visits: _Visits) -> Iterator[_Partners]:
+    earliest = Earliest(len(askers.numbers))
+    for rows, which in visits:
+        for some, keys in rows.pairs(askers, which):
+            earliest.offer(some, keys)
+    lines, keys, are_cut_short = earliest.found()
+    yield _Partners(askers.numbers[lines], keys, are_cut_short)
+
+
+def _all(askers: Rows, visits: _Visits) -> Iterator[_Partners]:
+    for rows, which in visits:
+        for some, keys in rows.pairs(askers, which):
+            yield _Partners(askers.numbers[some], keys, np.zeros(len(some), bool))

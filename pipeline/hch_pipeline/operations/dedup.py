@@ -7,6 +7,7 @@ import numpy as np
 
 from hch_core.arrays import Array, Vector, spans
 from hch_core.errors import InputError
+from hch_core.method.metric import Metric
 from hch_core.search.keys import NO_KEY, distances_of, rows_of
 from hch_pipeline.duplicates.applying import remove_dropped
 from hch_pipeline.duplicates.candidates import Others, preferred_rows
@@ -29,6 +30,7 @@ from hch_storage.tables.columns import Joined
 _COLUMNS = frozenset(("id", "keep", "duplicate_of", "distance", "label"))
 _PLOT_SUFFIXES = {".png": "png", ".svg": "svg", ".pdf": "pdf"}
 _WRITTEN_ROWS = 1 << 17
+_FAR_BY_COSINE = 0.5  # rows at 60 degrees are hardly duplicates
 
 
 class Deduplicated(NamedTuple):
@@ -83,6 +85,7 @@ class Dedup:
             self._rows = preferred_rows(self._searcher, request)
         if request.within is not None:
             check_distance(request.within, reader)
+            _warn_of_similarity(request.within, self._normalizer.metric)
         self._others = None if request.against is None else Others.opened(request, reader)
         self._other_ids: Array = np.empty(0, np.int64)
         self.target = None if request.out is None else self._checked_target()
@@ -193,3 +196,11 @@ class Dedup:
                 self._rows[own : own + 1], None
             )
         return {name: values.tolist()[0] for name, values in columns.items()}
+
+
+def _warn_of_similarity(within: float, metric: Metric) -> None:
+    if metric.unit_length and _FAR_BY_COSINE < within <= 1:
+        log.warning(
+            f"--within {within:g} is a distance, 1 - cos, and will drop rows that are far apart."
+            f" For a cosine similarity of {within:g} or more, give --within {1 - within:g}."
+        )

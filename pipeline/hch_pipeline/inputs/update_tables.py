@@ -9,7 +9,8 @@ from hch_core.arrays import Array
 from hch_core.errors import InputError
 from hch_storage.folder.reader import RunReader
 from hch_storage.sources.detection import open_file
-from hch_storage.sources.in_memory import located, path_or_data
+from hch_storage.sources.frames import from_columns
+from hch_storage.sources.in_memory import as_parquet, located, path_or_data
 from hch_storage.sources.inference.names import names_vectors
 from hch_storage.sources.opening import files_of
 from hch_storage.sources.read_options import ReadOptions
@@ -43,12 +44,12 @@ def update_tables(
         keys = dict.fromkeys(key for record in given for key in record)
         given = {key: [record.get(key) for record in given] for key in keys}
     if isinstance(given, Mapping):
-        import pyarrow
-
         with converting("the table"):
-            given = pyarrow.table(dict(given))
+            given = as_parquet("the table", *from_columns(given))
+    else:
+        given = path_or_data("table", given)
     tables = []
-    for file in files_of(located(path_or_data("table", given)), "vectors"):
+    for file in files_of(located(given), "vectors"):
         with reading(file), suppress(NoRowsError):
             tables.append(_table(file, reader, names, options, records))
     return tables

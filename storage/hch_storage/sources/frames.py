@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from datetime import date, datetime, time
 from numbers import Real
 from typing import Any
 
@@ -18,6 +19,8 @@ Flaws = dict[str, str]  # for each column that must not be used, what is wrong w
 
 LLAMAINDEX_METADATA = "metadata_dict"
 _PROBED_ROWS = 16
+_KINDS: dict[str, Any] = {"booleans": bool | np.bool_, "numbers": Real, "times": datetime, "dates": date}
+_MAY_BE_NULL = float, np.floating, datetime  # as NaN and pandas' NaT are
 
 
 def as_arrow(name: str, value: Any) -> tuple[Any, Flaws] | None:
@@ -43,6 +46,11 @@ def as_arrow(name: str, value: Any) -> tuple[Any, Flaws] | None:
     if (embeddings := _of_store(value, "embedding_dict")) is not None:
         return _from_llamaindex(embeddings, _of_store(value, LLAMAINDEX_METADATA) or {})
     return (pa.table(value), {}) if hasattr(value, "columns") else None
+
+
+def from_columns(columns: Mapping[str, Any]) -> tuple[Any, Flaws]:
+    """As `as_arrow`, for sequences of Python's values."""
+    return _assembled([(str(name), values) for name, values in columns.items()])
 
 
 def storable(table: Any) -> tuple[Any, Flaws]:
@@ -72,9 +80,10 @@ def _from_capsule(value: Any) -> Any:
 def _from_pandas(frame: Any) -> tuple[Any, Flaws]:
     import pyarrow as pa
 
-    with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
-        return pa.table(frame), {}
     columns = [(str(label), column) for label, column in frame.items()]
+    if all(len(_confusable_kinds(column)) < 2 for _, column in columns):
+        with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
+            return pa.table(frame), {}
     index_names = []
     for level, label in enumerate(frame.index.names):
         is_free = label is not None and label not in frame.columns
@@ -150,6 +159,10 @@ def _converted(name: str, values: Any) -> tuple[Any, str]:
     """A column as an Arrow array, and its flaw if it has one."""
     import pyarrow as pa
 
+    if (kinds := _confusable_kinds(values)) == ["dates", "times"]:
+        values = [datetime.combine(cell, time()) if type(cell) is date else cell for cell in values]
+    elif len(kinds) > 1:
+        return _stand_in(name, list(values)), f"holds {' and '.join(kinds)}, which no one type holds"
     refusals = (pa.ArrowException, ValueError, TypeError, OverflowError)
     with suppress(*refusals):
         return pa.array(values, from_pandas=True), ""
@@ -159,6 +172,15 @@ def _converted(name: str, values: Any) -> tuple[Any, str]:
         return pa.array(cells if entries is None else entries.tolist(), from_pandas=True), ""
     except refusals as error:
         return _stand_in(name, cells), f"holds values that Arrow cannot hold ({shown(str(error), 200)})"
+
+
+def _confusable_kinds(values: Any) -> list[str]:
+    """Among Python's objects. Arrow would give them all one type: 2024 after a date becomes a day in 1975."""
+    if not isinstance(values, list | tuple) and getattr(values, "dtype", None) != np.dtype(object):
+        return []
+    types = {type(cell) for cell in values if not isinstance(cell, _MAY_BE_NULL) or cell == cell}
+    found = (next((name for name, kind in _KINDS.items() if issubclass(each, kind)), "") for each in types)
+    return sorted(set(found) - {""})
 
 
 def _stand_in(name: str, cells: list[Any]) -> Any:

@@ -1,4 +1,5 @@
 import json
+from datetime import date, datetime
 
 import numpy as np
 import pandas as pd
@@ -102,3 +103,24 @@ def test_lists_are_kept_and_searched_by_their_items(lake, tmp_path, suffix):
         meeting(lake.out, "tags = red")
     with pytest.raises(InputError, match=r"has lists of numbers in tags, but the run has lists of text"):
         update(lake.out, {"id": ["s3"], "tags": [[1]]})
+
+
+def as_dict(cells):
+    return {"id": ["s1", "s2"], "when": cells}
+
+
+def as_frame(cells):
+    return pd.DataFrame(as_dict(pd.Series(cells, dtype=object)))
+
+
+@pytest.mark.parametrize("table", [as_dict, as_frame])
+def test_pythons_values_of_several_types_stay_as_they_are_or_are_refused(lake, table):
+    lake.train()
+    day, moment = date(2024, 1, 1), datetime(2024, 1, 1, 15, 30)
+    for cells, kinds in (([day, 2024], "dates and numbers"), ([0.5, True], "booleans and numbers")):
+        with pytest.raises(InputError, match=f"when.* holds {kinds}"):
+            update(lake.out, table(cells))
+    update(lake.out, table([day, moment]))
+    assert values(lake.out, "when", "s1", "s2") == [datetime(2024, 1, 1), moment]
+    update(lake.out, table([moment, np.nan]))
+    assert values(lake.out, "when", "s1", "s2") == [moment, None]

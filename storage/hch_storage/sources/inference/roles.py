@@ -48,8 +48,9 @@ class Roles:
 
     def metadata(self) -> dict[str, Field]:
         """The wanted columns that the table has: by their names, or else by those in another case."""
-        known = {field.name.casefold() for field in self.fields}
-        names = (name for name in self.wanted.metadata if name.casefold() in known)
+        exact = {field.name for field in self.fields}
+        unclaimed = {name.casefold() for name in exact.difference(self.wanted.metadata)}
+        names = (name for name in self.wanted.metadata if name in exact or name.casefold() in unclaimed)
         return {name: self._called(name, "--metadata") for name in names}
 
     def labels_alone(self) -> list[Field]:

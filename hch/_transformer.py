@@ -20,7 +20,7 @@ from hch_storage import open_run
 __all__ = ["NeighborsTransformer"]
 
 _METRICS = {"euclidean": "euclidean", "l2": "euclidean", "minkowski": "euclidean", "cosine": "cosine"}
-_EXACT_ROWS = 20_000  # among so many, an exact search takes less time than a training
+_EXACT_ROWS = 50_000  # among so many, an exact search takes less time than a training
 _BITS_PER_COLUMN, _MOST_BITS = 4, 256
 _FLOATS = [np.float64, np.float32]
 
@@ -28,7 +28,7 @@ _FLOATS = [np.float64, np.float32]
 class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Turns rows into a sparse graph of their nearest fitted rows, as `KNeighborsTransformer` does.
 
-    Give the graph to an estimator with `metric="precomputed"`. Up to 20,000 fitted rows are searched exactly.
+    Give the graph to an estimator with `metric="precomputed"`. Up to 50,000 fitted rows are searched exactly.
     More are trained into a run of `compact`, in a temporary folder that goes with this object.
 
     Args:
@@ -79,35 +79,54 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def transform(self, X: Any) -> scipy.sparse.csr_matrix:
         """A row for each of X, and a column for each fitted row. A row's entries are nearest first."""
-        distances, neighbors = self.kneighbors(X, self.n_neighbors + (self.mode == "distance"))
-        weights = distances.ravel() if self.mode == "distance" else np.ones(neighbors.size)
+        return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
+
+    def kneighbors_graph(
+        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> scipy.sparse.csr_matrix:
+        """What `kneighbors` finds, as a graph."""
+        _check_mode(mode)
+        distances, neighbors = self.kneighbors(X, n_neighbors)
+        weights = distances.ravel() if mode == "distance" else np.ones(neighbors.size)
         starts = np.arange(len(neighbors) + 1) * neighbors.shape[1]
         return scipy.sparse.csr_matrix(
             (weights, neighbors.ravel(), starts), (len(neighbors), self.n_samples_fit_)
         )
 
-    def kneighbors(self, X: Any, n_neighbors: int | None = None) -> tuple[Matrix, Matrix]:
-        """The distances and the numbers of the fitted rows nearest to each of X, both (n, n_neighbors)."""
+    def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
+        """The distances and the numbers of the fitted rows nearest to each of X, both (n, n_neighbors).
+
+        Without X, each fitted row gets its nearest others. Without `return_distance`, only the numbers come.
+        """
         check_is_fitted(self)
-        rows, count = validate_data(self, X, dtype=_FLOATS, reset=False), n_neighbors or self.n_neighbors
-        if count > self.n_samples_fit_:
+        rows = None if X is None else validate_data(self, X, dtype=_FLOATS, reset=False)
+        count = n_neighbors or self.n_neighbors
+        if count + (X is None) > self.n_samples_fit_:
             raise InputError(
                 f"{count} neighbours are needed, but n_samples_fit = {self.n_samples_fit_}. Ask for fewer."
             )
         if isinstance(self._index, NearestNeighbors):
-            return self._index.kneighbors(rows, count)
-        distances, neighbors = self._index.run.search(rows, count, recall=self.recall, n_jobs=self.n_jobs)
-        return distances, neighbors
+            distances, neighbors = self._index.kneighbors(rows, count)
+        else:
+            like = np.arange(self.n_samples_fit_) if X is None else None
+            distances, neighbors = self._index.run.search(
+                rows, count, like=like, recall=self.recall, n_jobs=self.n_jobs
+            )
+        return (distances, neighbors) if return_distance else neighbors
 
     def _check_parameters(self) -> None:
         if not (isinstance(self.n_neighbors, Integral) and self.n_neighbors >= 1):
             raise InputError(f"n_neighbors is {self.n_neighbors!r}. Give a whole number from 1.")
-        if self.mode not in ("distance", "connectivity"):
-            raise InputError(f"mode is {self.mode!r}. Choose distance or connectivity.")
+        _check_mode(self.mode)
         if self.metric not in _METRICS:
             raise InputError(f"metric is {self.metric!r}. Choose euclidean or cosine.")
         if not (isinstance(self.recall, Real) and 0 < self.recall <= 1):
             raise InputError(f"recall is {self.recall!r}. Give a share above 0 and up to 1, such as 0.95.")
+
+
+def _check_mode(mode: str) -> None:
+    if mode not in ("distance", "connectivity"):
+        raise InputError(f"mode is {mode!r}. Choose distance or connectivity.")
 
 
 class _TemporaryRun:

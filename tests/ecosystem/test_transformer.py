@@ -47,6 +47,16 @@ def test_a_run_gives_the_graph_at_its_recall_and_outlives_a_pickle(by_a_run, mod
     assert np.array_equal(pickle.loads(stored).transform(DIGITS).indices, graph.indices)
 
 
+@pytest.mark.parametrize("exact_rows", [100, 10_000])
+def test_without_rows_each_fitted_one_gets_its_nearest_others(monkeypatch, exact_rows):
+    monkeypatch.setattr("hch._transformer._EXACT_ROWS", exact_rows)
+    ours, true = (kind().fit(DIGITS[:600]) for kind in (NeighborsTransformer, KNeighborsTransformer))
+    assert np.mean(ours.kneighbors(return_distance=False) == true.kneighbors(return_distance=False)) > 0.9
+    graph = ours.kneighbors_graph(n_neighbors=3)
+    assert graph.multiply(true.kneighbors_graph(n_neighbors=3)).sum() >= 0.95 * 3 * 600
+    assert (graph.sum(), graph.diagonal().sum()) == (3 * 600, 0)
+
+
 @pytest.mark.slow
 def test_other_estimators_take_its_graph(by_a_run):
     rows = DIGITS[:600]

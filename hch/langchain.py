@@ -1,30 +1,29 @@
 """A run as a LangChain vector store. It needs the extra `langchain`."""
 
-import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
-import pyarrow
 
+from hch._documents import IDS, condition, document_columns, with_vectors
 from hch_core.errors import InputError, UnknownIdError
 from hch_pipeline import add, remove, train
 from hch_storage import open_run
-from hch_storage.objects.location import Place
+from hch_storage.folder.finding import latest_version, open_reader
+from hch_storage.objects.location import Location, Place
 
 try:
     from langchain_core.documents import Document
     from langchain_core.embeddings import Embeddings
     from langchain_core.vectorstores import VectorStore
+    from langchain_core.vectorstores.utils import maximal_marginal_relevance
 except ImportError as error:
     raise ImportError(
         "hch.langchain needs langchain-core. Install HCH with its extra `langchain`."
     ) from error
 
 __all__ = ["HCHVectorStore"]
-
-_VECTORS, _IDS = "hch_vector", "hch_id"  # columns that no metadata is likely to be named
 
 
 class HCHVectorStore(VectorStore):
@@ -70,7 +69,12 @@ class HCHVectorStore(VectorStore):
         **options: Any,
     ) -> Self:
         """Train a run on at least 10 texts. The `options` are those of `hch.train`."""
-        table, columns = _as_table(texts, embedding, metadatas, ids, text_column)
+        if not options.get("overwrite") and latest_version(Location.of(run)):
+            raise InputError(
+                f"{Location.of(run)}: holds a run. Open it with HCHVectorStore, or pass overwrite=True."
+            )
+        documents = document_columns(texts, metadatas, ids, text_column, {})
+        table, columns = with_vectors(documents, np.array(embedding.embed_documents(texts), np.float32))
         options = {"preset": "compact", "metric": "cosine"} | options
         train(table, run, **options, **columns)
         return cls(run, embedding, text_column=text_column, recall=recall)
@@ -86,13 +90,18 @@ class HCHVectorStore(VectorStore):
         """A text with the id of a stored one replaces it."""
         if not (texts := list(texts)):
             return []
-        table, columns = _as_table(texts, self._embedding, metadatas, ids, self._text_column)
+        stored = open_reader(Location.of(self._place)).metadata_types
+        documents = document_columns(texts, metadatas, ids, self._text_column, stored)
+        table, columns = with_vectors(documents, np.array(self._embedding.embed_documents(texts), np.float32))
         add(self._place, table, replace=True, **columns)
-        return table[_IDS].to_pylist()
+        return table[IDS].to_pylist()
 
     def delete(self, ids: list[str] | None = None, **kwargs: Any) -> bool:
         """By `ids`, or by a `filter` as a search takes it."""
-        remove(self._place, ids, **_condition(kwargs.get("filter"), kwargs.get("params")))
+        if (ids is None) == (not kwargs.get("filter")):
+            raise InputError("Give either ids or a filter, to say which documents to delete.")
+        listed = [ids] if isinstance(ids, str) else ids  # `remove` would take it for a file's name
+        remove(self._place, listed, **condition(kwargs.get("filter"), kwargs.get("params")))
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
@@ -119,12 +128,28 @@ class HCHVectorStore(VectorStore):
     ) -> list[Document]:
         return [document for document, _ in self._search(embedding, k, **kwargs)]
 
+    def max_marginal_relevance_search(
+        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
+    ) -> list[Document]:
+        """Of the `fetch_k` nearest, `k` that also differ from each other."""
+        vector = self._embedding.embed_query(query)
+        return self.max_marginal_relevance_search_by_vector(vector, k, fetch_k, lambda_mult, **kwargs)
+
+    def max_marginal_relevance_search_by_vector(
+        self, embedding: list[float], k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
+    ) -> list[Document]:
+        if not (near := self.similarity_search_by_vector(embedding, fetch_k, **kwargs)):
+            return []
+        vectors: Any = self._run.get([document.id for document in near]).vectors
+        chosen = maximal_marginal_relevance(np.array(embedding), vectors, lambda_mult, k)
+        return [near[number] for number in chosen]
+
     def _search(
         self, vector: list[float], k: int, filter: Any = None, params: Any = None
     ) -> list[tuple[Document, float]]:
         self._run.refresh()
         query = np.array(vector, np.float32)
-        hits = self._run.search(query, k, recall=self._recall, **_condition(filter, params))
+        hits = self._run.search(query, k, recall=self._recall, **condition(filter, params))
         documents = self._documents(hits.ids, hits.metadata)
         return list(zip(documents, hits.distances[0].tolist(), strict=True))
 
@@ -144,40 +169,3 @@ class HCHVectorStore(VectorStore):
         if metric == "dot":
             return lambda distance: -distance
         return self._cosine_relevance_score_fn if metric == "cosine" else self._euclidean_relevance_score_fn
-
-
-def _as_table(
-    texts: list[str], embedding: Embeddings, metadatas: list[dict] | None, ids: Any, text_column: str
-) -> tuple[pyarrow.Table, dict[str, Any]]:
-    """And the options that tell its columns apart."""
-    metadatas, ids = metadatas or [{}] * len(texts), ids or [None] * len(texts)
-    if not len(texts) == len(metadatas) == len(ids):
-        raise InputError(f"There are {len(texts):,} texts. Give as many metadatas and ids, or none.")
-    names = list(dict.fromkeys(name for each in metadatas for name in each))
-    if text_column in names:
-        raise InputError(
-            f"The metadata has a key {text_column!r}, which holds the texts. Choose another text_column."
-        )
-    columns = {name: [each.get(name) for each in metadatas] for name in names} | {text_column: texts}
-    own = {
-        _IDS: [each or uuid.uuid4().hex for each in ids],
-        _VECTORS: list(np.array(embedding.embed_documents(texts), np.float32)),
-    }
-    try:
-        table = pyarrow.table(columns | own)
-    except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError) as error:
-        raise InputError(
-            f"A key of the metadata has values of several types ({error}). Give it one."
-        ) from None
-    return table, {"key": _VECTORS, "id_column": _IDS, "label_column": "none", "metadata": list(columns)}
-
-
-def _condition(wanted: Any, params: Any = None) -> dict[str, Any]:
-    if not isinstance(wanted, Mapping):
-        return {"where": wanted, "params": params}
-    values = {f"value_{number}": value for number, value in enumerate(wanted.values())}
-    tests = (
-        f"`{name}` {'in' if isinstance(value, list) else '='} :{param}"
-        for name, (param, value) in zip(wanted, values.items(), strict=True)
-    )
-    return {"where": " and ".join(tests) or None, "params": values}

@@ -1,9 +1,11 @@
 import asyncio
 import shutil
 import threading
+from datetime import date
 
 import pytest
 from langchain_core.embeddings import DeterministicFakeEmbedding
+from langchain_core.vectorstores import InMemoryVectorStore
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
 import hch
@@ -42,6 +44,46 @@ def test_filters_are_dicts_or_conditions(store):
     assert pages(store.similarity_search("text", filter="page < :last", params={"last": 2})) == [0, 1]
     store.delete(filter="page >= 5")
     assert pages(store.as_retriever(search_kwargs={"k": 10}).invoke("text")) == list(range(5))
+
+
+def test_a_filter_may_ask_for_a_null_or_a_set_and_refuses_operators(store, caplog):
+    store.add_texts(["bare"], [{"page": 99}])
+    assert not caplog.text
+    assert pages(store.similarity_search("text", filter={"the source": None})) == [99]
+    assert pages(store.similarity_search("text", filter={"page": {1, 2}})) == [1, 2]
+    with pytest.raises(hch.InputError, match="operator at 'page'"):
+        store.similarity_search("text", filter={"page": {"$gt": 5}})
+
+
+def test_keys_that_differ_in_case_stay_apart(store):
+    given = {"a": {"Page": 1}, "b": {"page": 2}, "c": {"Text": "t"}, "d": {}}
+    for own_id, metadata in given.items():
+        store.add_texts([own_id], [metadata], ids=[own_id])
+    assert {each.id: each.metadata for each in store.get_by_ids(list(given))} == given
+
+
+def test_an_id_is_never_taken_for_a_file_or_for_no_id(store, tmp_path):
+    (notes := tmp_path / "notes.txt").write_text("0\n")
+    assert store.add_texts(["zero", "notes"], ids=[0, str(notes)]) == ["0", str(notes)]
+    store.delete(str(notes))
+    assert [each.page_content for each in store.get_by_ids(["0", str(notes)])] == ["zero"]
+    with pytest.raises(hch.InputError, match="either ids or a filter"):
+        store.delete(filter={})
+
+
+def test_the_same_texts_do_not_pass_for_a_run_that_has_lost_them(tmp_path):
+    HCHVectorStore.from_texts(TEXTS, EMBEDDING, run=tmp_path, ids=TEXTS).delete(TEXTS)
+    with pytest.raises(hch.InputError, match="overwrite=True"):
+        HCHVectorStore.from_texts(TEXTS, EMBEDDING, run=tmp_path, ids=TEXTS)
+    store = HCHVectorStore.from_texts(TEXTS, EMBEDDING, run=tmp_path, ids=TEXTS, overwrite=True)
+    assert len(store.get_by_ids(TEXTS)) == len(TEXTS)
+
+
+def test_diverse_hits_are_those_of_langchains_own_store(store):
+    own = InMemoryVectorStore.from_texts(TEXTS, EMBEDDING, METADATA)
+    found, expected = (each.max_marginal_relevance_search("other", 5, 60) for each in (store, own))
+    assert [each.page_content for each in found] == [each.page_content for each in expected]
+    assert store.max_marginal_relevance_search("other", filter="page < 0") == []
 
 
 def test_a_text_is_most_relevant_to_itself(store):
@@ -96,7 +138,12 @@ def test_an_async_call_leaves_the_loop_free(store, tmp_path):
 @pytest.mark.parametrize(
     ("metadatas", "message"),
     [
-        ([{"page": 1}, {"page": "one"}], "several types"),
+        ([{"page": 1}, {"page": "one"}], "'page' holds the text 'one', but the store has int64"),
+        ([{"page": "2"}, {}], "'page' holds the text '2'"),
+        ([{"new": 1}, {"new": "one"}], "'new' holds values that Arrow cannot hold"),
+        ([{"new": date(2024, 1, 1)}, {"new": 2024}], "'new' holds dates and numbers"),
+        ([{"new": {}}, {}], "'new' holds a dict"),
+        ([{3: "three"}, {}], "the key 3"),
         ([{"text": 1}, {}], "another text_column"),
         ([{}], "as many"),
     ],

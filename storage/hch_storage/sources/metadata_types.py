@@ -147,9 +147,8 @@ def _beside(column: Nullable, stored: Nullable) -> Nullable:
     try:
         return exactly(column, dtype)
     except ValueError as misfit:
-        stored = in_memory(
-            read_all(stored.values), read_all(stored.known)
-        )  # damage must not pass for a misfit
+        # Read here, since the loop would take damage for a misfit.
+        stored = in_memory(read_all(stored.values), read_all(stored.known))
         # Readers widen the stored values as NumPy does, which would turn a float32's 0.1 into 0.100000001.
         for wider in holding_types([dtype, column.values.dtype]) if dtype.kind != "f" else ():
             with suppress(ValueError):
